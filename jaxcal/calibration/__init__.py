@@ -1,0 +1,1 @@
+"""Readings, models, fits, intervals and diagnostics."""

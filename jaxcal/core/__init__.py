@@ -1,0 +1,1 @@
+"""Pure JAX: covariance structures, the solver, variance components, Kenward-Roger and distributions."""

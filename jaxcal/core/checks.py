@@ -1,0 +1,130 @@
+"""Turning arguments into float arrays, and refusing the concrete ones that are wrong.
+
+Concrete arguments stay NumPy arrays, which are cheap to check. Traced ones pass unchecked.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.core.errors import InputError, row_name
+
+# Relative defects of symmetry or definiteness up to this size count as rounding.
+ROUNDING = 1e-8
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf of the values is under a JAX transform."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def require_float64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError("jaxcal needs float64, which is switched off: call jax.config.update('jax_enable_x64', True)")
+
+
+def as_float(name: str, value: Any) -> Any:
+    """A float64 copy of an array, a list, or a pandas or polars column."""
+    if isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and _holds_tracer(value)):
+        return jnp.asarray(value, dtype=float)
+    try:
+        if np.ma.isMaskedArray(value):
+            return value.astype(float).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"{array.dtype} is not a real number")
+        return array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers in a regular shape{_first_non_number(value)}: {error}") from None
+
+
+def _holds_tracer(items: list | tuple) -> bool:
+    kinds = set(map(type, items))
+    return not kinds <= {float, int} and is_traced(items)
+
+
+def _first_non_number(value: Any) -> str:
+    for index, item in enumerate(value if np.iterable(value) and not isinstance(value, str) else []):
+        try:
+            np.asarray(item, dtype=float)
+        except (TypeError, ValueError):
+            return f", but {row_name(index)} is {item!r}"
+    return ""
+
+
+def require(name: str, value: Any, good: Any, problem: str) -> None:
+    """Refuse a concrete value wherever ``good`` is false, naming the first such row."""
+    if isinstance(good, jax.core.Tracer) or np.asarray(good).all():
+        return
+    where = tuple(np.argwhere(~np.asarray(good))[0])
+    place = f" at {row_name(int(where[0]))}" if where else ""
+    shown = f" is {np.broadcast_to(value, np.shape(good))[where]:g}" if not is_traced(value) else ""
+    raise InputError(f"{name}{place}{shown}: {problem}")
+
+
+def as_finite(name: str, value: Any) -> Any:
+    array = as_float(name, value)
+    if isinstance(array, np.ndarray):
+        require(name, array, np.isfinite(array), "it must be a finite number")
+    return array
+
+
+def as_uncertainty(name: str, value: Any) -> Any:
+    array = as_finite(name, value)
+    if isinstance(array, np.ndarray):
+        require(name, array, array >= 0, "it cannot be negative; use 0 for an exact value")
+    return array
+
+
+def as_probability(name: str, value: Any) -> Any:
+    array = as_finite(name, value)
+    require(name, array, (array > 0) & (array < 1), "it must lie between 0 and 1, such as 0.95 or 0.05")
+    return array
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A Python integer of at least ``least``; 1e6 is accepted for 1000000."""
+    try:
+        if not isinstance(value, bool | str) and value == int(value) >= least:
+            return int(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} is {value!r}: it must be a whole number of at least {least}")
+
+
+def per_row(name: str, array: Any, rows: int) -> Any:
+    """Accept one number for all rows or one for each."""
+    if array.shape not in ((), (rows,)):
+        raise InputError(f"{name} has shape {array.shape}: give one number, or one for each of the {rows} rows")
+    return array
+
+
+def as_covariance(name: str, value: Any, size: int) -> Any:
+    """A symmetric positive semidefinite (size, size) matrix, judged on its correlations so that units do not matter."""
+    matrix = as_finite(name, value)
+    if matrix.shape != (size, size):
+        raise InputError(f"{name} has the wrong size: its shape is {matrix.shape} and must be ({size}, {size})")
+    if isinstance(matrix, np.ndarray):
+        variances = matrix.diagonal()
+        require(f"the diagonal of {name}", variances, variances >= 0, "a negative variance makes it indefinite")
+        stray = (variances == 0) & (matrix.any(axis=0) | matrix.any(axis=1))
+        require(f"the diagonal of {name}", variances, ~stray, "with covariances beside it, the matrix is indefinite")
+        unit = np.sqrt(np.where(variances > 0, variances, 1.0))
+        correlation = matrix / unit / unit[:, None]
+        defect = np.abs(correlation - correlation.T)
+        if defect.max() > ROUNDING:
+            i, j = np.unravel_index(defect.argmax(), defect.shape)
+            raise InputError(
+                f"{name} is asymmetric: {row_name(int(i))}, column {j + 1} is {matrix[i, j]:g}, "
+                f"but its mirror image is {matrix[j, i]:g}"
+            )
+        try:
+            np.linalg.cholesky(correlation + ROUNDING * size * np.eye(size))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"{name} is indefinite (not positive semidefinite): its correlation matrix has the eigenvalue "
+                f"{np.linalg.eigvalsh(correlation)[0]:.3g}. Check the signs, and give the entries with more digits"
+            ) from None
+    return (matrix + matrix.T) / 2

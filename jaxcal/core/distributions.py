@@ -1,0 +1,161 @@
+"""Fisher's F and Student's t, traceable and differentiable in the degrees of freedom up to infinity.
+
+Everything is written in r = 2 / dof, in which the chi-square and normal limits are the ordinary point r = 0.
+The tails are the continued fractions of the incomplete beta function (DLMF 8.17.22 and, after Pfaff's
+transformation, 15.7.5). ``rank``, the numerator's degrees of freedom, is a Python integer.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from jaxcal.core.numerics import reciprocal
+
+
+@partial(jax.jit, static_argnums=1)
+def f_sf(x: ArrayLike, rank: int, dof: ArrayLike) -> Array:
+    """P(F > x) for F(rank, dof)."""
+    return _probabilities(*_floats(x, dof), rank)[1]
+
+
+@partial(jax.jit, static_argnums=1)
+def f_cdf(x: ArrayLike, rank: int, dof: ArrayLike) -> Array:
+    """P(F <= x) for F(rank, dof)."""
+    return _probabilities(*_floats(x, dof), rank)[0]
+
+
+@partial(jax.jit, static_argnums=1)
+def f_quantile(p: ArrayLike, rank: int, dof: ArrayLike) -> Array:
+    """The x with P(F <= x) = p."""
+    p, r = _floats(p, dof)
+    return jnp.exp(_log_quantile(p, 1 - p, r, rank))
+
+
+@jax.jit
+def t_sf(x: ArrayLike, dof: ArrayLike) -> Array:
+    """P(T > x) for Student's t."""
+    x, r = _floats(x, dof)
+    tail = _probabilities(x * x, r, 1)[1] / 2
+    centre = 0.5 - x * jnp.exp(_log_gamma_ratio(0.5, r)) / math.sqrt(2 * math.pi)
+    return jnp.where(x == 0, centre, jnp.where(x > 0, tail, 1 - tail))
+
+
+@jax.jit
+def t_quantile(p: ArrayLike, dof: ArrayLike) -> Array:
+    """The x with P(T <= x) = p."""
+    p, r = _floats(p, dof)
+    outside = jnp.where(p == 0.5, 0.5, 2 * jnp.minimum(p, 1 - p))
+    size = jnp.exp(_log_quantile(1 - outside, outside, r, 1) / 2)
+    centre = (p - 0.5) * math.sqrt(2 * math.pi) * jnp.exp(-_log_gamma_ratio(0.5, r))
+    return jnp.where(p == 0.5, centre, jnp.sign(p - 0.5) * size)
+
+
+def _floats(x: ArrayLike, dof: ArrayLike) -> tuple[Array, Array]:
+    dtype = jnp.result_type(x, dof, float)
+    x, dof = jnp.broadcast_arrays(jnp.asarray(x, dtype), jnp.asarray(dof, dtype))
+    return x, jnp.where(dof > 0, 2 * reciprocal(dof), jnp.nan)
+
+
+def _log1p_ratio(z: Array) -> Array:
+    """log(1 + z) / z, smooth at zero."""
+    small = jnp.abs(z) < 1e-3
+    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
+    series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
+    return jnp.where(small, series, jnp.log1p(far) / far)
+
+
+def _log_gamma_ratio(a: float, r: Array) -> Array:
+    """log(Gamma(a + b) / (Gamma(b) b**a)) for b = 1 / r, by Stirling's series where b is large."""
+
+    def stirling(s: Array) -> Array:
+        return s * (1 / 12 - s * s * (1 / 360 - s * s * (1 / 1260 - s * s / 1680)))
+
+    large = r < 0.05
+    b = 1 / jnp.where(large, 1, r)
+    series = a * (1 + (a - 0.5) * r) * _log1p_ratio(a * r) - a + stirling(r / (1 + a * r)) - stirling(r)
+    return jnp.where(large, series, gammaln(a + b) - gammaln(b) - a * jnp.log(b))
+
+
+def _log_tails(log_x: Array, r: Array, rank: int) -> tuple[Array, Array, Array]:
+    """The logarithms of the lower tail, the upper tail and the density of log F."""
+    a = rank / 2
+    u = a * jnp.exp(log_x)
+    log_survival = -u * _log1p_ratio(u * r)
+    log_density = a * (log_x + math.log(a)) + (1 + a * r) * log_survival - math.lgamma(a) + _log_gamma_ratio(a, r)
+    if rank == 2:
+        return jnp.log(-jnp.expm1(log_survival)), log_survival, log_density
+    lower = u * (1 + 2 * r) < a + 4
+    y, inverse_u = jnp.where(lower, u / (1 + u * r), 0), 1 / jnp.where(lower, 1, u)
+    depth = 32 + int(5 * math.sqrt(a))
+
+    def level(i: Array, tail: Array) -> Array:
+        m = (depth - 1 - i).astype(r.dtype)
+        odd = jnp.where(
+            lower,
+            -(a + m) * y * (1 + (a + m) * r) / ((a + 2 * m) * (a + 2 * m + 1)),
+            (m + 1 - a) * inverse_u * (1 + m * r) / ((1 + 2 * m * r) * (1 + (2 * m + 1) * r)),
+        )
+        even = (m + 1) * jnp.where(
+            lower,
+            y * (1 - (m + 1) * r) / ((a + 2 * m + 1) * (a + 2 * m + 2)),
+            inverse_u * (1 + (a + m) * r) / ((1 + (2 * m + 1) * r) * (1 + (2 * m + 2) * r)),
+        )
+        return 1 + odd * tail / (tail + even)
+
+    fraction = lax.fori_loop(0, depth, level, jnp.ones_like(u))
+    direct = log_density - jnp.log(fraction * jnp.where(lower, a, u / (1 + u * r)))
+    other = jnp.log(-jnp.expm1(direct))
+    return jnp.where(lower, direct, other), jnp.where(lower, other, direct), log_density
+
+
+def _probabilities(x: Array, r: Array, rank: int) -> tuple[Array, Array]:
+    edge = ((x <= 0) | jnp.isposinf(x)) & ~jnp.isnan(r)
+    log_lower, log_upper, _ = _log_tails(jnp.log(jnp.where(edge, 1, x)), r, rank)
+    return jnp.where(edge, x > 0, jnp.exp(log_lower)), jnp.where(edge, x <= 0, jnp.exp(log_upper))
+
+
+def _mismatch(log_x: Array, below: Array, above: Array, r: Array, rank: int) -> tuple[Array, Array]:
+    """How far the smaller tail's logarithm is from its target, and the derivative of that in log x."""
+    log_lower, log_upper, log_density = _log_tails(log_x, r, rank)
+    left = below < above
+    log_tail = jnp.where(left, log_lower, log_upper)
+    return log_tail - jnp.log(jnp.where(left, below, above)), jnp.where(left, 1, -1) * jnp.exp(log_density - log_tail)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _log_quantile(below: Array, above: Array, r: Array, rank: int) -> Array:
+    """Newton's method, which converges from anywhere because both tails of log F are log-concave."""
+    if rank == 2:
+        exponent = -jnp.where(below < above, jnp.log1p(-below), jnp.log(above))
+        return jnp.log(jnp.where(r == 0, exponent, jnp.expm1(exponent * r) / r))
+    edge = (below == 0) | (above == 0)
+    targets = jnp.where(edge, 0.5, below), jnp.where(edge, 0.5, above)
+    tolerance = 0.1 * float(jnp.finfo(r.dtype).eps) ** 0.5
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        log_x, last, count = state
+        value, slope = _mismatch(log_x, *targets, r, rank)
+        step = jnp.minimum(-value / slope, 3 + jnp.maximum(log_x, 0) * r.clip(max=1))
+        step = jnp.where(jnp.abs(last) > tolerance, step, 0)
+        return log_x + step, step, count + 1
+
+    start = jnp.where(below < above, 0, math.log1p(2.8 / math.sqrt(rank))) + r
+    log_x, *_ = lax.while_loop(
+        lambda state: jnp.any(jnp.abs(state[1]) > tolerance) & (state[2] < 200),
+        improve,
+        (start.astype(r.dtype), jnp.ones_like(r), jnp.array(0)),
+    )
+    return jnp.where(below == 0, -jnp.inf, jnp.where(above == 0, jnp.inf, log_x))
+
+
+@_log_quantile.defjvp
+def _log_quantile_jvp(rank: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    below, above, r = primals
+    log_x = _log_quantile(below, above, r, rank)
+    _, change, slope = jax.jvp(lambda *args: _mismatch(log_x, *args, rank=rank), primals, tangents, has_aux=True)
+    return log_x, -change / slope

@@ -1,0 +1,26 @@
+"""What can go wrong: exceptions for concrete input, and a status for traced input."""
+
+import enum
+
+
+class InputError(ValueError):
+    """An argument or a file cannot be used. The message names the cause and the remedy."""
+
+
+class FitError(ValueError):
+    """The input is well formed, but no estimate can be trusted. The message says why."""
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Under ``jit``, ``vmap`` or ``grad`` nothing can raise, so results carry one of these."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    NOT_FINITE = 2
+    NOT_IDENTIFIED = 3
+    INVALID_INPUT = 4
+
+
+def row_name(index: int) -> str:
+    """Name a row for people who count from one and for those who count from zero."""
+    return f"row {index + 1} (index {index})"
