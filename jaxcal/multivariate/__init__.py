@@ -1,0 +1,10 @@
+"""Calibration between vectors: q channels of an instrument against p reference quantities.
+
+``fit_eiv`` is for errors on both sides; ``fit_classical`` and ``fit_curved`` are for an exact reference.
+"""
+
+from jaxcal.multivariate.classical import ClassicalFit, fit_classical, training_size
+from jaxcal.multivariate.curved import CurvedFit, fit_curved
+from jaxcal.multivariate.eiv import EivFit, fit_eiv
+
+__all__ = ["ClassicalFit", "CurvedFit", "EivFit", "fit_classical", "fit_curved", "fit_eiv", "training_size"]

@@ -1,0 +1,103 @@
+"""The shapes that the multivariate functions accept, and the refusal of all others."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.core.checks import as_count, as_covariance, as_finite, as_uncertainty
+from jaxcal.core.errors import InputError
+
+Channels = tuple[tuple[int, ...], ...]
+
+
+def column_name(index: Any) -> str:
+    return f"column {int(index) + 1} (index {int(index)})"
+
+
+def as_table(name: str, value: Any) -> Any:
+    """A finite (n, k) array; (n,) is one column."""
+    table = as_finite(name, value)
+    if table.ndim not in (1, 2) or table.size == 0:
+        raise InputError(f"{name} has shape {table.shape}: give one row for each sample and one column per quantity")
+    return table.reshape(len(table), -1)
+
+
+def require_same_samples(reading: Any, reference: Any) -> None:
+    if len(reading) != len(reference):
+        raise InputError(
+            f"reading has {len(reading)} rows and reference has {len(reference)}: both need one row for each sample. "
+            "Transpose a table that holds its samples in columns"
+        )
+
+
+def as_vectors(name: str, value: Any, size: int) -> Any:
+    """Finite vectors (..., size). For size 1 the last axis may be left out."""
+    vectors = as_finite(name, value)
+    if size == 1 and vectors.shape[-1:] != (1,):
+        return vectors[..., None]
+    if vectors.shape[-1:] != (size,):
+        raise InputError(
+            f"{name} has shape {vectors.shape}, but the calibration has {size} columns there: "
+            f"give ({size},) for one sample or (samples, {size}) for several"
+        )
+    return vectors
+
+
+def as_vector(name: str, value: Any, size: int) -> Any:
+    vector = as_finite(name, value)
+    if vector.shape != (size,) and not (size == 1 and vector.ndim == 0):
+        raise InputError(f"{name} has shape {vector.shape}: give one number for each of the {size} reference columns")
+    return vector.reshape(size)
+
+
+def as_cov(name: str, value: Any, size: int, expand: bool = True) -> Any:
+    """A covariance given as (size, size), as (size,) variances, or as one variance for all.
+
+    The result is (size, size), except that variances stay a vector (size,) if ``expand`` is false.
+    """
+    cov = as_finite(name, value)
+    if cov.shape not in ((), (size,)):
+        return as_covariance(name, cov, size)
+    module = np if isinstance(cov, np.ndarray) else jnp
+    variances = module.broadcast_to(as_uncertainty(name, cov), (size,))
+    return module.diag(variances) if expand else variances
+
+
+def as_population(mean: Any, cov: Any, size: int) -> tuple[Any, Any] | None:
+    if (mean is None) != (cov is None):
+        raise InputError("a population needs both mean and cov: give both, or neither")
+    return None if mean is None else (as_vector("mean", mean, size), as_cov("cov", cov, size))
+
+
+def as_repeats(replicates: Any, cov_object: Any, size: int) -> tuple[int, Any]:
+    """The number of readings behind a new mean, and the part of their covariance that they share."""
+    count = as_count("replicates", replicates)
+    if count == 1 and cov_object is not None:
+        raise InputError("cov_object applies only to a mean of several readings: give replicates too, or leave it out")
+    if count > 1 and cov_object is None:
+        raise InputError(
+            f"replicates is {count}, but cov_object is missing: give the part of the residual covariance that belongs "
+            "to the object and does not average away, or cov_object=0 if repeated readings are fully independent"
+        )
+    return count, None if count == 1 else as_cov("cov_object", cov_object, size, expand=False)
+
+
+def as_channels(channels: Any, columns: int) -> Channels | None:
+    """Groups of column indices, from a list whose items are an index or a list of indices."""
+    if channels is None:
+        return None
+    advice = f"give a list of column indices from 0 to {columns - 1}, or a list of lists of them to average"
+    if not np.iterable(channels) or isinstance(channels, str):
+        raise InputError(f"channels is {channels!r}: {advice}")
+    groups = []
+    for item in channels:
+        group = np.atleast_1d(np.asarray(item))
+        if group.ndim > 1 or group.size == 0 or group.dtype.kind not in "iu" or not 0 <= group.min() <= group.max():
+            raise InputError(f"channels holds {item!r}: {advice}")
+        if group.max() >= columns:
+            raise InputError(f"channels holds the index {group.max()}, which reading does not have: {advice}")
+        groups.append(tuple(group.tolist()))
+    if not groups:
+        raise InputError(f"channels is empty: {advice}")
+    return tuple(groups)

@@ -1,0 +1,316 @@
+"""Linear calibration against an exact reference: ``reading = a + B′ · reference + e``."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcal.core.checks import as_count, as_finite, as_probability, is_traced, require_float64
+from jaxcal.core.errors import FitError, InputError, Status
+from jaxcal.multivariate import algebra, arguments, estimators
+from jaxcal.multivariate.arguments import Channels, column_name
+from jaxcal.multivariate.estimators import Comparison, Estimate
+from jaxcal.multivariate.novelty import Novelty, novelty
+from jaxcal.multivariate.outcome import STATIC, Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.multivariate.reduction import Plan, Reduction, plan, reduce
+from jaxcal.multivariate.region import Region, brown_region
+
+Count = int | Literal["cv"] | None
+Result = TypeVar("Result", Estimate, Comparison, Novelty, Region)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ClassicalFit(Printable):
+    """The regression of q channels on p exact reference values.
+
+    The methods take new readings (..., columns) with the training table's columns, whatever ``channels`` made of
+    them. ``replicates`` says that each is a mean of so many readings of one object; ``cov_object`` is then the part of
+    the residual covariance that those readings share: (columns, columns), (columns,) variances, or one variance.
+    """
+
+    slope: Array  # B, (p, q)
+    reading_mean: Array  # (q,)
+    reference_mean: Array  # (p,)
+    reference_scatter: Array  # X′X of the centred references, (p, p)
+    cov_residual: Array | None  # (q, q), set-point errors included; None after a reduction
+    cov_setpoint: Array | None  # Ψ, (p, p)
+    reduction: Reduction | None  # with factors, select or components
+    status: Array
+    samples: int = field(metadata=STATIC)
+    columns: int = field(metadata=STATIC)
+    channels: Channels | None = field(metadata=STATIC)
+
+    @property
+    def intercept(self) -> Array:
+        """a, (q,)."""
+        return self.reading_mean - jnp.einsum("...pq,...p->...q", self.slope, self.reference_mean)
+
+    @property
+    def dof(self) -> int:
+        """The residual degrees of freedom of each channel."""
+        return self.samples - self.slope.shape[-2] - 1
+
+    def gls(self, new: ArrayLike, *, replicates: int = 1, cov_object: ArrayLike | None = None) -> Estimate:
+        """The classical, generalised least squares estimate, which assumes nothing about the unknown values."""
+        p, q = self.slope.shape
+        if q < p:
+            raise InputError(
+                f"gls cannot determine {p} unknowns from {q} channels: add channels, or use blp, which fills the gap "
+                "from a population"
+            )
+        repeats = arguments.as_repeats(replicates, cov_object, self.columns)
+        return self._checked(estimators.estimate(self, self._new(new), None, *repeats, predictor=False))
+
+    def blp(
+        self,
+        new: ArrayLike,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        *,
+        replicates: int = 1,
+        cov_object: ArrayLike | None = None,
+    ) -> Estimate:
+        """The best linear predictor for a sample drawn from a population with ``mean`` (p,) and ``cov`` (p, p).
+
+        Without them the training set stands for the population, which is right only if it was drawn from it.
+        """
+        population = arguments.as_population(mean, cov, len(self.slope))
+        repeats = arguments.as_repeats(replicates, cov_object, self.columns)
+        return self._checked(estimators.estimate(self, self._new(new), population, *repeats, predictor=True))
+
+    def compare(
+        self,
+        reference: ArrayLike,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        *,
+        replicates: int = 1,
+        cov_object: ArrayLike | None = None,
+    ) -> Comparison:
+        """The errors of ``gls`` and ``blp`` for objects whose true values are ``reference`` (..., p)."""
+        truth = arguments.as_vectors("reference", reference, len(self.slope))
+        population = arguments.as_population(mean, cov, len(self.slope))
+        repeats = arguments.as_repeats(replicates, cov_object, self.columns)
+        return self._checked(estimators.compare(self, truth, population, *repeats))
+
+    def region(
+        self, new: ArrayLike, level: ArrayLike = 0.95, *, replicates: int = 1, cov_object: ArrayLike | None = None
+    ) -> Region:
+        """Brown's confidence region, exact for normal errors. It can be empty or unbounded."""
+        if self.reduction is not None:
+            raise InputError(
+                f"the region is not exact when {self.reduction.method} adapts the fit to the training data: use the "
+                "cross-validated gls(new).u, or fit a few channels that were chosen beforehand, with channels="
+            )
+        if self.cov_setpoint is not None:
+            raise InputError("the region is not exact with set-point errors: use gls(new).u, or omit cov_setpoint")
+        count, shared = arguments.as_repeats(replicates, cov_object, self.columns)
+        if shared is not None and (is_traced(shared) or shared.any()):
+            raise InputError(
+                "the region is exact only for independent replicates, with a literal cov_object=0: use gls(new).u, "
+                "or train on means of as many replicates and leave both options out"
+            )
+        return self._checked(brown_region(self, self._new(new), as_level(level), count))
+
+    def test(self, new: ArrayLike) -> Novelty:
+        """Test whether readings, each taken like those of the training set, could have come from it."""
+        return self._checked(novelty(self, self._new(new)))
+
+    def _new(self, new: ArrayLike) -> Any:
+        return arguments.as_vectors("new", new, self.columns)
+
+    def _checked(self, result: Result) -> Result:
+        if not has_failed(result):
+            return result
+        if has_failed(self):
+            raise FitError(f"the calibration failed with status {Status(int(self.status)).name}: fit it again")
+        if np.any(result.status == Status.INVALID_INPUT):
+            raise InputError(
+                "cov_object is larger than the whole residual covariance, of which it is a part: "
+                "give variances in the reading's units"
+            )
+        raise FitError(
+            "the channels do not respond to some combination of the reference values, so only a population can "
+            "determine it: add a channel that does, or use blp"
+        )
+
+    def _lines(self) -> list[str]:
+        p, q = self.slope.shape
+        lines = [f"Exact reference: reading ({q}) = intercept + slope′ · reference ({p}), {self.samples} samples"]
+        if self.channels is not None:
+            lines.append(f"  the {q} channels are taken from {self.columns} columns")
+        if self.cov_setpoint is not None:
+            lines.append(f"  corrected for set-point errors of {text(np.sqrt(np.diag(self.cov_setpoint)), 3)}")
+        if (reduction := self.reduction) is not None:
+            counts = reduction.counts
+            how = f", the best of {counts[0]} to {counts[-1]}" if len(counts) > 1 else ""
+            lines.append(f"  {reduction.method} = {int(reduction.count)}{how}")
+            return [*lines, f"  cross-validated root mean square error of gls: {text(reduction.cv_rmse, 3)}"]
+        sd = np.sqrt(np.diag(np.asarray(self.cov_residual)))
+        for j in range(min(q, 12)):
+            lines.append(
+                f"  channel {j + 1}: intercept {text(self.intercept[j])}, slope {text(self.slope[:, j])}, "
+                f"residual standard deviation {text(sd[j], 3)}"
+            )
+        return lines if q <= 12 else [*lines, f"  and {q - 12} more channels"]
+
+
+class Defects(NamedTuple):
+    """Why a fit failed, for the message."""
+
+    constant_reference: Array  # (p,)
+    collinear: Array
+    constant_channel: Array  # (q,)
+    noiseless_channel: Array  # (q,)
+    singular: Array
+    setpoint_too_large: Array
+
+
+def fit_classical(
+    reading: ArrayLike,
+    reference: ArrayLike,
+    factors: Count = None,
+    *,
+    select: Count = None,
+    components: Count = None,
+    channels: Any = None,
+    cov_setpoint: ArrayLike | None = None,
+) -> ClassicalFit:
+    """Regress the channels of an instrument on exact reference values.
+
+    The residual covariance is estimated in full, which needs n > p + q, unless one of ``factors``, ``select`` and
+    ``components`` is given. Each of those is a count, or "cv" to choose it by cross-validation.
+
+    Args:
+        reading: (n, columns).
+        reference: (n, p), or (n,).
+        factors: model the residual covariance as so many principal components plus a diagonal.
+        select: keep so many channels, found by forward selection.
+        components: keep so many principal components of the standardised readings.
+        channels: a choice made without looking at the data and applied first: a list whose items are a column's
+            index, or a list of indices to average.
+        cov_setpoint: the covariance (p, p) of the true training values about the values that they were set to
+            (Berkson errors). It is taken out of the residual covariance.
+    """
+    require_float64()
+    table, values = arguments.as_table("reading", reading), arguments.as_table("reference", reference)
+    arguments.require_same_samples(table, values)
+    groups = arguments.as_channels(channels, table.shape[1])
+    (n, p), q = values.shape, table.shape[1] if groups is None else len(groups)
+    steps = plan({"factors": factors, "select": select, "components": components}, n, p, q)
+    if steps is None and n <= p + q:
+        raise InputError(
+            f"{n} samples are too few for the full covariance of {q} channels on {p} reference columns, which would be "
+            f"singular: give at least {p + q + 1} samples, or use factors='cv', select=, components= or channels="
+        )
+    setpoint = None if cov_setpoint is None else arguments.as_cov("cov_setpoint", cov_setpoint, p)
+    fit, defects = regress(table, values, setpoint, groups, steps)
+    if has_failed(fit):
+        refuse(defects, groups)
+    return fit
+
+
+def training_size(unknowns: int, channels: int | None = None, *, fraction: float = 0.1) -> int:
+    """About how many training samples keep the calibration's own error to ``fraction`` of the mean square error.
+
+    That is (1 + channels) / fraction, for either estimator with a full residual covariance. Without ``channels`` it is
+    (1 + unknowns) / fraction, which counts the slope and intercept only and so is a lower limit for ``gls``.
+    """
+    count = as_count("unknowns", unknowns)
+    count = count if channels is None else as_count("channels", channels)
+    share = as_finite("fraction", fraction)
+    if is_traced(share) or share.ndim or share <= 0:
+        raise InputError(f"fraction is {fraction!r}: give one positive number, such as 0.1")
+    return max(math.ceil(round((1 + count) / float(share), 9)), int(unknowns) + count + 1)
+
+
+def as_level(level: Any) -> Any:
+    probability = as_probability("level", level)
+    if probability.ndim:
+        raise InputError(f"level has shape {probability.shape}: give one number, such as 0.95")
+    return probability
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def regress(
+    table: Array, reference: Array, setpoint: Array | None, channels: Channels | None, steps: Plan | None
+) -> tuple[ClassicalFit, Defects]:
+    """The fit itself, for a table (n, columns) and references (n, p). It raises nothing."""
+    reading, (n, p) = estimators.combine(table, channels), reference.shape
+    y, x = (side - side.mean(axis=0, keepdims=True) for side in (reading, reference))
+    scatter = x.T @ x
+    slope = algebra.solve(scatter, x.T @ y)
+    residuals = y - x @ slope
+    fit = ClassicalFit(
+        slope=slope,
+        reading_mean=reading.mean(axis=0),
+        reference_mean=reference.mean(axis=0),
+        reference_scatter=scatter,
+        cov_residual=residuals.T @ residuals / (n - p - 1) if steps is None else None,
+        cov_setpoint=setpoint,
+        reduction=None if steps is None else reduce(y, x, steps),
+        status=jnp.int32(Status.OK),
+        samples=n,
+        columns=table.shape[1],
+        channels=channels,
+    )
+    model = estimators.scores(fit)
+    magnitude = jnp.max(jnp.abs(reading) + jnp.abs(reference) @ jnp.abs(slope), axis=0)
+    defects = Defects(
+        constant_reference=algebra.is_constant(reference),
+        collinear=~algebra.is_definite(scatter),
+        constant_channel=algebra.is_constant(reading),
+        noiseless_channel=jnp.max(jnp.abs(residuals), axis=0) <= 16 * jnp.finfo(float).eps * magnitude,
+        singular=~algebra.is_definite(model.training) if steps is None else jnp.asarray(False),
+        setpoint_too_large=algebra.is_definite(model.training) & ~algebra.is_definite(model.new),
+    )
+    valid = all_finite(table, reference) & ~jnp.any(jnp.array([jnp.any(defect) for defect in defects]))
+    status = first_failure(
+        (valid if setpoint is None else valid & algebra.is_covariance(setpoint), Status.INVALID_INPUT),
+        (all_finite(fit) & algebra.is_definite(model.training), Status.NOT_IDENTIFIED),
+    )
+    return blank(replace(fit, status=status), status), defects
+
+
+def refuse(defects: Defects, channels: Channels | None) -> None:
+    """Raise the error that explains a failed concrete fit."""
+
+    def channel(flags: Array) -> str:
+        index = int(np.argmax(flags))
+        return column_name(index) if channels is None else f"item {index + 1} (index {index}) of channels"
+
+    if np.any(defects.constant_reference):
+        place = column_name(np.argmax(defects.constant_reference))
+        raise InputError(f"reference is constant in {place}: train on samples that differ in it, or leave it out")
+    if defects.collinear:
+        raise InputError(
+            "the reference columns are linearly dependent, as parts that add up to a whole are: leave one out"
+        )
+    if np.any(defects.constant_channel):
+        raise InputError(f"reading is constant in {channel(defects.constant_channel)}: leave it out, with channels=")
+    if np.any(defects.noiseless_channel):
+        raise InputError(
+            f"reading follows the reference without any scatter in {channel(defects.noiseless_channel)}, so the "
+            "residual covariance is singular: leave it out, or give the readings as they were measured"
+        )
+    if defects.singular:
+        raise InputError(
+            "the residual covariance is singular: some channel is a combination of others, as after smoothing or "
+            "normalising. Leave it out with channels=, or use factors="
+        )
+    if defects.setpoint_too_large:
+        raise InputError(
+            "cov_setpoint accounts for more scatter than the residuals have: check that it holds variances in the "
+            "reference's units, or train on more samples"
+        )
+    raise FitError(
+        "cross-validation failed: without some sample the references are degenerate, or the readings have fewer "
+        "independent directions than were asked for. Lower the count, or add samples"
+    )

@@ -1,0 +1,281 @@
+"""Polynomial responses to an exact reference, whose inversion can have no solution, one, or several."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxcal.core.checks import as_count, is_traced, require, require_float64
+from jaxcal.core.distributions import f_quantile
+from jaxcal.core.errors import FitError, InputError, Status
+from jaxcal.core.numerics import safe_sqrt
+from jaxcal.multivariate import algebra, arguments, classical
+from jaxcal.multivariate.arguments import Channels
+from jaxcal.multivariate.classical import ClassicalFit, Defects
+from jaxcal.multivariate.estimators import Population, offsets, weight_inflation
+from jaxcal.multivariate.minima import local_minima
+from jaxcal.multivariate.outcome import STATIC, Printable, all_finite, blank, first_failure, has_failed, text
+
+MARGIN = 0.1  # without bounds, the search extends the calibrated range by this share of it on each side
+CONSISTENT = 0.999  # a solution must lie in Brown's region of this level
+MOST_STARTS = 4096
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Solutions(Printable):
+    """The reference values that explain a reading. Unless there is exactly one, ``value`` and its errors are NaN."""
+
+    value: Array  # (..., p)
+    cov: Array  # (..., p, p), linearised at the value, as if the calibration were exact
+    cov_adjusted: Array  # (..., p, p), with the error of a calibration from a finite training set
+    count: Array  # (...), how many solutions the reading cannot tell apart
+    candidates: Array  # (..., degree**p + 1, p), those solutions, the best first, padded with NaN
+    extrapolated: Array  # (...), whether the value lies outside the calibrated range
+    status: Array  # (...), NOT_IDENTIFIED when count is not 1
+
+    @property
+    def u(self) -> Array:
+        """The standard uncertainty to quote, (..., p): the root of the diagonal of ``cov_adjusted``."""
+        return safe_sqrt(jnp.diagonal(self.cov_adjusted, axis1=-2, axis2=-1))
+
+    def _lines(self) -> list[str]:
+        note = ", outside the calibrated range" if self.extrapolated else ""
+        return [f"{text(self.value)} with standard uncertainty {text(self.u, 2)}{note}"]
+
+    def _failure(self) -> str:
+        if self.status != Status.NOT_IDENTIFIED:
+            return super()._failure()
+        if self.count == 0:
+            return "No solution: no reference values in the range that was searched explain the reading."
+        found = text(self.candidates[: int(self.count)])
+        if self.count == 1:
+            return f"The reading lies at a turning point of the response, {found}, where it has no sensitivity."
+        return f"{int(self.count)} solutions: {found}. Choose with bounds, a population or another channel."
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CurvedFit(Printable):
+    """The regression of q channels on all products of up to ``degree`` of the p reference values."""
+
+    linear: ClassicalFit  # on those products, of the references mapped from [lower, upper] to [−1, 1]
+    lower: Array  # (p,), the calibrated range
+    upper: Array  # (p,)
+    status: Array
+    degree: int = field(metadata=STATIC)
+
+    def response(self, reference: ArrayLike) -> Array:
+        """The expected channels (..., q) at reference values (..., p)."""
+        values = arguments.as_vectors("reference", reference, len(self.lower))
+        terms = _terms(_to_unit(values, self.lower, self.upper), self.degree)
+        shift = (terms - jnp.broadcast_to(self.linear.reference_mean, terms.shape)) @ self.linear.slope
+        return jnp.broadcast_to(self.linear.reading_mean, shift.shape) + shift
+
+    def solve(
+        self,
+        new: ArrayLike,
+        mean: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        *,
+        bounds: tuple[ArrayLike, ArrayLike] | None = None,
+        level: ArrayLike = 0.99,
+    ) -> Solutions:
+        """Find the reference values behind readings (..., columns). None or several is an answer, not an error.
+
+        Args:
+            mean: (p,). With ``cov`` (p, p), a normal population; the solutions are then the modes of the posterior.
+            bounds: (lower, upper), each (p,): a range known to hold the values. The default is the calibrated range
+                and a tenth of it on each side.
+            level: a solution is dropped when a likelihood-ratio test of this level prefers another.
+        """
+        p, q = len(self.lower), self.linear.slope.shape[1]
+        readings = arguments.as_vectors("new", new, self.linear.columns)
+        population = arguments.as_population(mean, cov, p)
+        if population is None and q < p:
+            raise InputError(f"{q} channels cannot determine {p} unknowns: add channels, or give mean and cov")
+        if population and isinstance(population[1], np.ndarray) and not _is_definite(population[1]):
+            raise InputError("cov is singular: the population must have some spread in every direction")
+        result = _solve(self, readings, population, _as_bounds(bounds, p), classical.as_level(level))
+        if not is_traced(result) and has_failed(self):
+            raise FitError(f"the calibration failed with status {Status(int(self.status)).name}: fit it again")
+        if not is_traced(result) and np.any(result.status == Status.NOT_CONVERGED):
+            raise FitError("the search for solutions did not settle: narrow it with bounds, or lower the degree")
+        return result
+
+    def _lines(self) -> list[str]:
+        p, q = len(self.lower), self.linear.slope.shape[1]
+        return [
+            f"Exact reference: reading ({q}) = polynomial of degree {self.degree} in reference ({p}), "
+            f"{self.linear.samples} samples",
+            f"  calibrated from {text(self.lower)} to {text(self.upper)}",
+            f"  residual standard deviations {text(np.sqrt(np.diag(np.asarray(self.linear.cov_residual))), 3)}",
+        ]
+
+
+def fit_curved(reading: ArrayLike, reference: ArrayLike, degree: int = 2, *, channels: Any = None) -> CurvedFit:
+    """Regress channels (n, columns) on a full polynomial in exact reference values (n, p).
+
+    ``channels`` picks or averages columns as in ``fit_classical``.
+    """
+    require_float64()
+    table, values = arguments.as_table("reading", reading), arguments.as_table("reference", reference)
+    arguments.require_same_samples(table, values)
+    degree, groups = as_count("degree", degree), arguments.as_channels(channels, table.shape[1])
+    (n, p), q = values.shape, table.shape[1] if groups is None else len(groups)
+    if _starts_per_axis(p, degree) ** p > MOST_STARTS:
+        raise InputError(
+            f"degree {degree} in {p} reference columns has too many possible solutions to search: "
+            "lower the degree, or use fit_classical"
+        )
+    terms = len(_products(p, degree))
+    if n <= terms + q:
+        raise InputError(
+            f"{n} samples are too few for {terms} polynomial terms and the covariance of {q} channels: give at least "
+            f"{terms + q + 1}, lower the degree, or use fewer channels with channels="
+        )
+    fit, defects = _fit(table, values, degree, groups)
+    if has_failed(fit):
+        if defects.collinear and not np.any(defects.constant_reference):
+            raise InputError(
+                f"the reference values cannot separate the terms of a polynomial of degree {degree}: lower the degree, "
+                f"or train on at least {degree + 1} distinct values of each column, in varied combinations"
+            )
+        classical.refuse(defects, groups)
+    return fit
+
+
+_is_definite = jax.jit(algebra.is_definite)
+
+
+def _as_bounds(bounds: Any, p: int) -> tuple[Any, Any] | None:
+    if bounds is None:
+        return None
+    if (not isinstance(bounds, tuple | list) and np.ndim(bounds) == 0) or len(bounds) != 2:
+        raise InputError(f"bounds is {bounds!r}: give a pair, (lower, upper)")
+    lower, upper = arguments.as_vector("bounds[0]", bounds[0], p), arguments.as_vector("bounds[1]", bounds[1], p)
+    if not is_traced(lower, upper):
+        require("bounds[0]", lower, lower < upper, "it must lie below the upper bound")
+    return lower, upper
+
+
+def _products(p: int, degree: int) -> list[tuple[int, ...]]:
+    """The columns that multiply to each term, the linear terms first."""
+    return [c for order in range(1, degree + 1) for c in itertools.combinations_with_replacement(range(p), order)]
+
+
+def _terms(unit: Array, degree: int) -> Array:
+    """The polynomial's terms (..., m) at points (..., p)."""
+    p = unit.shape[-1]
+    columns = np.array([product + (p,) * (degree - len(product)) for product in _products(p, degree)])
+    padded = jnp.concatenate([unit, jnp.ones_like(unit[..., :1])], axis=-1)
+    terms = padded[..., columns[:, 0]]
+    for factor in columns.T[1:]:
+        terms = terms * padded[..., factor]
+    return terms
+
+
+def _to_unit(values: Array, lower: Array, upper: Array) -> Array:
+    values, lower, upper = jnp.broadcast_arrays(values, lower, upper)
+    return 2 * (values - lower) / (upper - lower) - 1
+
+
+def _starts_per_axis(p: int, degree: int) -> int:
+    return {1: 8 * degree, 2: 4 * degree}.get(p, 2 * degree)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _fit(table: Array, reference: Array, degree: int, channels: Channels | None) -> tuple[CurvedFit, Defects]:
+    lower, upper = reference.min(axis=0), reference.max(axis=0)
+    linear, defects = classical.regress(table, _terms(_to_unit(reference, lower, upper), degree), None, channels, None)
+    constant = algebra.is_constant(reference)
+    status = first_failure((~jnp.any(constant), Status.INVALID_INPUT), (linear.status == Status.OK, linear.status))
+    return blank(CurvedFit(linear, lower, upper, status, degree), status), defects._replace(constant_reference=constant)
+
+
+@jax.jit
+def _solve(
+    fit: CurvedFit, new: Array, population: Population | None, bounds: tuple[Array, Array] | None, level: Array
+) -> Solutions:
+    linear, p = fit.linear, len(fit.lower)
+    assert linear.cov_residual is not None
+    q, half = linear.slope.shape[1], (fit.upper - fit.lower) / 2
+    white = algebra.whitener(linear.cov_residual)
+    slope = linear.slope @ white.T
+    valid = (level > 0) & (level < 1)
+    box = jnp.full(p, -1 - 2 * MARGIN), jnp.full(p, 1 + 2 * MARGIN)
+    if bounds is not None:
+        box = _to_unit(bounds[0], fit.lower, fit.upper), _to_unit(bounds[1], fit.lower, fit.upper)
+        valid &= jnp.all(box[0] < box[1]) & all_finite(box)
+    prior_mean, prior_white = jnp.zeros(p), jnp.zeros((0, p))
+    if population is not None:
+        prior_mean = _to_unit(population[0], fit.lower, fit.upper)
+        prior_white = algebra.whitener(population[1]) * half[None]
+        valid &= all_finite(prior_mean, prior_white)
+    v = linear.dof - q + 1
+    consistent = linear.dof * q / v * f_quantile(CONSISTENT, q, v)
+    inflation = weight_inflation(linear.dof, q - p)
+    rival = p * f_quantile(level, p, linear.dof - max(q - p, 0)) * min(inflation, np.finfo(float).max)
+
+    def leverage(unit: Array) -> Array:
+        offset = _terms(unit, fit.degree) - linear.reference_mean
+        return 1 / linear.samples + algebra.quadratic(offset, linear.reference_scatter)
+
+    def solve_one(observed: Array) -> Solutions:
+        def residuals(unit: Array) -> Array:
+            expected = (_terms(unit, fit.degree) - linear.reference_mean) @ slope
+            return jnp.concatenate([observed - expected, prior_white @ (unit - prior_mean)])
+
+        found = local_minima(residuals, *box, _starts_per_axis(p, fit.degree))
+        misfit, cost, widening = jax.vmap(partial(_judge, residuals, leverage, q))(lax.stop_gradient(found.points))
+        # A point pressed against the default box only shows that the solution lies beyond it.
+        allowed = found.distinct & (misfit <= consistent * widening) & (~found.on_edge | (bounds is not None))
+        cost = jnp.where(allowed, cost, jnp.inf)
+        order = jnp.argsort(cost)
+        kept = allowed & (cost - cost[order[0]] <= rival * jnp.maximum(widening, widening[order[0]]))
+        order = jnp.argsort(jnp.where(kept, cost, jnp.inf))[: fit.degree**p + 1]
+        count, points = kept.sum(), found.points[order]
+
+        jacobian = jax.jacfwd(residuals)(points[0])
+        cov = algebra.inverse(jacobian.T @ jacobian)
+        calibration = leverage(points[0]) * cov @ jacobian[:q].T @ jacobian[:q] @ cov
+        status = first_failure(
+            (fit.status == Status.OK, fit.status),
+            (valid & all_finite(observed), Status.INVALID_INPUT),
+            (jnp.all(found.converged | ~kept), Status.NOT_CONVERGED),
+            ((count == 1) & _is_sensitive(jacobian, box), Status.NOT_IDENTIFIED),
+        )
+        scale, values = jnp.outer(half, half), fit.lower[None] + (points + 1) * half[None]
+        single = values[0], cov * scale, inflation * (cov + calibration) * scale, jnp.any(jnp.abs(points[0]) > 1)
+        value, cov, adjusted, extrapolated = blank(single, status)
+        answered = (status == Status.OK) | (status == Status.NOT_IDENTIFIED)
+        candidates = jnp.where(answered & kept[order, None], values, jnp.nan)
+        return Solutions(value, cov, adjusted, jnp.where(answered, count, 0), candidates, extrapolated, status)
+
+    result = lax.map(solve_one, offsets(linear, new).reshape(-1, q) @ white.T)
+    return jax.tree.map(lambda leaf: leaf.reshape(new.shape[:-1] + leaf.shape[1:]), result)
+
+
+def _judge(
+    residuals: Callable[[Array], Array], leverage: Callable[[Array], Array], q: int, point: Array
+) -> tuple[Array, Array, Array]:
+    """A point's misfit to the q channels, its cost among rivals, and the calibration's factor on the variance there."""
+    values = residuals(point)
+    cost = values @ values
+    if len(values) > q:
+        # With a population the rivals are compared by posterior mass, which counts their width too.
+        jacobian = jax.jacfwd(residuals)(point)
+        cost += 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(jacobian.T @ jacobian))).sum()
+    return values[:q] @ values[:q], cost, 1 + leverage(point)
+
+
+def _is_sensitive(jacobian: Array, box: tuple[Array, Array]) -> Array:
+    """Whether the linearised uncertainty is smaller than the range searched; at a turning point it is infinite."""
+    return jnp.all(jnp.diag(algebra.inverse(jacobian.T @ jacobian)) < jnp.maximum(box[1] - box[0], 2) ** 2)

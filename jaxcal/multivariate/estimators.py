@@ -1,0 +1,258 @@
+"""The classical estimate and the best linear predictor from a linear calibration, and their errors.
+
+Both work on scores t = M (x − x̄) + e with Cov e = C. With a full residual covariance the scores are the centred
+channels; after a reduction they are its p estimates, with M and C found by cross-validation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.core.errors import Status
+from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.multivariate import algebra
+from jaxcal.multivariate.arguments import Channels
+from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, text
+
+if TYPE_CHECKING:
+    from jaxcal.multivariate.classical import ClassicalFit
+
+Population = tuple[Array, Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Estimate(Printable):
+    """Reference values estimated from new readings. A predictor's errors are averages over its population."""
+
+    value: Array  # (..., p)
+    cov: Array  # (..., p, p), the mean square error if the calibration itself were exact
+    cov_adjusted: Array  # (..., p, p), with the error of a calibration from a finite training set
+    status: Array  # (...)
+
+    @property
+    def u(self) -> Array:
+        """The standard uncertainty to quote, (..., p): the root of the diagonal of ``cov_adjusted``."""
+        return safe_sqrt(jnp.diagonal(self.cov_adjusted, axis1=-2, axis2=-1))
+
+    def _lines(self) -> list[str]:
+        return [f"{text(self.value)} with standard uncertainty {text(self.u, 2)}"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Comparison(Printable):
+    """The errors of both estimators at given true values, as if the calibration were exact."""
+
+    gls_mse: Array  # (..., p, p); infinite with fewer channels than unknowns
+    blp_mse: Array  # (..., p, p): blp_cov plus the square of blp_bias
+    blp_cov: Array  # (..., p, p)
+    blp_bias: Array  # (..., p)
+    blp_wins: Array  # (..., p), whether the predictor has the smaller error in each component
+    crossover: Array  # (..., p), the Mahalanobis distance from the population's mean within which it always does
+    status: Array  # (...)
+
+    def _lines(self) -> list[str]:
+        return [
+            f"reference {i + 1}: {'blp' if self.blp_wins[i] else 'gls'} wins here; root mean square error "
+            f"{text(np.sqrt(self.gls_mse[i, i]), 3)} for gls, {text(np.sqrt(self.blp_mse[i, i]), 3)} for blp "
+            f"(bias {text(self.blp_bias[i], 3)}); blp wins within {text(self.crossover[i], 3)} standard deviations "
+            "of the population's mean"
+            for i in range(len(self.blp_bias))
+        ]
+
+
+class Scores(NamedTuple):
+    """The linear model of k scores."""
+
+    response: Array  # M, (k, p)
+    training: Array  # C of a training sample, (k, k)
+    setpoint: Array  # the part of that which is due to set-point errors and which a new reading does not have
+    new: Array  # C of the new reading
+    valid: Array
+
+
+def combine(reading: Array, channels: Channels | None) -> Array:
+    """Average the columns (..., columns) into the channels (..., q) of the calibration."""
+    if channels is None:
+        return reading
+    sizes = np.array([len(group) for group in channels])
+    members = jnp.moveaxis(reading[..., np.concatenate(channels)], -1, 0)
+    sums = jnp.moveaxis(jax.ops.segment_sum(members, np.repeat(np.arange(len(sizes)), sizes), len(sizes)), 0, -1)
+    return sums / np.broadcast_to(sizes, sums.shape)
+
+
+def offsets(fit: ClassicalFit, new: Array) -> Array:
+    """New readings (..., columns) as centred channels (..., q)."""
+    channels = combine(new, fit.channels)
+    return channels - jnp.broadcast_to(fit.reading_mean, channels.shape)
+
+
+def scores(fit: ClassicalFit, replicates: int = 1, cov_object: Array | None = None) -> Scores:
+    """The model of a mean of ``replicates`` readings that share an error of covariance ``cov_object``."""
+    if fit.reduction is None:
+        assert fit.cov_residual is not None
+        response, training = fit.slope.T, fit.cov_residual
+    else:
+        response, training = fit.reduction.response, fit.reduction.cov
+    setpoint = jnp.zeros_like(training) if fit.cov_setpoint is None else response @ fit.cov_setpoint @ response.T
+    single = training - setpoint
+    if cov_object is None:
+        return Scores(response, training, setpoint, single, jnp.asarray(True))
+    if fit.reduction is None:
+        weights = _spread_out(jnp.eye(len(training)), fit.channels, fit.columns)
+    else:
+        weights = _spread_out(fit.reduction.weights, fit.channels, fit.columns)
+    if cov_object.ndim == 1:
+        shared, valid = (weights * cov_object[None]) @ weights.T, jnp.all(cov_object >= 0)
+    else:
+        shared, valid = weights @ cov_object @ weights.T, algebra.is_covariance(cov_object)
+    # A part cannot exceed the whole by more than five standard errors of the whole's logarithm.
+    valid &= jnp.all(jnp.diag(shared) <= jnp.diag(training) * np.exp(5 * np.sqrt(2 / fit.dof)))
+    return Scores(response, training, setpoint, shared + (single - shared) / replicates, valid)
+
+
+def _spread_out(weights: Array, channels: Channels | None, columns: int) -> Array:
+    """Weights on the channels (k, q) as weights on the reading's columns (k, columns)."""
+    return jax.linear_transpose(partial(combine, channels=channels), jnp.zeros((len(weights), columns)))(weights)[0]
+
+
+def training_population(fit: ClassicalFit) -> Population:
+    """The population that makes the predictor the least-squares regression of the reference on the reading."""
+    cov = fit.reference_scatter / fit.dof
+    return fit.reference_mean, cov if fit.cov_setpoint is None else cov + fit.cov_setpoint
+
+
+def gls_gain(fit: ClassicalFit, model: Scores) -> tuple[Array, Array]:
+    """The matrix (p, k) that turns scores into the classical estimate, and whether that exists."""
+    if fit.reduction is not None:
+        return jnp.eye(len(model.new)), algebra.is_definite(model.new)
+    weighted = algebra.solve(model.new, model.response).T
+    information = weighted @ model.response
+    return algebra.solve(information, weighted), algebra.is_definite(information)
+
+
+def _blp_gain(fit: ClassicalFit, model: Scores, cov: Array) -> Array:
+    """D M′ (M D M′ + C)⁻¹, solved in the smaller of the two spaces so that a vague population loses no digits."""
+    k, p = model.response.shape
+    if k <= p:
+        return algebra.solve(model.response @ cov @ model.response.T + model.new, model.response @ cov).T
+    unit = jnp.sqrt(jnp.diag(fit.reference_scatter))[:, None]
+    weighted = cov @ algebra.solve(model.new, model.response).T / unit
+    return unit * jnp.linalg.solve(jnp.eye(p) + weighted @ model.response * unit.T, weighted)
+
+
+def weight_inflation(dof: int, surplus: int) -> float:
+    """The factor on the variance from weighting with an estimated covariance, given ``surplus`` channels beyond p.
+
+    The estimated H⁻¹ is too small by (dof − surplus) / dof, and its weights add to the error.
+    """
+    if surplus <= 0:
+        return 1.0
+    return dof * (dof - 1) / ((dof - surplus) * (dof - surplus - 1)) if dof - surplus > 1 else np.inf
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def reading_status(fit: ClassicalFit, values: Array, valid: Array, identified: Array) -> Array:
+    """One status (...) for each of the vectors (..., k)."""
+    return first_failure(
+        (fit.status == Status.OK, fit.status),
+        (jnp.all(jnp.isfinite(values), axis=-1) & valid, Status.INVALID_INPUT),
+        (identified, Status.NOT_IDENTIFIED),
+    )
+
+
+@partial(jax.jit, static_argnames="predictor")
+def estimate(
+    fit: ClassicalFit,
+    new: Array,
+    population: Population | None,
+    replicates: int,
+    cov_object: Array | None,
+    predictor: bool,
+) -> Estimate:
+    """The best linear predictor if ``predictor``, otherwise the classical estimate, for readings (..., columns)."""
+    model = scores(fit, replicates, cov_object)
+    k, p = model.response.shape
+    centred = offsets(fit, new)
+    observed = (centred if fit.reduction is None else centred @ fit.reduction.weights.T).reshape(-1, k)
+    valid = model.valid
+    if predictor:
+        mean, spread = population or training_population(fit)
+        gain, identified = _blp_gain(fit, model, spread), jnp.asarray(True)
+        valid &= algebra.is_covariance(spread) & all_finite(mean)
+        prior = (mean - fit.reference_mean)[None]
+        shift = truth = prior + (observed - prior @ model.response.T) @ gain.T
+        miss = gain @ model.response - jnp.eye(p)
+        cov = (miss @ spread @ miss.T + gain @ model.new @ gain.T)[None]
+        doubt = jnp.trace(algebra.solve(fit.reference_scatter, cov[0]))
+    else:
+        gain, identified = gls_gain(fit, model)
+        shift = truth = observed @ gain.T
+        cov, doubt = (gain @ model.new @ gain.T)[None], jnp.zeros(())
+        if fit.reduction is not None:
+            unit = jnp.sqrt(jnp.diag(fit.reference_scatter))[None]
+            truth = jnp.linalg.solve(model.response * unit / unit.T, (shift / unit).T).T * unit
+            cov = cov + _outer(shift - truth)
+    leverage = 1 / fit.samples + algebra.quadratic(truth, fit.reference_scatter) + doubt
+    setpoint = (gain @ model.setpoint @ gain.T)[None]
+    calibration = leverage[:, None, None] * (gain @ model.training @ gain.T)[None]
+    adjusted = weight_inflation(fit.dof, k - p) * (cov + setpoint + calibration) - setpoint
+    batch = new.shape[:-1]
+    status = reading_status(fit, new, valid, identified)
+    result = Estimate(
+        value=(fit.reference_mean[None] + shift).reshape(*batch, p),
+        cov=jnp.broadcast_to(cov, adjusted.shape).reshape(*batch, p, p),
+        cov_adjusted=adjusted.reshape(*batch, p, p),
+        status=status,
+    )
+    return blank(result, status)
+
+
+@jax.jit
+def compare(
+    fit: ClassicalFit, truth: Array, population: Population | None, replicates: int, cov_object: Array | None
+) -> Comparison:
+    """Both estimators' errors at true reference values (..., p)."""
+    model = scores(fit, replicates, cov_object)
+    k, p = model.response.shape
+    mean, spread = population or training_population(fit)
+    gain = _blp_gain(fit, model, spread)
+    miss = gain @ model.response - jnp.eye(p)
+    bias = (truth - jnp.broadcast_to(mean, truth.shape)) @ miss.T
+    shape = (*truth.shape, p)
+    blp_cov = gain @ model.new @ gain.T
+    if k < p:
+        gls_mse, crossover, identified = jnp.full(shape, jnp.inf), jnp.full(p, jnp.inf), jnp.asarray(True)
+    else:
+        classical, identified = gls_gain(fit, model)
+        gls_cov = classical @ model.new @ classical.T
+        drift = (truth - jnp.broadcast_to(fit.reference_mean, truth.shape)) @ (
+            classical @ model.response - jnp.eye(p)
+        ).T
+        gls_mse = jnp.broadcast_to(gls_cov, shape) + _outer(drift)
+        worst = jnp.diag(miss @ spread @ miss.T)
+        crossover = safe_sqrt(safe_divide(jnp.diag(gls_cov - blp_cov), worst))
+    blp_cov = jnp.broadcast_to(blp_cov, shape)
+    blp_mse = blp_cov + _outer(bias)
+    status = reading_status(fit, truth, model.valid & algebra.is_covariance(spread) & all_finite(mean), identified)
+    result = Comparison(
+        gls_mse=gls_mse,
+        blp_mse=blp_mse,
+        blp_cov=blp_cov,
+        blp_bias=bias,
+        blp_wins=jnp.diagonal(blp_mse < gls_mse, axis1=-2, axis2=-1),
+        crossover=jnp.broadcast_to(crossover, truth.shape),
+        status=status,
+    )
+    return blank(result, status)

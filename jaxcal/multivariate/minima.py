@@ -1,0 +1,79 @@
+"""All local minima of a sum of squares in a box, by damped Newton steps from a grid of starts."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcal.multivariate import algebra
+
+STEPS = 200
+# Squared distances in standard uncertainties: to stop, to count as converged, and to count as the same point.
+STOP, CONVERGED, SAME = 1e-10, 1e-5, 1e-3
+
+
+class Minima(NamedTuple):
+    """Where each of s starts ended."""
+
+    points: Array  # (s, p), differentiable in whatever the residuals and the box depend on
+    distinct: Array  # (s,), true for one start at each minimum, and for starts that did not converge
+    converged: Array  # (s,)
+    on_edge: Array  # (s,)
+
+
+def local_minima(residuals: Callable[[Array], Array], lower: Array, upper: Array, per_axis: int) -> Minima:
+    """Minimise |residuals(x)|² for lower ≤ x ≤ upper, each (p,). The residuals are in standard uncertainties."""
+    p = len(lower)
+
+    def model(x: Array) -> tuple[Array, Array, Array, Array]:
+        """The gradient and a positive curvature in the free coordinates, which those are, and whether x is convex."""
+        jacobian = jax.jacfwd(residuals)(x)
+        gradient = residuals(x) @ jacobian
+        hessian = jax.jacfwd(lambda x: residuals(x) @ jax.jacfwd(residuals)(x))(x)
+        free = ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
+        both = jnp.outer(free, free)
+        hessian, gauss = (jnp.where(both, matrix, jnp.eye(p)) for matrix in (hessian, jacobian.T @ jacobian))
+        convex = algebra.is_definite(hessian)
+        ridge = 1e-12 * (1 + jnp.trace(gauss)) * jnp.eye(p)
+        return jnp.where(free, gradient, 0), jnp.where(convex, hessian, gauss + ridge), free, convex
+
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        x, damping, _, count = state
+        gradient, curvature, _, _ = model(x)
+        damped = curvature + damping * jnp.trace(curvature) * jnp.eye(p)
+        trial = jnp.clip(x - algebra.solve(damped, gradient), lower, upper)
+        better = jnp.sum(residuals(trial) ** 2) < jnp.sum(residuals(x) ** 2)
+        damping = jnp.where(better, damping / 8, jnp.maximum(4 * damping, 1e-12))
+        return jnp.where(better, trial, x), damping, algebra.quadratic(gradient, curvature), count + 1
+
+    def descend(start: Array) -> Array:
+        state = start, jnp.asarray(0.01), jnp.asarray(jnp.inf), jnp.asarray(0)
+        return lax.while_loop(lambda s: (s[2] > STOP) & (s[1] < 1e12) & (s[3] < STEPS), improve, state)[0]
+
+    def polish(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+        gradient, curvature, free, convex = model(x)
+        step = algebra.solve(curvature, gradient)
+        converged = gradient @ step < CONVERGED
+        moved = jnp.where(free, x - jnp.where(converged & convex, step, 0), jnp.where(x <= lower, lower, upper))
+        return moved, (curvature, converged, convex, ~jnp.all(free))
+
+    def finish(x: Array) -> tuple[Array, Array, Array, Array, Array]:
+        # Newton steps from a solution carry its implicit derivatives, so the search itself needs none.
+        x, history = lax.scan(polish, x, length=2)
+        curvature, converged, convex, on_edge = (leaf[-1] for leaf in history)
+        return x, curvature, converged, convex, on_edge
+
+    grid = np.array(list(itertools.product((np.arange(per_axis) + 0.5) / per_axis, repeat=p)))
+    starts = lax.stop_gradient(lower[None] + grid * (upper - lower)[None])
+    points, curvature, converged, convex, on_edge = jax.vmap(finish)(lax.stop_gradient(jax.vmap(descend)(starts)))
+
+    fixed = lax.stop_gradient(points)
+    apart = fixed[:, None] - fixed[None]
+    distance = jnp.einsum("ija,iab,ijb->ij", apart, curvature, apart)
+    candidate = convex | ~converged  # a start can sit on a maximum or a saddle
+    repeated = jnp.any(jnp.tril((distance + distance.T < SAME) & candidate[None], -1), axis=1)
+    return Minima(points, candidate & ~repeated, converged, on_edge)

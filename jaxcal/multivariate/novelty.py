@@ -1,0 +1,72 @@
+"""Whether a new reading is like those of the training set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.core.distributions import f_sf, t_sf
+from jaxcal.multivariate import algebra
+from jaxcal.multivariate.estimators import offsets, reading_status, scores
+from jaxcal.multivariate.outcome import Printable, blank, text
+from jaxcal.multivariate.reduction import misfit
+
+if TYPE_CHECKING:
+    from jaxcal.multivariate.classical import ClassicalFit
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Novelty(Printable):
+    """Approximate p-values (...); a small one says that the reading is unlike the training set."""
+
+    pvalue: Array  # for both questions together
+    pvalue_pattern: Array  # do the channels agree with each other? 1 when there are no more channels than unknowns
+    pvalue_range: Array  # is the estimate among the training values?
+    status: Array
+
+    def _lines(self) -> list[str]:
+        return [
+            f"p = {text(self.pvalue, 2)} for a reading like the training set's (pattern of the channels: "
+            f"p = {text(self.pvalue_pattern, 2)}; range: p = {text(self.pvalue_range, 2)})"
+        ]
+
+
+@jax.jit
+def novelty(fit: ClassicalFit, new: Array) -> Novelty:
+    """Split Hotelling's distance of readings (..., columns) into its parts along and across the calibrated plane."""
+    n, (p, q) = fit.samples, fit.slope.shape
+    model = scores(fit)
+    centred = offsets(fit, new).reshape(-1, q)
+    residual_scatter = fit.dof * model.training
+    pattern, identified = jnp.ones(len(centred)), jnp.asarray(True)
+    if fit.reduction is None and q > p:
+        weighted = algebra.solve(residual_scatter, fit.slope.T).T
+        information = weighted @ fit.slope.T
+        identified = algebra.is_definite(information)
+        shift = centred @ algebra.solve(information, weighted).T
+        along = algebra.quadratic(shift, fit.reference_scatter + algebra.inverse(information))
+        across = algebra.quadratic(centred - shift @ fit.slope, residual_scatter) / (1 + 1 / n + along)
+        pattern = f_sf(across * (n - q) / (q - p), q - p, n - q)
+    else:
+        observed = centred if fit.reduction is None else centred @ fit.reduction.weights.T
+        scatter = model.response @ fit.reference_scatter @ model.response.T + residual_scatter
+        along = algebra.quadratic(observed, scatter)
+    if fit.reduction is not None:
+        # No distribution is known for the misfit under estimated factors: the left-out samples stand in for one.
+        mean, sd = fit.reduction.log_misfit
+        distance = misfit(centred, fit.slope, fit.reduction.scale, fit.reduction.loadings)
+        logarithm = jnp.log(jnp.maximum(distance, 1e-30 * jnp.exp(mean)))
+        pattern = t_sf((logarithm - mean) / (sd * np.sqrt(1 + 1 / n)), n - 1)
+    rank = min(p, q)
+    within = f_sf(along / (1 + 1 / n) * (n - rank) / rank, rank, n - rank)
+    least = jnp.minimum(pattern, within)
+    both = least * (2 - least) if q > p else within
+    status = reading_status(fit, new, jnp.asarray(True), identified)
+    shape = status.shape
+    return blank(Novelty(both.reshape(shape), pattern.reshape(shape), within.reshape(shape), status), status)

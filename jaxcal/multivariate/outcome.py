@@ -1,0 +1,77 @@
+"""What the results have in common: a status, NaN on failure, and a printed form."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.core.checks import is_traced
+from jaxcal.core.errors import Status
+
+Result = TypeVar("Result")
+STATIC = {"static": True}
+
+
+def first_failure(*checks: tuple[Any, Any]) -> Array:
+    """The status that goes with the first false condition among (condition, status) pairs."""
+    status = jnp.int32(Status.OK)
+    for good, failure in reversed(checks):
+        status = jnp.where(good, status, jnp.int32(failure))
+    return status
+
+
+def all_finite(*values: Any) -> Array:
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]))
+
+
+def blank(result: Result, status: Array) -> Result:
+    """Put NaN in the numbers, and in their derivatives, wherever the status is a failure; and false in the flags.
+
+    The status's shape leads the shape of every leaf.
+    """
+
+    def mask(leaf: Array) -> Array:
+        good = (status == Status.OK).reshape(status.shape + (1,) * (jnp.ndim(leaf) - status.ndim))
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf * jnp.where(good, 1.0, jnp.nan)
+        return leaf & good if leaf.dtype == bool else leaf
+
+    return jax.tree.map(mask, result)
+
+
+def has_failed(result: Any) -> bool:
+    """Whether the result is concrete and holds a failure, so that the caller should raise."""
+    return not is_traced(result) and bool(np.any(np.asarray(result.status) != Status.OK))
+
+
+def text(values: Any, digits: int = 6) -> str:
+    """An array on one line, shortened if it is long."""
+    formatter: Any = {"float_kind": lambda value: f"{value:.{digits}g}"}
+    shown = np.array2string(np.asarray(values), separator=", ", threshold=24, formatter=formatter)
+    return " ".join(shown.split())
+
+
+class Printable:
+    """Prints one concrete, successful result in words, and any other as its fields."""
+
+    status: Array
+
+    def _lines(self) -> list[str]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        if np.ndim(self.status) == 0 and self.status == Status.OK:
+            return "\n".join(self._lines())
+        if np.ndim(self.status) == 0:
+            return self._failure()
+        result: Any = self
+        fields = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(result)]
+        return "\n".join(f"{name}: {text(value)}" for name, value in fields if isinstance(value, Array | np.ndarray))
+
+    def _failure(self) -> str:
+        return f"{type(self).__name__}: failed with status {Status(int(self.status)).name}"
