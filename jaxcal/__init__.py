@@ -25,8 +25,15 @@ _MODULES = {
     "multivariate": "multivariate",
 }
 _NAMES = {
+    "Fit": "calibration.result",
     "FitError": "core.errors",
     "InputError": "core.errors",
+    "Interval": "calibration.intervals",
+    "Readings": "calibration.readings",
+    "Status": "core.errors",
+    "fit": "calibration.fitting",
+    "fit_implicit": "calibration.fitting",
+    "kenward_roger": "core.kenward_roger",
 }
 __all__ = sorted([*_MODULES, *_NAMES])
 

@@ -3,6 +3,7 @@
 Concrete arguments stay NumPy arrays, which are cheap to check. Traced ones pass unchecked.
 """
 
+import os
 from typing import Any
 
 import jax
@@ -128,3 +129,42 @@ def as_covariance(name: str, value: Any, size: int) -> Any:
                 f"{np.linalg.eigvalsh(correlation)[0]:.3g}. Check the signs, and give the entries with more digits"
             ) from None
     return (matrix + matrix.T) / 2
+
+
+def is_covariance(matrix: Any) -> Any:
+    """What ``as_covariance`` checks, as a traceable truth value."""
+    matrix = jax.lax.stop_gradient(jnp.asarray(matrix))
+    variances = jnp.diagonal(matrix)
+    unit = jnp.sqrt(jnp.where(variances == 0, 1.0, variances))
+    correlation = matrix / unit[None] / unit[:, None]
+    lower = jnp.linalg.cholesky(correlation + ROUNDING * len(matrix) * jnp.eye(len(matrix)))
+    return jnp.all(jnp.abs(correlation - correlation.T) <= ROUNDING) & jnp.all(jnp.isfinite(lower))
+
+
+def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}: it must be one of {', '.join(map(repr, choices))}")
+    return value
+
+
+def require_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse work that needs more bytes than the machine has."""
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        available = 16 * 2**30
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / 2**30:.3g} GiB of memory, and there are {available / 2**30:.3g} GiB: {remedy}"
+        )
+
+
+def require_room_for_dense(name: str, value: Any) -> None:
+    """Look at a matrix's shape alone, before it is copied. A fit holds about 16 arrays of its size."""
+    shape = getattr(value, "shape", ())
+    if len(shape) == 2 and shape[0] > 1000:
+        require_memory(
+            f"a fit with the dense {shape[0]} x {shape[1]} matrix {name}",
+            16 * 8.0 * shape[0] * shape[1],
+            "describe the errors by the structured forms u, u_rel, u_common, u_rel_common and corr_xy, which cost O(n)",
+        )

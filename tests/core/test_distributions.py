@@ -14,6 +14,9 @@ PS = np.array([1e-8, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.9, 0.95, 0.97, 0.99, 0.999, 1 
 @pytest.mark.parametrize("rank", [1, 2, 3, 8, 51, 2000])
 def test_f_agrees_with_scipy(rank):
     x = stats.f.ppf(PS, rank, DOFS)
+    # SciPy's own quantile is 1e-8 off at rank 2000; one Newton step on its tails mends that.
+    miss = np.where(PS < 0.5, stats.f.cdf(x, rank, DOFS) - PS, 1 - PS - stats.f.sf(x, rank, DOFS))
+    x = x - miss / stats.f.pdf(x, rank, DOFS)
     assert_allclose(f_quantile(PS, rank, DOFS), x, rtol=1e-9)
     assert_allclose(f_sf(x, rank, DOFS), stats.f.sf(x, rank, DOFS), rtol=1e-9)
     assert_allclose(f_cdf(x, rank, DOFS), stats.f.cdf(x, rank, DOFS), rtol=1e-9)

@@ -1,0 +1,129 @@
+"""``fit`` and ``fit_implicit``: check the arguments, run the estimator, and raise if a concrete fit fails."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.calibration.arguments import as_model, check_values, make_setup
+from jaxcal.calibration.models import line
+from jaxcal.calibration.models.functions import trace
+from jaxcal.calibration.readings import as_readings
+from jaxcal.calibration.result import Fit
+from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.state import solve
+from jaxcal.calibration.summary import gain_bias_warning
+from jaxcal.core import checks
+from jaxcal.core.errors import FitError, InputError, Status
+
+_FAILURES = {
+    Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinity, as for a vertical line. "
+    "Try another start, a simpler model, or x and y swapped",
+    Status.NOT_FINITE: "the model, its derivatives or its parameters are not finite at the start or at the solution, or "
+    "the covariance is singular there (as when y is exact and the curve is flat). Check start, the model's domain and "
+    "the uncertainties; for an exponential, subtract an offset from x",
+    Status.NOT_IDENTIFIED: "the data cannot separate the parameters (they are not identifiable: the design matrix is "
+    "singular). Fix a parameter, choose a simpler model, add objects at other x, or try another start",
+    Status.INVALID_INPUT: "a reading or an uncertainty is not a finite number",
+}
+
+_solve = jax.jit(solve)
+
+
+def fit_setup(setup: Setup) -> Fit:
+    """The fit of a checked setup, without raising."""
+    return Fit(setup, *_solve(setup))
+
+
+def _finish(setup: Setup) -> Fit:
+    if checks.is_traced(setup):
+        return fit_setup(setup)
+    result = fit_setup(check_values(setup))
+    if checks.is_traced(result.status):  # concrete data inside jit
+        return result
+    if status := np.asarray(result.status).item():
+        raise FitError(_FAILURES[Status(status)])
+    gains = [np.max(side.u_rel_common) for side in setup.variables if side.u_rel_common is not None]
+    suspect = gains and max(gains) * float(result.chi2) > 1
+    if suspect and (message := gain_bias_warning(result.diagnostics(), least=1)):
+        warnings.warn(message, stacklevel=3)
+    return result
+
+
+def fit(
+    x: Any,
+    y: Any,
+    model: Callable[..., Any] = line,
+    *,
+    start: Any = None,
+    fixed: Any = None,
+    corr_xy: Any = None,
+    cov_xy: Any = None,
+    variances: str = "pooled",
+    rescale: bool = False,
+    excess: bool = False,
+    second_order: bool = False,
+    relative_to: str = "observed",
+) -> Fit:
+    """Fit y = f(x; params) to the true values behind two instruments' readings.
+
+    A side with no uncertainty and no replicates is exact; if both are, y's variance comes from the residuals.
+    On concrete input a fault raises ``InputError`` and a failure ``FitError``. Under ``jit``, ``vmap`` or ``grad``
+    the result carries a ``status`` instead, and holds NaN where that is not zero.
+
+    Args:
+        x: the instrument being calibrated, as ``Readings`` or as their values.
+        y: the reference, likewise.
+        model: one of ``jaxcal.models``, or any JAX function ``f(x, params)`` of one point.
+        start: rough parameters (p,), which a function or formula needs. A dict also names a function's parameters.
+        fixed: a dict from a parameter's name or index to the value at which it is held.
+        corr_xy: the correlation of each point's stated x and y errors (u, u_rel, the diagonal of cov), () or (n,).
+        cov_xy: the covariance of x's and y's means, for each point (n,), or in full (n, n) with x along the rows.
+        variances: "pooled" estimates the type A variances from the replicates; "minque" uses the residuals too.
+        rescale: the stated uncertainties are known up to one factor, which the residuals give.
+        excess: estimate the objects' scatter about the curve that the uncertainties do not explain.
+        second_order: for a line, allow for noise in x that is not small beside the spread of the objects.
+        relative_to: take relative uncertainties at the "observed" means or at the "fitted" true values.
+    """
+    setup = make_setup(
+        (as_readings("x", x), as_readings("y", y)),
+        as_model(model, start, "start"),
+        start=start,
+        fixed=fixed,
+        corr_xy=corr_xy,
+        cov_xy=cov_xy,
+        variances=variances,
+        rescale=rescale,
+        excess=excess,
+        second_order=second_order,
+        relative_to=relative_to,
+    )
+    return _finish(setup)
+
+
+def fit_implicit(
+    constraint: Callable[..., Any],
+    variables: Sequence[Any],
+    start: Any,
+    *,
+    cov: Any = None,
+    rescale: bool = False,
+    fixed: Any = None,
+) -> Fit:
+    """Fit the parameters for which ``constraint(z, params)`` is zero at the true z of every point.
+
+    Args:
+        constraint: a JAX function of one point's d variables (d,) and the parameters (p,), returning one value or c.
+        variables: d ``Readings`` (or their values) of the same n objects.
+        start: rough parameters, (p,) or a dict that names them.
+        cov: an added joint covariance (d n, d n), stacked variable by variable.
+        rescale: the uncertainties are known up to one factor, which the residuals give.
+        fixed: a dict from a parameter's name or index to the value at which it is held.
+    """
+    if not isinstance(variables, list | tuple) or not variables:
+        raise InputError("variables must be a list with one Readings for each variable")
+    sides = tuple(as_readings(f"variables[{k}]", values) for k, values in enumerate(variables))
+    model = trace(constraint, start, "start", variables=len(sides))
+    return _finish(make_setup(sides, model, start=start, fixed=fixed, cov=cov, rescale=rescale, implicit=True))

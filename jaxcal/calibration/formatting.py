@@ -1,0 +1,54 @@
+"""Numbers and tables as text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+MAX_ROWS = 40
+
+
+def rounded(value: float, u: float, digits: int = 2) -> str:
+    """``value`` to the decimal place of ``u`` at so many significant digits (GUM 7.2.6)."""
+    value, u = float(value), abs(float(u))
+    if not (math.isfinite(value) and math.isfinite(u) and u > 0):
+        return f"{value:.10g}"
+    place = int(f"{u:.{digits - 1}e}".partition("e")[2]) - digits + 1
+    size = max(abs(value), u)
+    exponent = math.floor(math.log10(size))
+    place = max(place, exponent - 15)
+    value = round(value, -place) + 0.0
+    if -5 <= exponent < 12 and -13 < place <= 3:
+        return f"{value:.{max(-place, 0)}f}"
+    return f"{value:.{max(exponent - place, 0)}e}" if abs(value) >= u / 2 else f"{value:.{digits - 1}e}"
+
+
+def degrees(dof: float) -> str:
+    return f"{float(dof):.1f}" if float(dof) < 1e5 else f"{float(dof):.2g}"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], text: Sequence[int] = (0,)) -> str:
+    """Columns aligned to the right, but for those in ``text``."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = (
+        "  ".join(cell.ljust(widths[k]) if k in text else cell.rjust(widths[k]) for k, cell in enumerate(row)).rstrip()
+        for row in (header, *rows)
+    )
+    return "\n".join(lines)
+
+
+def interval_cells(value: float, u: float, lower: float, upper: float, dof: float, digits: int = 2) -> list[str]:
+    return [rounded(number, u, digits) for number in (value, u, lower, upper)] + [degrees(dof)]
+
+
+def interval_table(interval: Any, labels: Sequence[str], notes: Any) -> str:
+    """``notes`` has one entry for each value, or is None for a traced interval."""
+    if notes is None:
+        return f"{type(interval).__name__}(traced)"
+    columns = [np.ravel(getattr(interval, name)) for name in ("value", "u", "lower", "upper", "dof")]
+    notes, count = np.ravel(notes), len(columns[0])
+    labels = labels if len(labels) == count else [""] * count
+    rows = [[labels[k], *interval_cells(*(c[k] for c in columns)), str(notes[k])] for k in range(min(count, MAX_ROWS))]
+    more = f"\n... and {count - MAX_ROWS} more" if count > MAX_ROWS else ""
+    return table(["", "value", "u", "lower", "upper", "dof", ""], rows, text=(0, 6)) + more

@@ -1,0 +1,195 @@
+"""Tests and intervals for the parameters, the curve and new readings."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcal.calibration import local
+from jaxcal.calibration.formatting import interval_table
+from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.state import Estimates, State, curve_of
+from jaxcal.core import small
+from jaxcal.core.distributions import f_quantile, f_sf
+from jaxcal.core.kenward_roger import moments, reference
+from jaxcal.core.numerics import pytree, safe_sqrt, static
+
+
+class Test(NamedTuple):
+    """An F test: under the hypothesis, ``statistic`` follows F with ``dof`` degrees of freedom in the denominator."""
+
+    statistic: Array
+    dof: Array
+    pvalue: Array
+
+
+@pytree
+@dataclass(frozen=True, repr=False)
+class Interval:
+    """Estimates with their standard uncertainties ``u`` and their intervals. All have the same shape."""
+
+    value: Array
+    u: Array
+    lower: Array
+    upper: Array
+    dof: Array
+    extrapolated: Array  # x lies outside the calibrated range
+    _shared: Array  # the errors that the estimates share, as multiples (..., r) of independent unit errors
+    _labels: tuple[str, ...] = static(())
+
+    @property
+    def cov(self) -> Array:
+        """The joint covariance (m, m) of the m values; its diagonal is ``u`` squared."""
+        shared = self._shared.reshape(self.value.size, -1)
+        return jnp.fill_diagonal(shared @ shared.T, self.u.ravel() ** 2, inplace=False)
+
+    def contains(self, value: Any) -> Array:
+        """Whether each interval holds the value; false where the fit failed."""
+        return (self.lower <= value) & (value <= self.upper)
+
+    def __repr__(self) -> str:
+        notes = None if isinstance(self.value, jax.core.Tracer) else np.where(self.extrapolated, "extrapolated", "")
+        return interval_table(self, self._labels, notes)
+
+
+def coverage_factor(level: Any, dof: Array) -> Array:
+    """Student's two-sided t."""
+    return jnp.sqrt(f_quantile(level, 1, dof))
+
+
+def _symmetric(value: Array, u: Array, half_width: Array, dof: Array, outside: Array, shared: Array) -> Interval:
+    return Interval(value, u, value - half_width, value + half_width, dof, outside, shared)
+
+
+@jax.jit
+def test(setup: Setup, state: State, estimates: Estimates, params: Array, contrast: Array | None) -> Test:
+    solution = state.solution
+    if contrast is None:
+        law, bias = estimates.reference, solution.expansion.bias
+        _, change = jax.jvp(curve_of(setup, state).to_coefficients, (estimates.params,), (params - estimates.params,))
+        distance = small.solve_lower(solution.basis.T, change, transposed=True) / jnp.sqrt(solution.factor)
+    else:
+        rows = contrast @ estimates.loadings
+        lower, _, _ = small.orthogonalise((jnp.concatenate([rows, 0 * rows[:1]]),))
+        lower = jnp.where(jnp.all(jnp.diagonal(lower) > 0), lower, jnp.nan)
+        rows, distance = small.solve_lower(lower, rows), small.solve_lower(lower, params - contrast @ estimates.params)
+        law = reference(*moments(jnp.einsum("ai,kij,bj->kab", rows, solution.expansion.first, rows)), len(rows))
+        bias = rows @ solution.expansion.bias @ rows.T
+    rank = len(distance)
+    wald = jnp.sum(distance * small.matmul(small.inverse(jnp.eye(rank, dtype=bias.dtype) - bias), distance))
+    if contrast is None and setup.options.fixed:
+        wald = jnp.where(jnp.all(params[np.array(setup.options.fixed)] == setup.fixed), wald, wald + jnp.inf)
+    statistic = law.scale * wald / rank
+    return Test(statistic, law.dof, f_sf(statistic, rank, law.dof))
+
+
+@jax.jit
+def confint(setup: Setup, state: State, estimates: Estimates, level: Array) -> Interval:
+    variance = jax.vmap(partial(local.variance_along, state.solution))(estimates.loadings)
+    dof = jax.vmap(lambda one: one.dof)(variance)
+    half_width = coverage_factor(level, dof) * safe_sqrt(variance.adjusted)
+    value, inside = estimates.params, jnp.zeros(len(dof), bool)
+    ends = value - half_width, value + half_width
+    return Interval(value, estimates.stderr, *ends, dof, inside, estimates.loadings, setup.model.names)
+
+
+def scheffe_factor(setup: Setup, estimates: Estimates, level: Any) -> Array:
+    law, rank = estimates.reference, len(setup.free)
+    return jnp.sqrt(rank * f_quantile(level, rank, law.dof) / law.scale)
+
+
+@partial(jax.jit, static_argnums=5)
+def band(setup: Setup, state: State, estimates: Estimates, x: Array, level: Array, simultaneous: bool) -> Interval:
+    x0, y0 = curve_of(setup, state).origin
+
+    def at(x: Array) -> Interval:
+        shared = local.loadings(setup, state, x - x0)
+        variance = local.variance_along(state.solution, shared)
+        dof = estimates.reference.dof if simultaneous else variance.dof
+        factor = scheffe_factor(setup, estimates, level) if simultaneous else coverage_factor(level, dof)
+        value, outside = y0 + local.height(setup, state, x - x0), local.extrapolated(setup, state, x)
+        return _symmetric(value, safe_sqrt(variance.value), factor * safe_sqrt(variance.adjusted), dof, outside, shared)
+
+    return local.each(at, x)
+
+
+class Prediction(NamedTuple):
+    value: Array
+    slope: Array
+    reading: local.NewReading
+    first_order: local.Variance
+    product: local.Variance  # of the slope's error times the reading's
+    shared: Array
+
+
+def predict_at(setup: Setup, state: State, x: Array, u: Any, replicates: Any) -> Prediction:
+    x0, y0 = curve_of(setup, state).origin
+    reading = local.new_reading(setup, state, 0, x, u, replicates)
+    (value, shared), derivatives = jax.jvp(
+        lambda t: (local.height(setup, state, t), local.loadings(setup, state, t)), (x - x0,), (jnp.ones_like(x),)
+    )
+    # An exact x needs no derivative, and there may be none.
+    slope, tilt = (jnp.where((reading.variance.value == 0) & ~jnp.isfinite(d), 0, d) for d in derivatives)
+    first_order = local.variance_along(state.solution, shared).plus(reading.variance, slope**2)
+    a, b = local.variance_along(state.solution, tilt), reading.variance
+    product = local.Variance(a.value * b.value, 0 * x, a.value * b.gradient + b.value * a.gradient)
+    shared = jnp.concatenate([shared, slope * reading.shared])
+    return Prediction(y0 + value, slope, reading, first_order.plus(local.excess(setup, state)), product, shared)
+
+
+@jax.jit
+def predict(setup: Setup, state: State, x: Array, u: Any, replicates: Any, level: Array) -> Interval:
+    def at(x: Array, u: Any, replicates: Any) -> Interval:
+        found = predict_at(setup, state, x, u, replicates)
+        whole = found.first_order.plus(found.product)
+        dof = local.honest_dof(setup, whole)
+        half_width = coverage_factor(level, dof) * safe_sqrt(whole.adjusted)
+        outside = local.extrapolated(setup, state, x)
+        return _symmetric(found.value, safe_sqrt(found.first_order.value), half_width, dof, outside, found.shared)
+
+    return local.each(at, x, u, replicates)
+
+
+def _highest(function: Any, straight: bool, like: Array) -> Array:
+    """The maximum of a smooth function on [-1, 1]. The edge of a line's band is convex, so its ends suffice."""
+    if straight:
+        return jnp.maximum(function(-jnp.ones_like(like)), function(jnp.ones_like(like)))
+    best = jnp.zeros_like(like)
+    for width in (1, 1 / 12, 1 / 144, 1 / 1728):
+        grid = jnp.clip(best + width * jnp.linspace(-1, 1, 25, dtype=like.dtype), -1, 1)
+        best = grid[jnp.argmax(lax.stop_gradient(jax.vmap(function)(grid)))]
+    return function(best)
+
+
+@jax.jit
+def predict_multiple(
+    setup: Setup, state: State, estimates: Estimates, x: Array, u: Any, replicates: Any, alpha: Array, gamma: Array
+) -> Interval:
+    x0, y0 = curve_of(setup, state).origin
+    factor = scheffe_factor(setup, estimates, 1 - gamma)
+
+    def at(x: Array, u: Any, replicates: Any) -> Interval:
+        found = predict_at(setup, state, x, u, replicates)
+        own = found.reading.variance
+        dof = own.dof
+        reach = coverage_factor(1 - alpha, dof) * safe_sqrt(own.value)
+        widening = jnp.zeros_like(x)
+        if setup.options.excess:  # the new object's own deviation from the curve shares alpha with its reading
+            whole = local.excess(setup, state).plus(own, found.slope**2)
+            dof = local.honest_dof(setup, whole)
+            widening = (coverage_factor(1 - alpha, dof) * safe_sqrt(whole.value) - jnp.abs(found.slope) * reach).clip(0)
+
+        def edge(sign: int, position: Array) -> Array:
+            t = x - x0 + position * reach
+            variance = local.variance_along(state.solution, local.loadings(setup, state, t))
+            return sign * local.height(setup, state, t) + factor * safe_sqrt(variance.adjusted) + widening
+
+        lower, upper = (y0 + sign * _highest(partial(edge, sign), setup.model.straight, x) for sign in (-1, 1))
+        outside = local.extrapolated(setup, state, x)
+        return Interval(found.value, safe_sqrt(found.first_order.value), lower, upper, dof, outside, found.shared)
+
+    return local.each(at, x, u, replicates)

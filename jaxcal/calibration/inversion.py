@@ -1,0 +1,192 @@
+"""The x at which the curve gives a new y, and its confidence set (Fieller's, for any curve)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcal.calibration import local
+from jaxcal.calibration.formatting import interval_table
+from jaxcal.calibration.intervals import Interval, coverage_factor
+from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.state import State, curve_of
+from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
+
+# How many roots, and pieces of the confidence set, are kept: those nearest to the calibrated range.
+KEPT = 6
+KINDS = ("interval", "ray", "two rays", "whole line", "several intervals", "several roots", "no root")
+Scalar = Callable[[Array], Array]
+
+
+@pytree
+@dataclass(frozen=True, repr=False)
+class Inverse(Interval):
+    """The x that gives each y.
+
+    ``value`` is the one root in the calibrated range or, with none there, the nearest outside it. It is NaN with no
+    root, or several in the range. ``pieces`` is the whole confidence set; ``lower`` and ``upper`` enclose the pieces
+    that hold ``value`` or reach into the range, so for two rays they are infinite.
+    """
+
+    roots: Array = None  # type: ignore[assignment]  # (..., KEPT), rising, padded with NaN
+    pieces: Array = None  # type: ignore[assignment]  # (..., KEPT, 2), rising, padded with NaN
+    _kind: Array = None  # type: ignore[assignment]
+
+    @property
+    def kind(self) -> Any:
+        """In words: interval, ray, two rays, whole line, several intervals, several roots or no root."""
+        return np.array(KINDS, object)[np.asarray(self._kind)]
+
+    def contains(self, value: Any) -> Array:
+        value = jnp.asarray(value)[..., None]
+        return jnp.any((self.pieces[..., 0] <= value) & (value <= self.pieces[..., 1]), axis=-1)
+
+    def _notes(self) -> list[str]:
+        notes = []
+        columns = (np.ravel(self.kind), np.ravel(self.extrapolated), np.reshape(self.roots, (-1, KEPT)))
+        for kind, outside, roots, pieces in zip(*columns, np.reshape(self.pieces, (-1, KEPT, 2)), strict=True):
+            listed = ", ".join(f"{root:.6g}" for root in roots[~np.isnan(roots)])
+            parts = [
+                f"{'(' if np.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if np.isinf(high) else ']'}"
+                for low, high in pieces[~np.isnan(pieces[:, 0])]
+            ]
+            words = [] if kind == "interval" else [f"{kind}: {' and '.join(parts)}" if parts else kind]
+            words += [f"the roots are {listed}"] * ("," in listed) + ["extrapolated"] * bool(outside)
+            notes.append("; ".join(words))
+        return notes
+
+    def __repr__(self) -> str:
+        return interval_table(self, (), None if isinstance(self.value, jax.core.Tracer) else self._notes())
+
+
+def _grid(dtype: Any) -> Array:
+    """The whole line in half-widths of the calibrated range: even within twice that, geometric beyond."""
+    far = 2 * np.exp(np.cumsum(np.geomspace(0.02, 1.5, 96)))
+    return jnp.asarray(np.concatenate([-far[::-1], np.linspace(-2, 2, 257), far]), dtype)
+
+
+def _crossings(inside: Scalar, grid: Array, count: int) -> tuple[Array, Array, Array]:
+    """Bisect where ``inside`` changes between rising grid points. Returns the brackets, and which are real."""
+    flags = jax.vmap(inside)(grid)
+    changes = (flags[1:] != flags[:-1]) & ~jnp.isnan(grid[1:])
+    cells = jnp.argsort(jnp.where(changes, jnp.abs(grid[1:] + grid[:-1]), jnp.inf))[:count]
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        same = jax.vmap(inside)(middle) == flags[cells]
+        return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
+
+    left, right = lax.fori_loop(0, 60, halve, (grid[cells], grid[cells + 1]))
+    return left, right, changes[cells]
+
+
+def _follow(function: Scalar, root: Array) -> Array:
+    """The same root, but with the first and second derivatives that the implicit function theorem gives it."""
+    found = jnp.isfinite(root)
+    at = jnp.where(found, lax.stop_gradient(root), 0)
+    residual = lax.stop_gradient(function(at))
+    for _ in range(2):
+        value, slope = jax.jvp(function, (at,), (jnp.ones_like(at),))
+        usable = found & jnp.isfinite(value + slope)
+        at = at - safe_divide(jnp.where(usable, value - residual, 0), jnp.where(usable, slope, 0))
+    return jnp.where(found, at, root)
+
+
+def _roots(miss: Scalar, grid: Array) -> tuple[Array, Array]:
+    """The roots, and the grid with the curve's turning points added, between which two roots cannot hide."""
+    turns, _, real = _crossings(lambda s: jax.grad(miss)(s) > 0, grid, KEPT)
+    grid = jnp.sort(jnp.concatenate([grid, jnp.where(real, turns, jnp.nan)]))
+    left, right, real = _crossings(lambda s: miss(s) > 0, grid, KEPT)
+    ends = jax.vmap(miss)(left), jax.vmap(miss)(right)
+    # At a pole the curve also changes sign, but against its own slope.
+    genuine = (ends[1] - ends[0]) * jax.vmap(jax.grad(miss))(left) >= 0
+    return jnp.sort(jnp.where(real & genuine & jnp.isfinite(ends[0] + ends[1]), right, jnp.nan)), grid
+
+
+def _pieces(excess: Scalar, grid: Array, roots: Array) -> Array:
+    """The intervals (KEPT, 2) on which ``excess`` is not positive; each root lies in one."""
+
+    def inside(s: Array) -> Array:
+        return (excess(s) <= 0) | jnp.any(s == roots)
+
+    grid = jnp.sort(jnp.concatenate([grid, roots]))
+    left, right, real = _crossings(inside, grid, 2 * KEPT - 2)
+    opens = jax.vmap(inside)(right)
+    outermost = jnp.stack([grid[0], jnp.nanmax(grid)])
+    lows = jnp.append(jnp.where(real & opens, right, jnp.nan), jnp.where(inside(outermost[0]), -jnp.inf, jnp.nan))
+    highs = jnp.append(jnp.where(real & ~opens, left, jnp.nan), jnp.where(inside(outermost[1]), jnp.inf, jnp.nan))
+    # With more pieces than are kept, the outermost ones stand open.
+    lows = jnp.append(lows, jnp.where(jnp.nanmin(highs) < jnp.nanmin(lows), -jnp.inf, jnp.nan))
+    highs = jnp.append(highs, jnp.where(jnp.nanmax(lows) > jnp.nanmax(highs), jnp.inf, jnp.nan))
+    return jnp.stack([jnp.sort(lows)[:KEPT], jnp.sort(highs)[:KEPT]], axis=1)
+
+
+def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level: Array) -> Inverse:
+    x0, y0 = curve_of(setup, state).origin
+    low, high = (lax.stop_gradient(end(setup.variables[0].mean - x0)) for end in (jnp.min, jnp.max))
+    centre, half = (low + high) / 2, jnp.where(high > low, (high - low) / 2, jnp.abs(high))
+    reading = local.new_reading(setup, state, 1, y, u, replicates)
+    own = reading.variance.plus(local.excess(setup, state))
+
+    def miss(state: State, y: Array, s: Array) -> Array:
+        return local.height(setup, state, centre + half * s) - (y - y0)
+
+    def variance(state: State, own: local.Variance, s: Array) -> local.Variance:
+        return own.plus(local.variance_along(state.solution, local.loadings(setup, state, centre + half * s)))
+
+    def excess(state: State, y: Array, own: local.Variance, factor: Array, s: Array) -> Array:
+        return jnp.abs(miss(state, y, s)) - factor * safe_sqrt(variance(state, own, s).adjusted)
+
+    def to_x(s: Array) -> Array:
+        return x0 + (centre + half * s)
+
+    frozen = lax.stop_gradient((state, y, own))
+    roots, grid = _roots(lambda s: miss(*frozen[:2], s), _grid(y.dtype))
+    found = ~jnp.isnan(roots)
+    within = found & ~local.extrapolated(setup, state, to_x(roots))
+    unique = jnp.any(found) & (jnp.sum(within) <= 1)
+    best = jnp.argmin(jnp.where(within, 0, jnp.where(found, jnp.abs(roots), jnp.inf)))
+    followed = jax.vmap(lambda root: _follow(lambda s: miss(state, y, s), root))(roots)
+    chosen = jnp.where(found[best], followed[best], 0)
+
+    there = variance(state, own, chosen)
+    dof = local.honest_dof(setup, there)
+    factor = coverage_factor(level, dof)
+    pieces = _pieces(lambda s: excess(*frozen, lax.stop_gradient(factor), s), grid, roots)
+    pieces = jnp.vectorize(lambda end: _follow(lambda s: excess(state, y, own, factor, s), end))(pieces)
+
+    holds = (pieces[:, 0] <= chosen) & (chosen <= pieces[:, 1]) & found[best]
+    counted = holds | ((pieces[:, 0] <= 1) & (pieces[:, 1] >= -1))
+    unbounded = jnp.any(jnp.isinf(pieces), axis=1)
+    counted |= unbounded & jnp.any(counted & unbounded)
+    lower, upper = (
+        jnp.min(jnp.where(counted, pieces[:, 0], jnp.inf)),
+        jnp.max(jnp.where(counted, pieces[:, 1], -jnp.inf)),
+    )
+    number, open_ends = jnp.sum(counted), jnp.isinf(lower).astype(int) + jnp.isinf(upper)
+    kind = jnp.where(number == 1, jnp.array([0, 1, 3])[open_ends], jnp.where((number == 2) & (open_ends == 2), 2, 4))
+    kind = jnp.where(unique, kind, jnp.where(jnp.any(found), 5, 6))
+
+    slope = jax.grad(lambda s: miss(state, y, s))(chosen) / half
+    shared = jnp.concatenate([-local.loadings(setup, state, centre + half * chosen), reading.shared]) / slope
+    return Inverse(
+        value=jnp.where(unique, to_x(chosen), jnp.nan),
+        u=jnp.where(unique, safe_sqrt(there.value) / jnp.abs(slope), jnp.nan),
+        lower=jnp.where(number > 0, to_x(lower), jnp.nan),
+        upper=jnp.where(number > 0, to_x(upper), jnp.nan),
+        dof=dof,
+        extrapolated=unique & ~jnp.any(within),
+        _shared=jnp.where(unique, shared, jnp.nan),
+        roots=to_x(followed),
+        pieces=to_x(pieces),
+        _kind=kind,
+    )
+
+
+@jax.jit
+def inverse(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level: Array) -> Inverse:
+    return local.each(lambda *args: _invert(setup, state, *args, level), y, u, replicates, chunk=512)

@@ -1,0 +1,6 @@
+"""Calibration curves. Each is called as ``model(x, params)`` and has the parameter ``names``."""
+
+from jaxcal.calibration.models.builtin import exponential, line, line_through_origin, polynomial, power
+from jaxcal.calibration.models.formulas import formula
+
+__all__ = ["exponential", "formula", "line", "line_through_origin", "polynomial", "power"]

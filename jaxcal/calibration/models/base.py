@@ -1,0 +1,59 @@
+"""What the estimator needs from a model."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcal.core.errors import InputError
+
+
+class Frame(NamedTuple):
+    """Where the data lie. A model's internal coefficients describe y - ``y0`` as a function of x - ``x0``."""
+
+    x0: Array
+    y0: Array
+    scale: Array
+
+
+class Model:
+    """A curve y = f(x; params), as a pytree. Subclasses may fit better conditioned coefficients in a frame."""
+
+    name: str
+    names: tuple[str, ...]
+    equation: str
+    linear = False  # in the parameters
+    straight = False  # in x, with the slope as the last parameter
+    automatic_start = False
+    shifts = False  # the family of curves is unchanged by offsets of x and y
+
+    def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
+        """f at one point."""
+        raise NotImplementedError
+
+    def in_frame(self, t: Array, coefficients: Sequence[Array], frame: Frame) -> Array:
+        return self.evaluate(t, coefficients)
+
+    def to_params(self, coefficients: Array, frame: Frame) -> Array:
+        return coefficients
+
+    def to_coefficients(self, params: Array, frame: Frame) -> Array:
+        return params
+
+    def guess(self, t: Array, y: Array, weights: Array, frame: Frame) -> Array:
+        """Coefficients from which least squares converges; for a linear model any will do."""
+        return jnp.zeros(len(self.names), t.dtype)
+
+    def require_domain(self, x: Any) -> None:
+        """Refuse concrete x at which the model has no meaning."""
+
+    def __call__(self, x: Any, params: Any) -> Array:
+        x, params = jnp.asarray(x), jnp.asarray(params)
+        if params.shape != (len(self.names),):
+            raise InputError(f"params has shape {params.shape}: {self.equation} has {len(self.names)} parameters")
+        dtype = jnp.result_type(x, params, float)
+        return jnp.vectorize(lambda at: self.evaluate(at, tuple(params.astype(dtype))))(x.astype(dtype))
+
+    def __repr__(self) -> str:
+        return f"<model {self.equation}>"

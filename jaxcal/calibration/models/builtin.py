@@ -1,0 +1,171 @@
+"""Polynomials, and the power and exponential curves of ISO 6143."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.calibration.models.base import Frame, Model
+from jaxcal.core import checks
+from jaxcal.core.errors import InputError
+
+MAX_DEGREE = 20
+
+
+def _substitute(coefficients: Array, offset: Array, slope: Any) -> Array:
+    """The coefficients in x of a polynomial in offset + slope x."""
+    result = [coefficients[-1]]
+    for coefficient in coefficients[-2::-1]:
+        raised = [coefficient, *(slope * entry for entry in result)]
+        result = [entry + offset * old for entry, old in zip(raised, result, strict=False)] + raised[-1:]
+    return jnp.stack(result)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Polynomial(Model):
+    degree: int
+    linear = automatic_start = shifts = True
+
+    def __post_init__(self) -> None:
+        names = ("a", "b") if self.degree == 1 else tuple(f"b{k}" for k in range(self.degree + 1))
+        powers = ["", " x", *(f" x^{k}" for k in range(2, self.degree + 1))]
+        vars(self).update(
+            name="line" if self.degree == 1 else f"polynomial({self.degree})",
+            names=names,
+            equation="y = " + " + ".join(name + power for name, power in zip(names, powers, strict=False)),
+            straight=self.degree == 1,
+        )
+
+    def _scale(self, frame: Frame) -> Any:
+        return 1 if self.straight else frame.scale
+
+    def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
+        total = params[-1]
+        for coefficient in params[-2::-1]:
+            total = total * x + coefficient
+        return total
+
+    def in_frame(self, t: Array, coefficients: Sequence[Array], frame: Frame) -> Array:
+        return self.evaluate(t if self.straight else t * (1 / frame.scale), coefficients)
+
+    def to_params(self, coefficients: Array, frame: Frame) -> Array:
+        first = np.arange(self.degree + 1) == 0
+        params = _substitute(coefficients, -frame.x0 / self._scale(frame), 1 / self._scale(frame))
+        return params + jnp.where(first, frame.y0, 0)
+
+    def to_coefficients(self, params: Array, frame: Frame) -> Array:
+        first = np.arange(self.degree + 1) == 0
+        return _substitute(params - jnp.where(first, frame.y0, 0), frame.x0, self._scale(frame))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class LineThroughOrigin(Model):
+    name, names, equation = "line_through_origin", ("b",), "y = b x"
+    linear = straight = automatic_start = True
+
+    def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
+        return params[0] * x
+
+
+def _scan_shape(shape: Callable[[Array], Array], rates: np.ndarray, y: Array, weights: Array) -> Array:
+    """The best c0 + c1 shape(rate) among ``rates``, by weighted least squares: (c0, c1, rate)."""
+    weights = weights / jnp.sum(weights)
+
+    def better(best: Array, rate: Array) -> tuple[Array, None]:
+        column = shape(rate)
+        centre, level = jnp.sum(weights * column), jnp.sum(weights * y)
+        slope = jnp.sum(weights * (column - centre) * (y - level)) / jnp.sum(weights * (column - centre) ** 2)
+        squares = jnp.sum(weights * (y - level - slope * (column - centre)) ** 2)
+        return jnp.where(squares < best[3], jnp.stack([level - slope * centre, slope, rate, squares]), best), None
+
+    return jax.lax.scan(better, jnp.array([0, 0, 0, jnp.inf], y.dtype), jnp.asarray(rates, y.dtype))[0][:3]
+
+
+def _odd_power(x: Array, exponent: Array) -> Array:
+    """x^exponent, continued as an odd function, because the fitted true value of a blank may fall just below zero."""
+    size = jnp.where(x == 0, 1, jnp.abs(x))
+    return jnp.where(x == 0, jnp.where(exponent > 0, x, jnp.nan), jnp.sign(x) * size**exponent)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Power(Model):
+    name, names, equation = "power", ("b0", "b1", "b2"), "y = b0 + b1 x^(1 + b2)"
+    automatic_start = True
+
+    def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
+        return params[0] + params[1] * _odd_power(x, 1 + params[2])
+
+    def in_frame(self, t: Array, coefficients: Sequence[Array], frame: Frame) -> Array:
+        return self.evaluate(t / frame.scale, coefficients)
+
+    def to_params(self, coefficients: Array, frame: Frame) -> Array:
+        return coefficients.at[1].divide(frame.scale ** (1 + coefficients[2]))
+
+    def to_coefficients(self, params: Array, frame: Frame) -> Array:
+        return params.at[1].multiply(frame.scale ** (1 + params[2]))
+
+    def guess(self, t: Array, y: Array, weights: Array, frame: Frame) -> Array:
+        exponents = np.geomspace(1 / 16, 16, 17)
+        rates = np.concatenate([exponents, -exponents]) - 1
+        return _scan_shape(lambda rate: _odd_power(t / frame.scale, 1 + rate), rates, y, weights)
+
+    def require_domain(self, x: Any) -> None:
+        checks.require("x", x, x >= 0, "the power model needs x >= 0")
+
+
+def _growth(t: Array, rate: Array) -> Array:
+    """(exp(rate t) - 1) / rate, which passes smoothly through the straight line at rate = 0."""
+    z = rate * t
+    small = jnp.abs(z) < 1e-2
+    series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5 * (1 + z / 6 * (1 + z / 7)))))
+    far = jnp.where(small, 1, z)
+    return t * jnp.where(small, series, jnp.expm1(far) / far)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Exponential(Model):
+    name, names, equation = "exponential", ("b0", "b1", "b2"), "y = b0 + b1 exp(b2 x)"
+    automatic_start = shifts = True
+
+    def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
+        return params[0] + params[1] * jnp.exp(params[2] * x)
+
+    def in_frame(self, t: Array, coefficients: Sequence[Array], frame: Frame) -> Array:
+        return coefficients[0] + coefficients[1] * _growth(t / frame.scale, coefficients[2])
+
+    def to_params(self, coefficients: Array, frame: Frame) -> Array:
+        level, slope, rate = coefficients
+        amplitude = slope / rate * jnp.exp(-rate * frame.x0 / frame.scale)
+        # An amplitude that underflows must not pass for zero.
+        amplitude = jnp.where(jnp.abs(amplitude) > jnp.finfo(rate.dtype).tiny ** 0.45, amplitude, jnp.nan)
+        return jnp.stack([frame.y0 + level - slope / rate, amplitude, rate / frame.scale])
+
+    def to_coefficients(self, params: Array, frame: Frame) -> Array:
+        height, rate = params[1] * jnp.exp(params[2] * frame.x0), params[2] * frame.scale
+        return jnp.stack([params[0] + height - frame.y0, height * rate, rate])
+
+    def guess(self, t: Array, y: Array, weights: Array, frame: Frame) -> Array:
+        rates = np.sinh(np.linspace(-4, 4, 32))
+        return _scan_shape(lambda rate: _growth(t / frame.scale, rate), rates, y, weights)
+
+
+def polynomial(degree: int) -> Model:
+    """y = b0 + b1 x + ... in rising powers. It is fitted in a centred and scaled x."""
+    degree = checks.as_count("degree", degree, least=0)
+    if degree > MAX_DEGREE:
+        raise InputError(f"degree is {degree}: above {MAX_DEGREE}, float64 cannot hold a polynomial's coefficients")
+    return Polynomial(degree)
+
+
+line: Model = Polynomial(1)
+line_through_origin: Model = LineThroughOrigin()
+power: Model = Power()
+exponential: Model = Exponential()

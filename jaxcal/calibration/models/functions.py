@@ -1,0 +1,120 @@
+"""A user's Python function as a model.
+
+The function is traced at every call and identified by what it computes. So a new lambda with the same body needs no
+new compilation, and a function whose global or closed-over values have changed never meets a stale one.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxcal.calibration.models.base import Model
+from jaxcal.core import checks
+from jaxcal.core.errors import InputError
+from jaxcal.core.numerics import pytree, static
+
+
+class NamedParameters:
+    """What a function receives when ``start`` is a dict: ``p["a"]``, ``p.a``, ``p[0]`` and ``a, b = p`` all work."""
+
+    def __init__(self, names: tuple[str, ...], values: Array) -> None:
+        vars(self).update(zip(names, values, strict=True), _values=values)
+
+    def __getitem__(self, key: Any) -> Array:
+        return vars(self)[key] if isinstance(key, str) else vars(self)["_values"][key]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(vars(self)["_values"])
+
+    def __len__(self) -> int:
+        return len(vars(self)["_values"])
+
+
+@dataclass(frozen=True)
+class _Program:
+    key: tuple[Any, ...]
+    jaxpr: Any = field(compare=False)
+    function: Callable[[Array, Array], Array] = field(compare=False)
+
+
+@pytree
+@dataclass(frozen=True, repr=False)
+class Function(Model):
+    constants: tuple[Any, ...]
+    program: _Program = static()
+    names: tuple[str, ...] = static()
+    equation: str = static()
+    outputs: int = static()
+    name = "function"
+
+    def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
+        if x.dtype != np.float64:
+            return self.program.function(x, jnp.stack(params)).astype(x.dtype)
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, jnp.stack(params))[0]
+
+
+def _numbers(jaxpr: Any) -> Iterator[bytes]:
+    """The constants inside a program, which its text may abbreviate."""
+    for equation in jaxpr.eqns:
+        yield from (np.asarray(atom.val).tobytes() for atom in equation.invars if isinstance(atom, Literal))
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            yield from (np.asarray(constant).tobytes() for constant in getattr(inner, "consts", ()))
+            if hasattr(inner, "eqns"):
+                yield from _numbers(inner)
+
+
+def trace(function: Any, example: Any, example_name: str, variables: int | None = None) -> Function:
+    """``function(x, params)``, or ``function(z, params)`` of so many ``variables``, with parameters like ``example``."""
+    what, argument = ("model", "x") if variables is None else ("constraint", "z")
+    if not callable(function):
+        raise InputError(f"{what} is {function!r}: give a function f({argument}, params), or one of jaxcal.models")
+    if example is None:
+        raise InputError(f"a {what} of your own needs {example_name}: a list of the parameters' values, or a dict")
+    named = isinstance(example, Mapping)
+    count = len(example) if named else checks.as_float(example_name, example).size
+    names = tuple(map(str, example)) if named else tuple(f"b{k}" for k in range(count))
+    if not names:
+        raise InputError(f"{example_name} is empty: the {what} needs at least one parameter")
+
+    def call(x: Array, params: Array) -> Array:
+        value = jnp.asarray(function(x, NamedParameters(names, params) if named else params), dtype=x.dtype)
+        return value.reshape(()) if variables is None and value.size == 1 else value.reshape(-1)
+
+    shapes = (
+        jax.ShapeDtypeStruct(shape, np.float64) for shape in (() if variables is None else (variables,), (count,))
+    )
+    try:
+        closed = jax.make_jaxpr(call)(*shapes)
+    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        raise InputError(
+            f"the {what} cannot be traced with {count} parameters ({type(error).__name__}: {str(error).splitlines()[0]}). "
+            f"Write it as f({argument}, params) for one point, with jax.numpy for numpy and math, and jnp.where for if"
+        ) from error
+    (output,) = closed.out_avals
+    if variables is None and output.shape:
+        raise InputError(f"the model returns {output.size} values for one point: use fit_implicit for several")
+    _refuse_indices_past_the_end(function, names, named, variables)
+    program = _Program((str(closed.jaxpr), *_numbers(closed.jaxpr)), closed.jaxpr, call)
+    equation = f"y = f(x; {', '.join(names)})" if variables is None else f"g(z; {', '.join(names)}) = 0"
+    return Function(tuple(closed.consts), program, names, equation, output.size)
+
+
+def _refuse_indices_past_the_end(function: Any, names: tuple[str, ...], named: bool, variables: int | None) -> None:
+    """JAX clamps such an index silently, which would fit another model than the one written. NumPy does not."""
+    params: Any = np.ones(len(names))
+    try:
+        with np.errstate(all="ignore"):
+            x = np.float64(1) if variables is None else np.ones(variables)
+            jax.eval_shape(lambda: function(x, NamedParameters(names, params) if named else params))
+    except IndexError as error:
+        raise InputError(
+            f"the function reads more values than it is given ({error}): check start and the variables"
+        ) from None
+    except Exception:  # it needs JAX arrays, and was traced well with those
+        return

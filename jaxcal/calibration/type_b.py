@@ -1,0 +1,142 @@
+"""The stated (type B) uncertainties of one instrument, shared by real readings and simulated ones."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.core import checks
+from jaxcal.core.errors import InputError
+from jaxcal.core.numerics import pytree, static
+from jaxcal.core.terms import Term
+
+
+class Form(NamedTuple):
+    relative: bool
+    common: bool
+
+
+FORMS = {
+    "u": Form(relative=False, common=False),
+    "u_rel": Form(relative=True, common=False),
+    "u_common": Form(relative=False, common=True),
+    "u_rel_common": Form(relative=True, common=True),
+}
+
+
+@pytree
+@dataclass(frozen=True)
+class Stated:
+    """The type B terms and the variance factors. Each is None, a number, or an (n,) array; ``cov`` is (n, n)."""
+
+    u: Any = None
+    u_rel: Any = None
+    u_common: Any = None
+    u_rel_common: Any = None
+    cov: Any = None
+    variance_factors: Any = None
+    proportional: bool = static(False)  # the variance factors are the squared levels
+
+    @classmethod
+    def checked(cls, rows: int | None, cov: Any, variance_factors: Any, **sizes: Any) -> "Stated":
+        """Refuse what is wrong with concrete arguments. ``rows`` is None while the number of objects is unknown."""
+        given = {name: checks.as_uncertainty(name, size) for name, size in sizes.items() if size is not None}
+        proportional = isinstance(variance_factors, str)
+        if proportional:
+            checks.as_choice("variance_factors", variance_factors, ("proportional",))
+        elif variance_factors is not None:
+            factors = given["variance_factors"] = checks.as_finite("variance_factors", variance_factors)
+            checks.require("variance_factors", factors, factors > 0, "it must be positive")
+        if cov is not None:
+            checks.require_room_for_dense("cov", cov)
+            cov = checks.as_float("cov", cov)
+            symmetric = checks.as_covariance("cov", cov, rows or (len(cov) if cov.ndim else 1))
+            given["cov"] = (
+                jnp.where(checks.is_covariance(cov), symmetric, jnp.nan) if checks.is_traced(cov) else symmetric
+            )
+        stated = cls(**given, proportional=proportional)
+        if rows is not None:
+            stated.require_rows(rows)
+        return stated
+
+    def require_rows(self, rows: int) -> None:
+        for name in (*FORMS, "variance_factors"):
+            if getattr(self, name) is not None:
+                checks.per_row(name, getattr(self, name), rows)
+        if self.cov is not None and len(self.cov) != rows:
+            raise InputError(f"cov has the wrong size: its shape is {self.cov.shape} and must be ({rows}, {rows})")
+
+    def sizes(self) -> dict[str, Any]:
+        return {name: size for name in FORMS if (size := getattr(self, name)) is not None}
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that make these terms."""
+        factors = "proportional" if self.proportional else self.variance_factors
+        others = {"cov": self.cov, "variance_factors": factors}
+        return self.sizes() | {name: value for name, value in others.items() if value is not None}
+
+    @property
+    def has_terms(self) -> bool:
+        return self.cov is not None or bool(self.sizes())
+
+    @property
+    def is_relative(self) -> bool:
+        return self.proportional or self.u_rel is not None or self.u_rel_common is not None
+
+    def is_valid(self) -> Array:
+        """For traced arguments, which could not be refused."""
+        tests = [(size >= 0) & jnp.isfinite(size) for size in self.sizes().values()]
+        tests += [] if self.variance_factors is None else [self.variance_factors > 0]
+        tests += [] if self.cov is None else [jnp.isfinite(self.cov)]
+        return jnp.all(jnp.array([jnp.all(test) for test in tests], bool))
+
+    def factors(self, level: Any) -> Any:
+        """c_i: one reading's type A variance over sigma squared."""
+        if self.proportional:
+            return level**2
+        return 0 * level + (1 if self.variance_factors is None else self.variance_factors)
+
+    def terms(self, level: Array, variable: int, label: str) -> list[Term]:
+        """The covariance terms for objects at ``level`` (n,)."""
+        terms = []
+        for name, size in self.sizes().items():
+            size = size * level if FORMS[name].relative else jnp.broadcast_to(size, level.shape)
+            values, form = (size, "common") if FORMS[name].common else (size**2, "pointwise")
+            terms.append(Term(values, form, variable, variable, f"{label} {name}"))
+        if self.cov is not None:
+            terms.append(Term(jnp.asarray(self.cov), "full", variable, variable, f"{label} cov"))
+        return terms
+
+    def independent_variance(self, level: Any) -> Any:
+        """From u, u_rel and the diagonal of cov, (n,)."""
+        total = 0 * level if self.cov is None else self.cov.diagonal()
+        for name, size in self.sizes().items():
+            if not FORMS[name].common:
+                total = total + (size * level if FORMS[name].relative else size) ** 2
+        return total
+
+    def take(self, rows: Any) -> "Stated":
+        def of(value: Any) -> Any:
+            return value if value is None or np.ndim(value) == 0 else jnp.asarray(value)[rows]
+
+        cov = None if self.cov is None else of(self.cov)[:, rows]
+        sizes = {name: of(size) for name, size in self.sizes().items()}
+        return Stated(**sizes, cov=cov, variance_factors=of(self.variance_factors), proportional=self.proportional)
+
+
+class HasStated:
+    """Read access to the type B arguments."""
+
+    _stated: Stated
+
+    u = property(lambda self: self._stated.u)
+    u_rel = property(lambda self: self._stated.u_rel)
+    u_common = property(lambda self: self._stated.u_common)
+    u_rel_common = property(lambda self: self._stated.u_rel_common)
+    cov = property(lambda self: self._stated.cov)
+    variance_factors = property(lambda self: self._stated.keywords().get("variance_factors"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} cannot be changed: use .replace({name}=...)")

@@ -1,0 +1,84 @@
+"""Derivatives of an iteration's result, by the implicit function theorem, in any mode and to any order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
+
+from jaxcal.core.numerics import epsilon, safe_divide
+
+MEMORY = 24
+MAX_PASSES = 500
+
+# Linear maps of a change of the solution into standard uncertainties, and back.
+Units = tuple[Callable[[Any], Any], Callable[[Any], Any]]
+
+
+def fixed_point(
+    search: Callable[[Any], tuple[Any, Any]],
+    step: Callable[[Any, Any], Any],
+    units: Callable[[Any, Any], Units],
+    data: Any,
+) -> tuple[Any, Any]:
+    """``search(data)``, which returns a solution of ``solution = step(data, solution)`` and a report on it.
+
+    The search is never differentiated: d solution = (I - d step / d solution)^-1 (d step / d data) d data.
+    """
+
+    @jax.custom_jvp
+    def solve(data: Any) -> tuple[Any, Any]:
+        return search(data)
+
+    def derivative(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+        (data,) = primals
+        solution, report = solve(data)
+        leaves, tree = jax.tree.flatten(data)
+        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+
+        def of_data(moved: dict[int, Array]) -> Any:
+            return step(tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]), solution)
+
+        into, back = units(*lax.stop_gradient((data, solution)))
+        direct, unravel = ravel_pytree(into(jax.jvp(of_data, ({i: leaves[i] for i in moving},), (moving,))[1]))
+        _, response = jax.linearize(lambda solution: step(data, solution), solution)
+        total = lax.custom_linear_solve(
+            lambda change: change - ravel_pytree(into(response(back(unravel(change)))))[0],
+            direct,
+            _conjugate_residuals,
+            _conjugate_residuals,
+        )
+        return (solution, report), (back(unravel(total)), zero_from_primal(report))
+
+    solve.defjvp(derivative, symbolic_zeros=True)
+    return solve(data)
+
+
+def _conjugate_residuals(matvec: Callable[[Array], Array], right: Array) -> Array:
+    """Solve a system near the identity by generalised conjugate residuals; NaN if that fails."""
+    size = jnp.max(jnp.abs(right))
+    eps = epsilon(right)
+    memory = min(MEMORY, len(right))
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, directions, images, count = state
+        image = matvec(residual)
+        overlap = images @ image
+        direction, image = residual - overlap @ directions, image - overlap @ images
+        scale = safe_divide(1, jnp.linalg.norm(image))
+        direction, image = direction * scale, image * scale
+        length = image @ residual
+        keep = count % memory != memory - 1
+        directions, images = directions.at[count % memory].set(direction), images.at[count % memory].set(image)
+        return solution + length * direction, residual - length * image, directions * keep, images * keep, count + 1
+
+    empty = jnp.zeros((memory, len(right)), right.dtype)
+    solution, residual, *_ = lax.while_loop(
+        lambda state: (jnp.max(jnp.abs(state[1])) > eps**0.8) & (state[4] < MAX_PASSES),
+        improve,
+        (jnp.zeros_like(right), safe_divide(right, size), empty, empty, jnp.array(0)),
+    )
+    return jnp.where(jnp.max(jnp.abs(residual)) <= eps**0.5, solution * size, jnp.nan)

@@ -1,0 +1,57 @@
+"""The true values nearest to the observations on a curved constraint, for fixed parameters."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcal.core.numerics import choose, epsilon, safe_divide
+from jaxcal.core.problem import Problem, Variables, project_once
+
+MAX_PASSES = 60
+
+
+class _State(NamedTuple):
+    shift: Array  # the last one at which the model was finite, (d, n)
+    move: Array  # the full move proposed from there
+    share: Array  # how much of its move each point tries next, (n,)
+    size: Array  # the move's squared length in standard uncertainties
+    settled: Array
+    passes: Array
+
+
+def nearest(problem: Problem, theta: Array, params: Array, guess: Variables, scale: Array) -> tuple[Variables, Array]:
+    """Iterate the projection until its squared move is small beside ``scale``; return the shift and whether it is.
+
+    The plain iteration swings where a point lies further from the curve than its radius of curvature, so each point
+    takes a share of its move, set by the secant rule, and a smaller one where the model is not finite.
+    """
+    weights = safe_divide(1, jnp.stack(problem.variances(theta)))
+    eps = epsilon(params)
+    floor = (4 * eps) ** 2 * jnp.sum(weights * jnp.stack(problem.observed) ** 2)
+
+    def improve(state: _State) -> _State:
+        trial = state.shift + state.share[None] * state.move
+        projection = project_once(problem, theta, params, tuple(trial))
+        move = jnp.stack(projection.shift) - trial
+        size = jnp.sum(weights * move**2)
+        rate = safe_divide(jnp.sum(weights * move * state.move, axis=0), jnp.sum(weights * state.move**2, axis=0))
+        share = jnp.where(jnp.isinf(state.size), 1, jnp.clip(state.share / (1 - rate.clip(-9, 0.5)), 1e-3, 1))
+        chi2 = projection.chi2
+        stalled = (size >= state.size) & (size <= eps**0.5 * chi2)
+        settled = (size <= 1e-6 * jnp.minimum(scale, chi2) + floor) | stalled
+        accepted = _State(trial, move, share, size, settled, state.passes + 1)
+
+        broken = ~jnp.all(jnp.isfinite(projection.linearisation.misclosure), axis=0)
+        shorter = jnp.where(broken | ~jnp.any(broken), state.share / 4, state.share)
+        return choose(jnp.isfinite(size), accepted, state._replace(share=shorter, passes=state.passes + 1))
+
+    start = jnp.stack(guess)
+    state = lax.while_loop(
+        lambda state: ~state.settled & (state.passes < jnp.where(jnp.isinf(state.size), 8, MAX_PASSES)),
+        improve,
+        _State(
+            0 * start, start, jnp.ones_like(start[0]), jnp.full_like(floor, jnp.inf), jnp.array(False), jnp.array(0)
+        ),
+    )
+    return tuple(state.shift + state.share[None] * state.move), state.settled

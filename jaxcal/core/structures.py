@@ -1,0 +1,141 @@
+"""The covariance Z of the constraints, factorised: per-point blocks, blocks plus low rank, or dense.
+
+With c constraints at each of n points, k vectors have shape (k, c, n). The first two structures cost O(n).
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcal.core import small
+from jaxcal.core.small import Vectors
+
+
+class Structure(Protocol):
+    def whiten(self, vectors: Array) -> Vectors:
+        """Map k vectors to a space whose ordinary inner product is v'Z^-1 w."""
+
+    def solve(self, whitened: Vectors) -> tuple[Array, Array]:
+        """From whitened vectors v: Z^-1 v (k, c, n), and its products (r, k) with the low-rank factors."""
+
+    def logdet(self) -> Array: ...
+
+    def precision(self) -> Array:
+        """The diagonal of Z^-1, (c, n)."""
+
+
+def _no_factors(solution: Array) -> tuple[Array, Array]:
+    return solution, jnp.zeros((0, len(solution)), solution.dtype)
+
+
+class Diagonal(NamedTuple):
+    """One constraint for each point; ``weight`` (1, 1, n) is 1 / sqrt(Z)."""
+
+    weight: Array
+
+    def whiten(self, vectors: Array) -> Vectors:
+        return ((vectors * self.weight)[:, 0],)
+
+    def solve(self, whitened: Vectors) -> tuple[Array, Array]:
+        return _no_factors(whitened[0][:, None] * self.weight)
+
+    def logdet(self) -> Array:
+        return -2 * jnp.sum(jnp.log(self.weight))
+
+    def precision(self) -> Array:
+        return self.weight[0] ** 2
+
+
+class Blocks(NamedTuple):
+    """Several constraints for each point; ``weight`` (c, c, n) is the inverse Cholesky factor of each block."""
+
+    weight: Array
+
+    def whiten(self, vectors: Array) -> Vectors:
+        return (jnp.sum(self.weight[None] * vectors[:, None], axis=2).reshape(len(vectors), -1),)
+
+    def solve(self, whitened: Vectors) -> tuple[Array, Array]:
+        vectors = whitened[0].reshape(-1, self.weight.shape[0], 1, self.weight.shape[2])
+        return _no_factors(jnp.sum(self.weight[None] * vectors, axis=1))
+
+    def logdet(self) -> Array:
+        return -2 * jnp.sum(jnp.log(jnp.diagonal(self.weight)))
+
+    def precision(self) -> Array:
+        return jnp.sum(self.weight**2, axis=0)
+
+
+class LowRank(NamedTuple):
+    """``base`` + U U'. Each factor's amplitude is fitted like a parameter with a unit prior.
+
+    That is Woodbury's identity without its subtraction, so a common error far above the independent ones is safe.
+    """
+
+    base: Structure
+    factors: Array  # U, whitened by the base: (r, c n)
+    lower: Array  # the Cholesky factor of I + U' base^-1 U
+
+    def whiten(self, vectors: Array) -> Vectors:
+        (plain,) = self.base.whiten(vectors)
+        overlap = small.gram((self.factors,), (plain,))
+        amplitudes = small.solve_lower(self.lower, small.solve_lower(self.lower, overlap), transposed=True).T
+        return plain - small.matmul(amplitudes, self.factors), amplitudes
+
+    def solve(self, whitened: Vectors) -> tuple[Array, Array]:
+        return self.base.solve(whitened[:1])[0], whitened[1].T
+
+    def logdet(self) -> Array:
+        return self.base.logdet() + 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower)))
+
+    def precision(self) -> Array:
+        explained, _ = self.base.solve((small.solve_lower(self.lower, self.factors),))
+        return self.base.precision() - jnp.sum(explained**2, axis=0)
+
+
+class Dense(NamedTuple):
+    lower: Array  # the Cholesky factor, (c n, c n)
+    factors: Array  # (r, c, n), already part of the matrix
+
+    def whiten(self, vectors: Array) -> Vectors:
+        return (self._substitute(vectors.reshape(len(vectors), -1), transposed=False),)
+
+    def solve(self, whitened: Vectors) -> tuple[Array, Array]:
+        solution = self._substitute(whitened[0], transposed=True).reshape(-1, *self.factors.shape[1:])
+        return solution, jnp.sum(self.factors[:, None] * solution[None], axis=(2, 3))
+
+    def logdet(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower)))
+
+    def precision(self) -> Array:
+        rows = self._substitute(jnp.eye(len(self.lower), dtype=self.lower.dtype), transposed=False)
+        return jnp.sum(rows**2, axis=1).reshape(self.factors.shape[1:])
+
+    def _substitute(self, rows: Array, transposed: bool) -> Array:
+        return lax.linalg.triangular_solve(self.lower, rows.T, left_side=True, lower=True, transpose_a=transposed).T
+
+
+def factorise(blocks: Array, factors: list[Array], matrices: list[Array]) -> Structure:
+    """The cheapest structure for the sum of blocks (c, c, n), squared factors (c, n) and matrices (c, n, c, n)."""
+    count, _, points = blocks.shape
+    size = count * points
+    stacked = jnp.stack(factors) if factors else jnp.zeros((0, count, points), blocks.dtype)
+    if matrices:
+        same_point = jnp.eye(points, dtype=bool)[None, :, None, :]
+        total = sum(matrices, jnp.where(same_point, blocks[:, None], 0))
+        total = sum((factor[:, :, None, None] * factor[None, None] for factor in factors), total).reshape(size, size)
+        lower = lax.linalg.cholesky(total, symmetrize_input=False)
+        # Rounding can let a singular matrix through with a tiny pivot; its results would be noise.
+        singular = jnp.any(jnp.diagonal(lower) ** 2 <= 64 * jnp.finfo(total.dtype).eps * jnp.diagonal(total))
+        return Dense(jnp.where(singular, jnp.nan, lower), stacked)
+    base: Structure
+    if count == 1:
+        base = Diagonal(1 / jnp.sqrt(blocks))
+    else:
+        identity = jnp.broadcast_to(jnp.eye(count, dtype=blocks.dtype)[:, :, None], blocks.shape)
+        base = Blocks(small.solve_lower(small.cholesky(blocks), identity))
+    if not factors:
+        return base
+    whitened = base.whiten(stacked)
+    capacitance = jnp.eye(len(factors), dtype=blocks.dtype) + small.gram(whitened, whitened)
+    return LowRank(base, whitened[0], small.cholesky(capacitance))

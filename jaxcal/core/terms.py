@@ -1,0 +1,103 @@
+"""The covariance V of the observations, as a sum of terms, and its image Z = B V B' on the constraints.
+
+Observations are d variables at n points. ``slopes`` is B: for each variable, the (c, n) derivatives of each point's
+constraints. A variable that no term names is exact and costs nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcal.core.numerics import pytree, static
+from jaxcal.core.structures import Structure, factorise
+
+
+@pytree
+@dataclass(frozen=True)
+class Term:
+    """Covariances between variables ``row`` and ``column``, and their mirror image if the two differ.
+
+    By ``form``, ``values`` holds one covariance for each point (n,), a factor u of the matrix u u' (n,), or a
+    matrix (n, n). A joint term holds the matrix of all variables, (d, n, d, n), and its row and column are -1.
+    """
+
+    values: Array
+    form: str = static()  # "pointwise", "common", "full" or "joint"
+    row: int = static()
+    column: int = static()
+    name: str = static("")
+
+    def scaled(self, factor: Array) -> "Term":
+        return replace(self, values=self.values * (jnp.sqrt(factor) if self.form == "common" else factor))
+
+    def diagonal(self, variable: int) -> Any:
+        """What the term adds to one variable's variances."""
+        if self.form == "joint":
+            return jnp.diagonal(self.values[variable, :, variable])
+        if not self.row == self.column == variable:
+            return 0
+        if self.form == "full":
+            return jnp.diagonal(self.values)
+        return self.values**2 if self.form == "common" else self.values
+
+    def times(self, vectors: Sequence[Array]) -> list[tuple[int, Array]]:
+        """The term times one (n,) vector for each variable, as pairs of variable and product."""
+        if self.form == "common":
+            return [(self.row, self.values * jnp.sum(self.values * vectors[self.row]))]
+        if self.form == "joint":
+            return list(enumerate(jnp.einsum("injm,jm->in", self.values, jnp.stack(list(vectors)))))
+        pairs = [(self.row, self.column, self.values), (self.column, self.row, self.values.T)]
+        return [
+            (i, values * vectors[j] if self.form == "pointwise" else values @ vectors[j])
+            for i, j, values in pairs[: 1 + (self.row != self.column)]
+        ]
+
+    def quadratic(self, vectors: Sequence[Array]) -> Array:
+        """v' V v for one (n,) vector for each variable."""
+        return jnp.sum(jnp.stack([jnp.sum(vectors[i] * product) for i, product in self.times(vectors)]))
+
+
+def variance(terms: Sequence[Term], like: Array, variable: int, common: bool = True) -> Array:
+    """The (n,) variances of one variable, with or without its low-rank terms."""
+    own = (term.diagonal(variable) for term in terms if common or term.form != "common")
+    return sum(own, jnp.zeros_like(like))
+
+
+def project(terms: Sequence[Term], *slopes: Sequence[Array]) -> Structure:
+    """Factorise B V B', summed over the given B."""
+    count, points = slopes[0][0].shape
+    blocks = jnp.zeros((count, count, points), slopes[0][0].dtype)
+    factors, matrices = [], []
+    for each in slopes:
+        for term in terms:
+            left, right, mirrored = each[term.row], each[term.column], term.row != term.column
+            if term.form == "common":
+                factors.append(left * term.values[None])
+            elif term.form == "joint":
+                stacked = jnp.stack(list(each))
+                matrices.append(jnp.einsum("ian,injm,jbm->anbm", stacked, term.values, stacked))
+            elif term.form == "pointwise":
+                block = left[:, None] * term.values[None, None] * right[None]
+                blocks = blocks + (block + block.swapaxes(0, 1) if mirrored else block)
+            else:
+                matrix = left[:, :, None, None] * term.values[None, :, None, :] * right[None, None]
+                matrices.append(matrix + matrix.transpose(2, 3, 0, 1) if mirrored else matrix)
+    return factorise(blocks, factors, matrices)
+
+
+def adjustment(terms: Sequence[Term], slopes: Sequence[Array], dual: Array, amplitudes: Array) -> tuple[Array, ...]:
+    """-V B' k for k = ``dual`` (c, n): the move from each observation to its fitted true value.
+
+    ``amplitudes`` (r,) are the products of k with the common terms, which the structure knows more exactly.
+    """
+    pulls = [jnp.sum(slope * dual, axis=0) for slope in slopes]
+    moves = [jnp.zeros_like(pull) for pull in pulls]
+    for index, term in enumerate(t for t in terms if t.form == "common"):
+        moves[term.row] -= term.values * amplitudes[index]
+    for term in (t for t in terms if t.form != "common"):
+        for variable, product in term.times(pulls):
+            moves[variable] -= product
+    return tuple(moves)
