@@ -1,0 +1,146 @@
+"""Reading a calibration table from a CSV, TSV, text or spreadsheet file."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxcal.calibration.readings import Readings
+from jaxcal.core.errors import InputError
+from jaxcal.io.tables.covariance import find_matrix, read_matrix
+from jaxcal.io.tables.frame import Frame, find_frame
+from jaxcal.io.tables.grid import option, quote
+from jaxcal.io.tables.headers import Selection
+from jaxcal.io.tables.layouts import Request, Side, read_layout
+from jaxcal.io.tables.source import Document, Source
+from jaxcal.io.tables.uncertainty import Choice
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The readings of n objects by two instruments, as :func:`read` found them.
+
+    Attributes:
+        x, y: The readings of the instrument to calibrate and of the reference.
+        corr_xy: (n,) correlations of each x with its y, or None.
+        cov_xy: (n, n) covariances of x (rows) with y (columns), or None.
+        x_name, y_name, x_unit, y_unit: From the headers. A unit is None if there is none.
+        labels: The name of each object, or None if the file has no such column.
+        rows: (n,) the row of the file at which each object first appears, counted from 1.
+        description: Which columns and rows were used and which were not, and every assumption.
+    """
+
+    x: Readings = field(repr=False)
+    y: Readings = field(repr=False)
+    corr_xy: np.ndarray | None = field(repr=False)
+    cov_xy: np.ndarray | None = field(repr=False)
+    x_name: str
+    y_name: str
+    x_unit: str | None
+    y_unit: str | None
+    labels: tuple[str, ...] | None = field(repr=False)
+    rows: np.ndarray = field(repr=False)
+    description: str
+
+    def __str__(self) -> str:
+        return self.description
+
+
+def read(
+    source: Source,
+    *,
+    x: Selection | None = None,
+    y: Selection | None = None,
+    u_x: Choice = None,
+    u_y: Choice = None,
+    corr_xy: Choice = None,
+    label: Choice = None,
+    cov_x: Source | None = None,
+    cov_y: Source | None = None,
+    cov_xy: Source | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Read the readings of two instruments from a CSV, TSV, whitespace-separated, xlsx, xls or ods file.
+
+    Columns go by name, or by number from 1. Those left as None are found by their headers.
+
+    Args:
+        source: A path, ``"-"`` for standard input, or an open file.
+        x, y: The columns of the instrument to calibrate and of the reference; in long form, the instruments' names.
+            Replicate columns go by their stem (``"x"`` for x1, x2), a list, a glob or ``"FIRST:LAST"``.
+        u_x, u_y: The columns of standard uncertainties, or False for none.
+        corr_xy: The column of correlations between each x and its y, or False for none.
+        label: The column that names the objects; rows that share a name are replicates. False keeps rows apart.
+        cov_x, cov_y, cov_xy: (n, n) covariance matrices: a sheet of ``source``, a file, or ``"FILE:SHEET"``.
+        sheet: The sheet of a workbook, if more than one holds such a table.
+        decimal: The decimal mark, ``"."`` or ``","``, if the numbers do not show it.
+        encoding: The encoding of ``source``, if it is text and the one detected is wrong.
+
+    Raises:
+        InputError: The file is ambiguous or has a bad cell. The message gives the row, the column and the remedy.
+    """
+    document = Document(source, decimal, encoding)
+    request = Request({"x": x, "y": y}, {"x": u_x, "y": u_y}, corr_xy, label)
+    sources = {"cov_x": cov_x, "cov_y": cov_y, "cov_xy": cov_xy}
+    given = {name: where for name, where in sources.items() if where is not None}
+    matrix_sheets = [document.find_sheet(where) or "?" for where in given.values() if isinstance(where, str)]
+    frame = find_frame(document, sheet, request.recognises, matrix_sheets)
+    layout = read_layout(frame, request)
+    objects = layout.objects
+
+    matrices, origins = {}, {}
+    for name, where in given.items():
+        grid = find_matrix(name, where, document)
+        matrices[name], notes = read_matrix(grid, len(objects), objects.labels, name != "cov_xy", decimal)
+        origins[name] = grid.name
+        frame.notes += notes
+    if layout.corr_xy is not None and cov_xy is not None:
+        raise frame.grid.error(
+            f"both {layout.corr_source} and {option('cov_xy')} tie x to y. "
+            f"Drop one, such as with {option('corr_xy', False)}"
+        )
+
+    readings, uses = {}, []
+    for name, side in layout.sides.items():
+        cov = matrices.get(f"cov_{name}")
+        u = side.u
+        if cov is not None and request.u[name] is None:
+            _require_diagonal(frame, name, side, cov)
+            u = None
+        try:
+            readings[name] = Readings(side.values, u=u, cov=cov)
+        except InputError as error:
+            raise InputError(f"{origins.get(f'cov_{name}', frame.grid.name)}: {error}") from None
+        uses.append(f"{name} = {side.source}" + ("" if u is None else f", u_{name} = {side.u_column}"))
+    if layout.corr_source:
+        uses.append(f"corr_xy = {layout.corr_source}")
+    uses += [f"{name} from {origin}" for name, origin in origins.items()]
+    if objects.header:
+        uses.append(f"objects named by {quote(objects.header.text)}")
+    return Table(
+        x=readings["x"],
+        y=readings["y"],
+        corr_xy=layout.corr_xy,
+        cov_xy=matrices.get("cov_xy"),
+        x_name=layout.sides["x"].name,
+        y_name=layout.sides["y"].name,
+        x_unit=layout.sides["x"].unit,
+        y_unit=layout.sides["y"].unit,
+        labels=objects.labels,
+        rows=frame.file_rows[objects.first],
+        description=frame.describe(uses, len(objects) if objects.repeated else None),
+    )
+
+
+def _require_diagonal(frame: Frame, name: str, side: Side, cov: np.ndarray) -> None:
+    """Refuse to add a column of uncertainties to a matrix unasked: it is usually the matrix's own diagonal."""
+    if side.u is None or side.u_column is None:
+        return
+    column = side.u_column.header.text
+    if not np.allclose(side.u**2, cov.diagonal(), rtol=0.1, atol=0):  # u rounded to two digits
+        raise frame.grid.error(
+            f"{quote(column)} is not the square root of the diagonal of cov_{name}. Give {option(f'u_{name}', column)} "
+            f"to add the two, or {option(f'u_{name}', False)} to use the matrix alone"
+        )
+    frame.notes.append(f"{quote(column)} repeats the diagonal of cov_{name} and is not added to it")

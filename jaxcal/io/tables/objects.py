@@ -1,0 +1,118 @@
+"""Which rows belong to the same object."""
+
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcal.io.tables.frame import Frame
+from jaxcal.io.tables.grid import check_size, option, quote
+from jaxcal.io.tables.headers import Header
+from jaxcal.io.tables.uncertainty import Choice
+
+# Rows that share an entry in one of these columns are replicates.
+OBJECT_KEYS = {
+    noun + suffix
+    for noun in ("object", "item", "sample", "specimen", "subject", "standard", "artefact", "artifact")
+    for suffix in ("", "id", "no", "name", "number")
+}
+# These may as well name a run or a material, so they label rows but do not join them unasked.
+LABEL_KEYS = {"id", "label", "name", "point", "no"}
+
+
+@dataclass(frozen=True)
+class Objects:
+    header: Header | None
+    labels: tuple[str, ...] | None
+    index: np.ndarray  # the object of each row
+    first: np.ndarray  # the first row of each object
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @property
+    def repeated(self) -> bool:
+        return len(self.first) < len(self.index)
+
+
+def label_key(text: str) -> str:
+    """A name without the differences that typing brings: letter case, width and a final full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().strip().removesuffix(".")
+
+
+def label_column(frame: Frame, choice: Choice) -> Header | None:
+    if choice is False:
+        return None
+    if choice is not None:
+        header = frame.only("label", frame.select("label", choice))
+    else:
+        tiers = ([h for h in frame.free(keys) if any(frame.texts(h))] for keys in ({"object"}, OBJECT_KEYS, LABEL_KEYS))
+        found = next(filter(None, tiers), [])
+        if not found:
+            return None
+        if len(found) > 1 and all(len(set(frame.texts(header))) == len(frame.rows) for header in found):
+            found = found[:1]
+        header = frame.only("label", found)
+    frame.claim([header])
+    return header
+
+
+def find_objects(frame: Frame, header: Header | None, choice: Choice) -> Objects:
+    """Objects in the order of their first rows. Without a label column, each row is one."""
+    if header is None:
+        return Objects(None, None, np.arange(len(frame.rows)), np.arange(len(frame.rows)))
+    texts = frame.texts(header)
+    apart = f"give {option('label', False)} if every row is a separate object"
+    frame.refuse(np.array([not text for text in texts]), header, f". Name the object in every row, or {apart}")
+    codes: dict[str, int] = {}
+    index = np.array([codes.setdefault(text, len(codes)) for text in texts])
+    objects = Objects(header, tuple(codes), index, np.unique(index, return_index=True)[1])
+    if objects.repeated and choice is None and (header.key not in OBJECT_KEYS or len(objects) == 1):
+        frame.refuse(
+            objects.first[index] != np.arange(len(index)),
+            header,
+            f" again. Give {option('label', header.text)} if such rows are replicates, or {apart}",
+        )
+    if objects.repeated:
+        spellings: dict[str, str] = {}
+        for code, text in enumerate(codes):
+            if (earlier := spellings.setdefault(label_key(text), text)) != text:
+                frame.refuse(index == code, header, f", and earlier {quote(earlier)}. Spell them alike, or less alike")
+    return objects
+
+
+def gather(frame: Frame, objects: Objects, values: np.ndarray, header: Header, side: str) -> np.ndarray:
+    """The readings (rows, columns) of each object as (objects, most replicates), padded with NaN."""
+    rows, columns = np.nonzero(~np.isnan(values))
+    owner = objects.index[rows]
+    counts = np.bincount(owner, minlength=len(objects))
+    if not counts.all():
+        lacking = int(counts.argmin())
+        if not objects.repeated or objects.labels is None:
+            frame.refuse(counts == 0, header, ". Fill it in or delete the row")
+        else:
+            raise frame.grid.error(
+                f"the object {quote(objects.labels[lacking])} (row {frame.file_rows[objects.first[lacking]]}) has no "
+                f"reading of {quote(side)}. Add one or delete the object's rows"
+            )
+    check_size(f"{frame.grid.name}, as objects by replicates,", 0, 0, len(objects) * int(counts.max()))
+    order = np.argsort(owner, kind="stable")
+    table = np.full((len(objects), counts.max()), np.nan)
+    table[owner[order], np.arange(len(order)) - (counts.cumsum() - counts)[owner[order]]] = values[rows, columns][order]
+    return table
+
+
+def per_object(frame: Frame, objects: Objects, column: np.ndarray, header: Header, rows: np.ndarray) -> np.ndarray:
+    """The one entry that each object has among ``rows`` (a mask). It may be repeated or written once."""
+    given = rows & ~np.isnan(column)
+    owners, first = np.unique(objects.index[given], return_index=True)
+    entries = np.full(len(objects), np.nan)
+    entries[owners] = column[given][first]
+    frame.refuse(rows & np.isnan(entries)[objects.index], header, ". Fill it in; 0 means none")
+    frame.refuse(
+        given & (column != entries[objects.index]),
+        header,
+        ", unlike an earlier row of the same object. Replicates share one entry, for the error that averaging does "
+        "not reduce. Make them equal, or give each row an object of its own",
+    )
+    return entries

@@ -1,0 +1,157 @@
+"""Choosing the column of standard uncertainties that goes with a value, and refusing its look-alikes."""
+
+import bisect
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from jaxcal.io.tables.frame import Frame
+from jaxcal.io.tables.grid import option, quote
+from jaxcal.io.tables.headers import Header, Spread, fold, is_unit, loose_spread, same_unit, spread_of
+
+Choice = str | int | Literal[False] | None  # a column, no column, or whichever is found
+
+_FRACTIONS = {None: 1.0, "1": 1.0, "%": 1e-2, "‰": 1e-3, "ppm": 1e-6}
+_REFUSALS = {
+    "expanded": "an expanded uncertainty. Add its coverage factor to the header, as in 'U(x) (k=2)'",
+    "variance": "a variance. Give its square root in a column of standard uncertainties",
+    "weight": "a weight. Give 1/sqrt(weight) in a column of standard uncertainties",
+}
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """A column, and how it turns into standard uncertainties."""
+
+    header: Header
+    scale: float = 1.0
+    relative: bool = False
+    doubtful_beside_replicates: bool = False
+
+    def standard(self, column: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return self.scale * column * (np.abs(values) if self.relative else 1.0)
+
+    def __str__(self) -> str:
+        scale = f" / {1 / self.scale:g}" if self.scale != 1 else ""
+        return quote(self.header.text) + scale + (" times the value" if self.relative else "")
+
+
+def find_uncertainty(
+    frame: Frame, argument: str, choice: Choice, owners: Sequence[str], unit: str | None, loose: Sequence[Header] = ()
+) -> Uncertainty | None:
+    """The uncertainty of the value that goes by the names ``owners``. ``loose`` columns need not name their owner."""
+    if choice is False:
+        return None
+
+    def classify(header: Header, unowned: bool) -> Spread | None:
+        found = next(filter(None, (spread_of(header, fold(owner)) for owner in owners)), None)
+        return found or (loose_spread(header) if unowned else None)
+
+    def expanded(header: Header) -> bool:
+        return choice is None and _is_capital_u(header, owners) and not _all_capitals(frame)
+
+    if choice is not None:
+        header = frame.only(argument, frame.select(argument, choice))
+        spread = classify(header, True) or Spread(header, "standard", header.unit)
+    else:
+        spreads = [found for header in frame.free() if (found := classify(header, header in loose))]
+        own, key = owners[0], fold(owners[0])
+        for twin in {h.name for h in frame.headers if h.key == key} - {own}:  # u(T) does not belong to t
+            spreads = [found for found in spreads if own in found.header.text or twin not in found.header.text]
+        if not spreads:
+            return None
+        stated = [
+            s for s in spreads if s.kind == "standard" and s.header.factor in (None, 1) and not expanded(s.header)
+        ]
+        spreads = stated or [found for found in spreads if found.kind == "deviation"] or spreads
+        frame.only(argument, [found.header for found in spreads])
+        spread = spreads[0]
+    if expanded(spread.header) and not spread.header.factor:
+        spread = replace(spread, kind="expanded")
+    result = _convert(frame, argument, spread, unit, choice is not None, _is_capital_u(spread.header, owners))
+    frame.claim([spread.header])
+    return result
+
+
+def _is_capital_u(header: Header, owners: Sequence[str]) -> bool:
+    """Whether the header has the GUM's symbol for an expanded uncertainty."""
+    if re.match("u|[sS]|Unc", header.name):  # u(U) and SD(U) are those of a voltage
+        return False
+    joined = "|".join(map(re.escape, [*owners, "rel"]))
+    return bool(re.search(rf"(?<![^\W_])U(?:(?![^\W\d_])|(?i:{joined})(?![^\W_]))", header.name))
+
+
+def _all_capitals(frame: Frame) -> bool:
+    return all(h.name.isupper() for h in frame.headers if h.column in frame.used or loose_spread(h))
+
+
+def _convert(frame: Frame, argument: str, spread: Spread, unit: str | None, chosen: bool, capital: bool) -> Uncertainty:
+    header, kind = spread.header, spread.kind
+    subject = f"column {header.column + 1} ({quote(header.text)})"
+    leave = f"leave it out with {option(argument, False)}"
+    # What stands in the place of a unit may say what kind of uncertainty it is.
+    qualifier = fold(spread.unit or "")
+    if re.search(r"(?<![\d.])9\d(\.\d+)? ?%", header.text) or re.fullmatch(
+        r"[2-9](σ|sigma|s|sd|se)|exp(anded)?", qualifier
+    ):
+        kind = "expanded"
+    elif re.fullmatch(r"1?(σ|sigma|sd|se)|std|standard|abs|absolute", qualifier):
+        spread = replace(spread, unit=None)
+    factors = [h for h in frame.free({"k", "coveragefactor"}) if set(frame.texts(h)) != {"1"} and not h.unit]
+    if factors and not chosen and not header.factor and not header.name.startswith(("u_", "u(")):
+        kind, capital = "expanded", True
+    if kind in _REFUSALS and not (kind == "expanded" and header.factor):
+        plain = f"; if it is a standard uncertainty, give {option(argument, header.text)}"
+        plain = plain if capital and not chosen and not re.search(r"(?i)exp|9\d|k\d", header.text) else ""
+        raise frame.grid.error(f"{subject} looks like {_REFUSALS[kind]}{plain}; or {leave}")
+    if kind == "unclear" and not chosen:
+        raise frame.grid.error(
+            f"{subject} may or may not be a standard uncertainty. If it is, give {option(argument, header.text)}; "
+            f"if not, {leave}"
+        )
+    if capital and not header.factor:
+        frame.notes.append(f"{quote(header.text)} taken as a standard uncertainty, not an expanded one")
+    scale = 1 / (header.factor or 1)
+    doubtful = kind == "deviation" and not chosen
+    if kind == "relative" or re.search(r"(?i)(?<![a-z])u?rel(ative)?(?![a-z])", f"{header.name} {spread.unit}"):
+        percent = "%" if re.search(r"(?i)%|pct|percent", header.name) else None
+        fraction = spread.unit or percent
+        if fraction not in _FRACTIONS or (fraction is None and re.search(r"(?i)cv|rsd", header.name)):
+            raise frame.grid.error(
+                f"{subject} is relative. End its header with (%), (ppm) or (1) for a fraction; or {leave}"
+            )
+        return Uncertainty(header, scale * _FRACTIONS[fraction], True, not chosen and "u" not in header.key)
+    own = spread.unit or ("%" if "%" in header.name else None)
+    if own and not (same_unit(own, unit) if unit else is_unit(own) and not re.search("%|‰|pp[mbt]", own)):
+        fix = (
+            f"If it is relative, call it 'u_rel(x) ({own})' with the value's name for x; if not, give"
+            if own in _FRACTIONS
+            else "Give"
+        )
+        raise frame.grid.error(
+            f"{subject} is in {own}, but its value {f'is in {unit}' if unit else 'has no unit'}. "
+            f"{fix} both in the same unit"
+        )
+    if own == "%":
+        frame.notes.append(f"{quote(header.text)} taken as percentage points, not as relative")
+    return Uncertainty(header, scale, False, doubtful)
+
+
+def unowned(frame: Frame) -> list[Header]:
+    """The unused columns that look like uncertainties, and do not name another column as their value."""
+    return [
+        header
+        for header in frame.free()
+        if loose_spread(header) and frame.has_numbers(header) and not has_owner(header, frame.headers)
+    ]
+
+
+def has_owner(header: Header, others: Sequence[Header]) -> bool:
+    """Whether the column is the uncertainty of another. In a very wide table only the nearest are asked."""
+    middle = bisect.bisect(others, header.column, key=lambda other: other.column)
+    text = fold(header.text)
+    near = others[max(0, middle - 100) : middle + 100]
+    return any(other.key in text and other != header and spread_of(header, other.key) for other in near)

@@ -1,0 +1,94 @@
+"""New readings, and the matrices of a multivariate calibration."""
+
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from jaxcal.core.errors import InputError
+from jaxcal.io.read_columns import read_matrices, read_new_readings
+
+SPECTRA = "Gasoline\nsample,fat,nm900,nm902,nm904,water\na,1,2,3,4,5\nb,6,7,8,9,10\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "u", "labels"),
+    [
+        ("1.5\n2\n", {}, None, None),
+        ("1,5\n2\n", {"decimal": ","}, None, None),
+        ("signal\n1,5\n2\n", {}, None, None),
+        ("1.5\t0.1\n2\t0.2\n", {}, [0.1, 0.2], None),
+        ("a,1.5\nb,2\n", {}, None, ("a", "b")),
+        ("7 1.5\n8 2\n", {"column": 2}, None, None),
+        ("id,signal,u(signal)\n7,1.5,0.1\n7,2,0.2\n", {}, [0.1, 0.2], ("7", "7")),
+        ("bottle,signal,u\na,1.5,0.1\nb,2,0.2\n", {}, [0.1, 0.2], ("a", "b")),
+        (",Values\nsample,reading\na,1.5\nb,2\n", {}, None, ("a", "b")),
+        ("y,u_y,x,u_x\n7,7,1.5,0.1\n8,8,2,0.2\n", {}, [0.1, 0.2], None),
+        ("Wright,Mini\n7,1.5\n8,2\n", {"prefer": "mini"}, None, None),
+        ("a,b,c\n7,1.5,0.1\n8,2,0.2\n", {"column": "b", "u_column": "c", "label": "a"}, [0.1, 0.2], ("7", "8")),
+    ],
+)
+def test_new_readings(text, options, u, labels):
+    found = read_new_readings(io.StringIO(text), **options)
+    assert found.values.tolist() == [1.5, 2]
+    assert (None if found.u is None else found.u.tolist(), found.labels) == (u, labels)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,5\n2,5\n", "one number or two"),
+        ("a,b\n1,2\n", "could each be"),
+        ("1 2 3\n4 5 6\n", "could each be"),
+        ("n/a\n2\n", "row 1, column 1 is 'n/a'"),
+        ("x,U\n1,2\n", "expanded"),
+        ("x,u\n1,-2\n", "negative"),
+        ("x,u\n1,2\n,2\n", "row 3, column 1 .* empty"),
+    ],
+)
+def test_bad_new_readings(text, message):
+    with pytest.raises(InputError, match=message):
+        read_new_readings(io.StringIO(text))
+
+
+@pytest.mark.parametrize(
+    "selections",
+    [
+        {"x": "NM*", "y": None},
+        {"x": None, "y": "fat,water"},
+        {"x": "nm900:nm904", "y": ["fat", "water"]},
+        {"x": "3:5", "y": "2,6"},
+    ],
+)
+def test_matrices(selections):
+    found = read_matrices(io.StringIO(SPECTRA), selections)
+    assert_array_equal(found.values["x"], [[2, 3, 4], [7, 8, 9]])
+    assert_array_equal(found.values["y"], [[1, 5], [6, 10]])
+    assert found.names == {"x": ("nm900", "nm902", "nm904"), "y": ("fat", "water")}
+    assert (found.labels, found.rows.tolist()) == (("a", "b"), [3, 4])
+
+
+def test_many_columns_named_by_wavelength_leave_out_an_unnamed_index():
+    values = np.arange(10_000.0).reshape(2, -1)
+    names = [str(900 + index) for index in range(5000)]
+    rows = [["", "fat", *names], ["0", "7", *map(str, values[0])], ["1", "8", *map(str, values[1])]]
+    for x in (None, "900:5899", names):
+        found = read_matrices(io.StringIO("\n".join(map(",".join, rows))), {"x": x, "y": "fat"})
+        assert_array_equal(found.values["x"], values)
+
+
+@pytest.mark.parametrize(
+    ("text", "selections", "message"),
+    [
+        (SPECTRA, {"x": None, "y": None}, "name the columns"),
+        (SPECTRA, {"x": "um*"}, "no such column"),
+        (SPECTRA, {"x": "nm*", "y": "nm902"}, "two purposes"),
+        (SPECTRA, {"x": "fat:water", "y": None}, "no column of numbers is left"),
+        (SPECTRA.replace(",3,", ",bad,"), {"x": None, "y": "fat"}, "row 3, column 4 .* 'bad'"),
+        (SPECTRA.replace(",8,", ",,"), {"x": None, "y": "fat"}, "row 4, column 4 .* empty"),
+    ],
+)
+def test_bad_matrices(text, selections, message):
+    with pytest.raises(InputError, match=message):
+        read_matrices(io.StringIO(text), selections)
