@@ -1,7 +1,7 @@
 """Linear calibration against an exact reference: ``reading = a + B′ · reference + e``."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -13,11 +13,12 @@ from jax.typing import ArrayLike
 
 from jaxcal.core.checks import as_count, as_finite, as_probability, is_traced, require_float64
 from jaxcal.core.errors import FitError, InputError, Status
+from jaxcal.core.numerics import pytree, static
 from jaxcal.multivariate import algebra, arguments, estimators
 from jaxcal.multivariate.arguments import Channels, column_name
 from jaxcal.multivariate.estimators import Comparison, Estimate
 from jaxcal.multivariate.novelty import Novelty, novelty
-from jaxcal.multivariate.outcome import STATIC, Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
 from jaxcal.multivariate.reduction import Plan, Reduction, plan, reduce
 from jaxcal.multivariate.region import Region, brown_region
 
@@ -25,7 +26,7 @@ Count = int | Literal["cv"] | None
 Result = TypeVar("Result", Estimate, Comparison, Novelty, Region)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class ClassicalFit(Printable):
     """The regression of q channels on p exact reference values.
@@ -43,9 +44,9 @@ class ClassicalFit(Printable):
     cov_setpoint: Array | None  # Ψ, (p, p)
     reduction: Reduction | None  # with factors, select or components
     status: Array
-    samples: int = field(metadata=STATIC)
-    columns: int = field(metadata=STATIC)
-    channels: Channels | None = field(metadata=STATIC)
+    samples: int = static()
+    columns: int = static()
+    channels: Channels | None = static()
 
     @property
     def intercept(self) -> Array:

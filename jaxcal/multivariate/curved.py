@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,20 +15,20 @@ from jax.typing import ArrayLike
 from jaxcal.core.checks import as_count, is_traced, require, require_float64
 from jaxcal.core.distributions import f_quantile
 from jaxcal.core.errors import FitError, InputError, Status
-from jaxcal.core.numerics import safe_sqrt
+from jaxcal.core.numerics import pytree, safe_sqrt, static
 from jaxcal.multivariate import algebra, arguments, classical
 from jaxcal.multivariate.arguments import Channels
 from jaxcal.multivariate.classical import ClassicalFit, Defects
 from jaxcal.multivariate.estimators import Population, offsets, weight_inflation
 from jaxcal.multivariate.minima import local_minima
-from jaxcal.multivariate.outcome import STATIC, Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
 
 MARGIN = 0.1  # without bounds, the search extends the calibrated range by this share of it on each side
 CONSISTENT = 0.999  # a solution must lie in Brown's region of this level
 MOST_STARTS = 4096
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Solutions(Printable):
     """The reference values that explain a reading. Unless there is exactly one, ``value`` and its errors are NaN."""
@@ -61,7 +61,7 @@ class Solutions(Printable):
         return f"{int(self.count)} solutions: {found}. Choose with bounds, a population or another channel."
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class CurvedFit(Printable):
     """The regression of q channels on all products of up to ``degree`` of the p reference values."""
@@ -70,14 +70,11 @@ class CurvedFit(Printable):
     lower: Array  # (p,), the calibrated range
     upper: Array  # (p,)
     status: Array
-    degree: int = field(metadata=STATIC)
+    degree: int = static()
 
     def response(self, reference: ArrayLike) -> Array:
         """The expected channels (..., q) at reference values (..., p)."""
-        values = arguments.as_vectors("reference", reference, len(self.lower))
-        terms = _terms(_to_unit(values, self.lower, self.upper), self.degree)
-        shift = (terms - jnp.broadcast_to(self.linear.reference_mean, terms.shape)) @ self.linear.slope
-        return jnp.broadcast_to(self.linear.reading_mean, shift.shape) + shift
+        return _response(self, arguments.as_vectors("reference", reference, len(self.lower)))
 
     def solve(
         self,
@@ -198,6 +195,13 @@ def _fit(table: Array, reference: Array, degree: int, channels: Channels | None)
     constant = algebra.is_constant(reference)
     status = first_failure((~jnp.any(constant), Status.INVALID_INPUT), (linear.status == Status.OK, linear.status))
     return blank(CurvedFit(linear, lower, upper, status, degree), status), defects._replace(constant_reference=constant)
+
+
+@jax.jit
+def _response(fit: CurvedFit, values: Array) -> Array:
+    terms = _terms(_to_unit(values, fit.lower, fit.upper), fit.degree)
+    shift = (terms - jnp.broadcast_to(fit.linear.reference_mean, terms.shape)) @ fit.linear.slope
+    return jnp.broadcast_to(fit.linear.reading_mean, shift.shape) + shift
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """Maximum likelihood for ``reference = a + B · reading`` when both sides have errors (Lee; Amemiya and Fuller)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 from jax.typing import ArrayLike
+from scipy.special import chdtrc
 
 from jaxcal.core.checks import as_count, as_float, is_traced, require, require_float64
-from jaxcal.core.distributions import f_sf
 from jaxcal.core.errors import FitError, InputError, Status
-from jaxcal.core.numerics import safe_sqrt
+from jaxcal.core.numerics import pytree, safe_sqrt, static
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_cov, as_table, as_vectors, column_name, require_same_samples
-from jaxcal.multivariate.outcome import STATIC, Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
 
 
 class ErrorParts(NamedTuple):
@@ -28,7 +28,7 @@ class ErrorParts(NamedTuple):
     slope: Array  # the error of the slope, which grows with the distance from the training mean
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class EivFit(Printable):
     """A linear relation between true readings (q,) and true reference values (p,)."""
@@ -42,9 +42,9 @@ class EivFit(Printable):
     cov_reference: Array  # of one reference measurement, (p, p)
     chi2: Array  # on p (samples − q − 1) degrees of freedom if the error covariances are known and explain the scatter
     status: Array
-    samples: int = field(metadata=STATIC)
-    reading_replicates: int = field(metadata=STATIC)
-    reference_replicates: int = field(metadata=STATIC)
+    samples: int = static()
+    reading_replicates: int = static()
+    reference_replicates: int = static()
 
     @property
     def intercept(self) -> Array:
@@ -96,7 +96,7 @@ class EivFit(Printable):
                 f"± {text(stderr[i], 2)}"
             )
         lines.append(f"  chi-square {text(self.chi2, 4)} on {dof} degrees of freedom; uncertainties are large-sample")
-        if f_sf(self.chi2 / dof, dof, jnp.inf) < 0.001:
+        if chdtrc(dof, float(self.chi2)) < 0.001:
             lines.append("  The scatter exceeds what the error covariances explain: the uncertainties are too small.")
         return lines
 
@@ -196,9 +196,9 @@ def _fit(
     chi2 = algebra.quadratic(residuals, residual_cov).sum()
 
     constant = algebra.is_constant(reading)
-    # Any slope of full rank and ordinary size shows whether the errors reach every equation.
+    # Where the fit has no slope, any of full rank and ordinary size shows whether the errors reach every equation.
     sizes = safe_sqrt(jnp.sum(centred**2, axis=0) + jnp.diag(errors))
-    trial = jnp.where(all_finite(slope), slope, jnp.eye(p, q) * sizes[:p, None] / sizes[None, p:])
+    trial = jnp.where(identified, slope, jnp.eye(p, q) * sizes[:p, None] / sizes[None, p:])
     has_errors = algebra.is_definite(reference_error + trial @ reading_error @ trial.T)
     status = first_failure(
         (all_finite(both) & algebra.is_covariance(errors) & ~jnp.any(constant) & has_errors, Status.INVALID_INPUT),

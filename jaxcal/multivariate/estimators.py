@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxcal.core.errors import Status
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import Channels
 from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, text
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Population = tuple[Array, Array]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Estimate(Printable):
     """Reference values estimated from new readings. A predictor's errors are averages over its population."""
@@ -46,7 +46,7 @@ class Estimate(Printable):
         return [f"{text(self.value)} with standard uncertainty {text(self.u, 2)}"]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Comparison(Printable):
     """The errors of both estimators at given true values, as if the calibration were exact."""
@@ -74,8 +74,9 @@ class Scores(NamedTuple):
 
     response: Array  # M, (k, p)
     training: Array  # C of a training sample, (k, k)
-    setpoint: Array  # the part of that which is due to set-point errors and which a new reading does not have
     new: Array  # C of the new reading
+    shared: Array  # the part of that which was given as cov_object, not estimated
+    setpoint: Array  # what was taken out of it for the training set's set-point errors
     valid: Array
 
 
@@ -105,7 +106,7 @@ def scores(fit: ClassicalFit, replicates: int = 1, cov_object: Array | None = No
     setpoint = jnp.zeros_like(training) if fit.cov_setpoint is None else response @ fit.cov_setpoint @ response.T
     single = training - setpoint
     if cov_object is None:
-        return Scores(response, training, setpoint, single, jnp.asarray(True))
+        return Scores(response, training, single, jnp.zeros_like(single), setpoint, jnp.asarray(True))
     if fit.reduction is None:
         weights = _spread_out(jnp.eye(len(training)), fit.channels, fit.columns)
     else:
@@ -116,7 +117,8 @@ def scores(fit: ClassicalFit, replicates: int = 1, cov_object: Array | None = No
         shared, valid = weights @ cov_object @ weights.T, algebra.is_covariance(cov_object)
     # A part cannot exceed the whole by more than five standard errors of the whole's logarithm.
     valid &= jnp.all(jnp.diag(shared) <= jnp.diag(training) * np.exp(5 * np.sqrt(2 / fit.dof)))
-    return Scores(response, training, setpoint, shared + (single - shared) / replicates, valid)
+    shared = (1 - 1 / replicates) * shared
+    return Scores(response, training, single / replicates + shared, shared, setpoint / replicates, valid)
 
 
 def _spread_out(weights: Array, channels: Channels | None, columns: int) -> Array:
@@ -205,9 +207,14 @@ def estimate(
             truth = jnp.linalg.solve(model.response * unit / unit.T, (shift / unit).T).T * unit
             cov = cov + _outer(shift - truth)
     leverage = 1 / fit.samples + algebra.quadratic(truth, fit.reference_scatter) + doubt
-    setpoint = (gain @ model.setpoint @ gain.T)[None]
-    calibration = leverage[:, None, None] * (gain @ model.training @ gain.T)[None]
-    adjusted = weight_inflation(fit.dof, k - p) * (cov + setpoint + calibration) - setpoint
+    adjusted = cov + leverage[:, None, None] * (gain @ model.training @ gain.T)[None]
+    if k > p:
+        # Estimated weights inflate only what was estimated, and only as far as the surplus channels' covariance was.
+        estimated, share = adjusted + (gain @ (model.setpoint - model.shared) @ gain.T)[None], jnp.ones(())
+        if cov_object is not None:
+            surplus = jnp.eye(k) - model.response @ gain
+            share -= jnp.trace(algebra.solve(model.new, surplus @ model.shared)) / jnp.trace(surplus)
+        adjusted += (weight_inflation(fit.dof, k - p) - 1) * share * estimated
     batch = new.shape[:-1]
     status = reading_status(fit, new, valid, identified)
     result = Estimate(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcal.multivariate import algebra
+from jaxcal.core import small
 
 STEPS = 200
 # Squared distances in standard uncertainties: to stop, to count as converged, and to count as the same point.
@@ -29,15 +29,20 @@ def local_minima(residuals: Callable[[Array], Array], lower: Array, upper: Array
     """Minimise |residuals(x)|² for lower ≤ x ≤ upper, each (p,). The residuals are in standard uncertainties."""
     p = len(lower)
 
+    def slopes(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        jacobian, values = jax.jacfwd(lambda x: (residuals(x),) * 2, has_aux=True)(x)
+        gradient = jnp.sum(values[:, None] * jacobian, axis=0)
+        return gradient, (gradient, jacobian)
+
     def model(x: Array) -> tuple[Array, Array, Array, Array]:
         """The gradient and a positive curvature in the free coordinates, which those are, and whether x is convex."""
-        jacobian = jax.jacfwd(residuals)(x)
-        gradient = residuals(x) @ jacobian
-        hessian = jax.jacfwd(lambda x: residuals(x) @ jax.jacfwd(residuals)(x))(x)
+        hessian, (gradient, jacobian) = jax.jacfwd(slopes, has_aux=True)(x)
         free = ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
         both = jnp.outer(free, free)
-        hessian, gauss = (jnp.where(both, matrix, jnp.eye(p)) for matrix in (hessian, jacobian.T @ jacobian))
-        convex = algebra.is_definite(hessian)
+        hessian, gauss = (
+            jnp.where(both, matrix, jnp.eye(p)) for matrix in (hessian, small.matmul(jacobian.T, jacobian))
+        )
+        convex = jnp.all(jnp.diag(small.cholesky(lax.stop_gradient(hessian))) > 0)
         ridge = 1e-12 * (1 + jnp.trace(gauss)) * jnp.eye(p)
         return jnp.where(free, gradient, 0), jnp.where(convex, hessian, gauss + ridge), free, convex
 
@@ -45,10 +50,10 @@ def local_minima(residuals: Callable[[Array], Array], lower: Array, upper: Array
         x, damping, _, count = state
         gradient, curvature, _, _ = model(x)
         damped = curvature + damping * jnp.trace(curvature) * jnp.eye(p)
-        trial = jnp.clip(x - algebra.solve(damped, gradient), lower, upper)
+        trial = jnp.clip(x - _solve(damped, gradient), lower, upper)
         better = jnp.sum(residuals(trial) ** 2) < jnp.sum(residuals(x) ** 2)
         damping = jnp.where(better, damping / 8, jnp.maximum(4 * damping, 1e-12))
-        return jnp.where(better, trial, x), damping, algebra.quadratic(gradient, curvature), count + 1
+        return jnp.where(better, trial, x), damping, gradient @ _solve(curvature, gradient), count + 1
 
     def descend(start: Array) -> Array:
         state = start, jnp.asarray(0.01), jnp.asarray(jnp.inf), jnp.asarray(0)
@@ -56,7 +61,7 @@ def local_minima(residuals: Callable[[Array], Array], lower: Array, upper: Array
 
     def polish(x: Array, _: None) -> tuple[Array, tuple[Array, Array, Array, Array]]:
         gradient, curvature, free, convex = model(x)
-        step = algebra.solve(curvature, gradient)
+        step = _solve(curvature, gradient)
         converged = gradient @ step < CONVERGED
         moved = jnp.where(free, x - jnp.where(converged & convex, step, 0), jnp.where(x <= lower, lower, upper))
         return moved, (curvature, converged, convex, ~jnp.all(free))
@@ -77,3 +82,7 @@ def local_minima(residuals: Callable[[Array], Array], lower: Array, upper: Array
     candidate = convex | ~converged  # a start can sit on a maximum or a saddle
     repeated = jnp.any(jnp.tril((distance + distance.T < SAME) & candidate[None], -1), axis=1)
     return Minima(points, candidate & ~repeated, converged, on_edge)
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    return small.matmul(small.inverse(matrix), vector)

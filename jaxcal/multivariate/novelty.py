@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcal.core.distributions import f_sf, t_sf
+from jaxcal.core.numerics import pytree
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.estimators import offsets, reading_status, scores
 from jaxcal.multivariate.outcome import Printable, blank, text
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from jaxcal.multivariate.classical import ClassicalFit
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Novelty(Printable):
     """Approximate p-values (...); a small one says that the reading is unlike the training set."""

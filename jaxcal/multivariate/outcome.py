@@ -12,7 +12,6 @@ from jaxcal.core.checks import is_traced
 from jaxcal.core.errors import Status
 
 Result = TypeVar("Result")
-STATIC = {"static": True}
 
 
 def first_failure(*checks: tuple[Any, Any]) -> Array:

@@ -5,7 +5,7 @@ far too small. Every uncertainty is therefore taken from samples that were left 
 matrix unless there are more samples than channels.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +15,8 @@ from jax import Array, lax
 
 from jaxcal.core.checks import as_count
 from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
 from jaxcal.multivariate import algebra
-from jaxcal.multivariate.outcome import STATIC
 
 LEAVE_ONE_OUT = 100  # up to this many samples each is a fold of its own
 FOLDS = 20
@@ -32,7 +31,7 @@ class Plan(NamedTuple):
     counts: tuple[int, ...]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Reduction:
     """Weights that turn q channels into p estimates, and how those estimates behaved on left-out samples."""
@@ -45,8 +44,8 @@ class Reduction:
     scale: Array  # (q,), the reciprocal of each channel's residual standard deviation
     loadings: Array  # (k, q): the residual correlation is loadings′ loadings off its unit diagonal
     log_misfit: Array  # (2,), the mean and standard deviation of the logarithm of the left-out samples' misfit
-    method: str = field(metadata=STATIC)
-    counts: tuple[int, ...] = field(metadata=STATIC)  # those that cross-validation chose from
+    method: str = static()
+    counts: tuple[int, ...] = static()  # those that cross-validation chose from
 
 
 def plan(options: dict[str, Any], n: int, p: int, q: int) -> Plan | None:
@@ -126,15 +125,17 @@ def _cross_validate(
     folds, width = _folds(n), max(*plan.counts, 1)
     most_factors = min(q - 1, _fold_dof(n, p) - 1)
     factors, factor_width = jnp.minimum(count, most_factors), min(width, most_factors)
+    rounding = 1e-24 * _column_squares(reading)
 
     def leave_out(_: Any, fold: Array) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         kept = (jnp.arange(n) % folds != fold)[:, None]
-        y, x = (table - jnp.mean(table, axis=0, where=kept, keepdims=True) for table in (reading, reference))
+        y, x = (table - (kept / kept.sum()).T @ table for table in (reading, reference))
         held = jnp.minimum(fold + folds * jnp.arange(-(-n // folds)), n - 1)
         y_held, x_held, y, x = y[held], x[held], y * kept, x * kept
         # A channel that varies only in the held samples has nothing but rounding left in this fold.
-        y = y * (jnp.sum(y**2, axis=0) > 1e-24 * jnp.sum(reading**2, axis=0))[None]
-        slope = algebra.solve(x.T @ x, x.T @ y)
+        y = y * (_column_squares(y) > rounding)[None]
+        spanned = algebra.is_definite(x.T @ x - algebra.DEPENDENT * reference.T @ reference)
+        slope = algebra.solve(x.T @ x, x.T @ y) * jnp.where(spanned, 1, jnp.nan)
         residuals = y - x @ slope
         scale = _unit_scale(residuals)
         loadings = algebra.principal_rows(residuals * scale[None], factors, factor_width)
@@ -156,14 +157,19 @@ def _cross_validate(
     return model, errors[:-1].swapaxes(0, 1).reshape(-1, p)[:n], misfits[:-1].T.ravel()[:n]
 
 
+def _column_squares(table: Array) -> Array:
+    """The sum of squares (q,) of each column, as a matrix product: XLA's sums down columns are slow on a CPU."""
+    return jnp.ones(len(table)) @ table**2
+
+
 def _unit_scale(table: Array) -> Array:
     """The factor (q,) that gives each column unit length, or zero for an empty column."""
-    return safe_divide(1.0, safe_sqrt(jnp.sum(table**2, axis=0)))
+    return safe_divide(1.0, safe_sqrt(_column_squares(table)))
 
 
 def _times_precision(rows: Array, scale: Array, loadings: Array) -> Array:
     """rows (m, q) times the inverse of the low-rank plus diagonal covariance, by Woodbury's identity."""
-    diagonal = jnp.maximum(1 - jnp.sum(loadings**2, axis=0, keepdims=True), FLOOR)
+    diagonal = jnp.maximum(1 - _column_squares(loadings)[None], FLOOR)
     weighted = rows * scale[None] / diagonal
     core = jnp.eye(len(loadings)) + (loadings / diagonal) @ loadings.T
     return (weighted - algebra.solve(core, loadings @ weighted.T).T @ (loadings / diagonal)) * scale[None]
@@ -190,7 +196,7 @@ def _forward_selection(reading: Array, reference: Array, count: Array, width: in
 
     def add(left: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         y, x = left
-        lengths = jnp.sum(y**2, axis=0)
+        lengths = _column_squares(y)
         gains = jnp.where(lengths > algebra.DEPENDENT, algebra.quadratic(y.T @ x, x.T @ x) / lengths, -1)
         best = jnp.argmax(gains)
         axis = y[:, best] * safe_divide(1.0, jnp.sqrt(lengths[best]))

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcal.core.distributions import f_quantile
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_vectors
 from jaxcal.multivariate.estimators import offsets, reading_status
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxcal.multivariate.classical import ClassicalFit
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Region(Printable):
     """All x with d′ curvature d − 2 tilt′ d + constant ≤ 0, where d = x − origin. Leading axes follow the readings."""
