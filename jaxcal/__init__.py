@@ -16,8 +16,26 @@ else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
+    from jaxcal import design as design
+    from jaxcal import multivariate as multivariate
+    from jaxcal.calibration import models as models
+    from jaxcal.calibration.fitting import fit as fit
+    from jaxcal.calibration.fitting import fit_implicit as fit_implicit
+    from jaxcal.calibration.intervals import Interval as Interval
+    from jaxcal.calibration.readings import Readings as Readings
+    from jaxcal.calibration.result import Fit as Fit
     from jaxcal.core.errors import FitError as FitError
     from jaxcal.core.errors import InputError as InputError
+    from jaxcal.core.errors import Status as Status
+    from jaxcal.core.kenward_roger import kenward_roger as kenward_roger
+    from jaxcal.io.read import Table as Table
+    from jaxcal.io.read import read as read
+    from jaxcal.simulation.bootstrapping import bootstrap as bootstrap
+    from jaxcal.simulation.covering import coverage as coverage
+    from jaxcal.simulation.experiment import Experiment as Experiment
+    from jaxcal.simulation.experiment import Instrument as Instrument
+    from jaxcal.simulation.sampling import simulate as simulate
+    from jaxcal.simulation.studies import study as study
 
 _MODULES = {
     "design": "design",
@@ -25,15 +43,23 @@ _MODULES = {
     "multivariate": "multivariate",
 }
 _NAMES = {
+    "Experiment": "simulation.experiment",
     "Fit": "calibration.result",
     "FitError": "core.errors",
     "InputError": "core.errors",
+    "Instrument": "simulation.experiment",
     "Interval": "calibration.intervals",
     "Readings": "calibration.readings",
     "Status": "core.errors",
+    "Table": "io.read",
+    "bootstrap": "simulation.bootstrapping",
+    "coverage": "simulation.covering",
     "fit": "calibration.fitting",
     "fit_implicit": "calibration.fitting",
     "kenward_roger": "core.kenward_roger",
+    "read": "io.read",
+    "simulate": "simulation.sampling",
+    "study": "simulation.studies",
 }
 __all__ = sorted([*_MODULES, *_NAMES])
 

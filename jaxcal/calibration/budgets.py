@@ -2,10 +2,8 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +13,7 @@ from jaxcal.calibration.intervals import predict_at
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import Estimates, State, relinearise
 from jaxcal.core import checks, small
+from jaxcal.core.compiling import compiled
 from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
 
 
@@ -66,13 +65,13 @@ def _of_calibration(setup: Setup, state: State, loadings: Array) -> tuple[dict[s
     return parts, OrderedDict(zip(setup.labels, coefficients, strict=True))
 
 
-@partial(jax.jit, static_argnums=3)
-def of_parameter(setup: Setup, state: State, estimates: Estimates, index: int) -> Budget:
+@compiled(static=1)
+def of_parameter(index: int, setup: Setup, state: State, estimates: Estimates) -> Budget:
     parts, sensitivities = _of_calibration(setup, state, estimates.loadings[index])
     return Budget(estimates.params[index], estimates.stderr[index], parts, sensitivities)
 
 
-@jax.jit
+@compiled()
 def of_prediction(setup: Setup, state: State, x: Array, u: Any, replicates: Any) -> Budget:
     found = predict_at(setup, state, x, u, replicates)
     parts, sensitivities = _of_calibration(setup, state, found.shared[: len(setup.free)])

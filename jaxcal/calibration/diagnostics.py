@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.calibration.intervals import Test
+from jaxcal.calibration.intervals import Test, displacement
 from jaxcal.calibration.setup import Setup
-from jaxcal.calibration.state import Estimates, State, curve_of, relinearise, solve
-from jaxcal.core import lines, small
+from jaxcal.calibration.state import Estimates, State, relinearise, solve
+from jaxcal.core import lines
+from jaxcal.core.compiling import compiled
 from jaxcal.core.components import Replication, traces
 from jaxcal.core.distributions import f_sf
 from jaxcal.core.kenward_roger import reference
@@ -53,7 +54,7 @@ def _lack_of_fit(setup: Setup, state: State, problem: Problem, replication: Repl
     return Test(*jnp.where(solution.from_residuals | jnp.isnan(statistic), jnp.nan, test))
 
 
-@jax.jit
+@compiled()
 def diagnose(setup: Setup, state: State) -> Diagnostics:
     solution = state.solution
     problem, replication, step = relinearise(setup, state)
@@ -97,10 +98,7 @@ def leave_one_out(setup: Setup, state: State, estimates: Estimates) -> Influence
 
     def without(row: Array) -> Influence:
         params = solve(begun.take(kept + (kept >= row)))[1].params
-        to_coefficients = curve_of(setup, state).to_coefficients
-        change = to_coefficients(params) - to_coefficients(estimates.params)
-        distance = small.solve_lower(state.solution.basis.T, change, transposed=True)
-        return Influence(params, jnp.mean(distance**2) / state.solution.factor)
+        return Influence(params, jnp.mean(displacement(setup, state, estimates, params) ** 2))
 
     lanes = max(1, 2**22 // sum(leaf.size for leaf in jax.tree.leaves(setup)))
     return jax.lax.map(without, jnp.arange(rows), batch_size=min(rows, lanes))

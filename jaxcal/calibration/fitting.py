@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcal.calibration.arguments import as_model, check_values, make_setup
@@ -16,6 +15,7 @@ from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import solve
 from jaxcal.calibration.summary import gain_bias_warning
 from jaxcal.core import checks
+from jaxcal.core.compiling import compiled
 from jaxcal.core.errors import FitError, InputError, Status
 
 _FAILURES = {
@@ -29,7 +29,7 @@ _FAILURES = {
     Status.INVALID_INPUT: "a reading or an uncertainty is not a finite number",
 }
 
-_solve = jax.jit(solve)
+_solve = compiled()(solve)
 
 
 def fit_setup(setup: Setup) -> Fit:

@@ -14,6 +14,7 @@ from jaxcal.calibration.formatting import interval_table
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import Estimates, State, curve_of
 from jaxcal.core import small
+from jaxcal.core.compiling import compiled
 from jaxcal.core.distributions import f_quantile, f_sf
 from jaxcal.core.kenward_roger import moments, reference
 from jaxcal.core.numerics import pytree, safe_sqrt, static
@@ -65,13 +66,18 @@ def _symmetric(value: Array, u: Array, half_width: Array, dof: Array, outside: A
     return Interval(value, u, value - half_width, value + half_width, dof, outside, shared)
 
 
-@jax.jit
+def displacement(setup: Setup, state: State, estimates: Estimates, params: Array) -> Array:
+    """``params`` less the estimates, (q,), in coordinates where the estimates' covariance is the identity."""
+    _, change = jax.jvp(curve_of(setup, state).to_coefficients, (estimates.params,), (params - estimates.params,))
+    return small.solve_lower(state.solution.basis.T, change, transposed=True) / jnp.sqrt(state.solution.factor)
+
+
+@compiled()
 def test(setup: Setup, state: State, estimates: Estimates, params: Array, contrast: Array | None) -> Test:
     solution = state.solution
     if contrast is None:
         law, bias = estimates.reference, solution.expansion.bias
-        _, change = jax.jvp(curve_of(setup, state).to_coefficients, (estimates.params,), (params - estimates.params,))
-        distance = small.solve_lower(solution.basis.T, change, transposed=True) / jnp.sqrt(solution.factor)
+        distance = displacement(setup, state, estimates, params)
     else:
         rows = contrast @ estimates.loadings
         lower, _, _ = small.orthogonalise((jnp.concatenate([rows, 0 * rows[:1]]),))
@@ -87,7 +93,7 @@ def test(setup: Setup, state: State, estimates: Estimates, params: Array, contra
     return Test(statistic, law.dof, f_sf(statistic, rank, law.dof))
 
 
-@jax.jit
+@compiled()
 def confint(setup: Setup, state: State, estimates: Estimates, level: Array) -> Interval:
     variance = jax.vmap(partial(local.variance_along, state.solution))(estimates.loadings)
     dof = jax.vmap(lambda one: one.dof)(variance)
@@ -102,8 +108,8 @@ def scheffe_factor(setup: Setup, estimates: Estimates, level: Any) -> Array:
     return jnp.sqrt(rank * f_quantile(level, rank, law.dof) / law.scale)
 
 
-@partial(jax.jit, static_argnums=5)
-def band(setup: Setup, state: State, estimates: Estimates, x: Array, level: Array, simultaneous: bool) -> Interval:
+@compiled(static=1)
+def band(simultaneous: bool, setup: Setup, state: State, estimates: Estimates, x: Array, level: Array) -> Interval:
     x0, y0 = curve_of(setup, state).origin
 
     def at(x: Array) -> Interval:
@@ -141,7 +147,7 @@ def predict_at(setup: Setup, state: State, x: Array, u: Any, replicates: Any) ->
     return Prediction(y0 + value, slope, reading, first_order.plus(local.excess(setup, state)), product, shared)
 
 
-@jax.jit
+@compiled()
 def predict(setup: Setup, state: State, x: Array, u: Any, replicates: Any, level: Array) -> Interval:
     def at(x: Array, u: Any, replicates: Any) -> Interval:
         found = predict_at(setup, state, x, u, replicates)
@@ -165,7 +171,7 @@ def _highest(function: Any, straight: bool, like: Array) -> Array:
     return function(best)
 
 
-@jax.jit
+@compiled()
 def predict_multiple(
     setup: Setup, state: State, estimates: Estimates, x: Array, u: Any, replicates: Any, alpha: Array, gamma: Array
 ) -> Interval:

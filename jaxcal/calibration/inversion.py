@@ -14,6 +14,7 @@ from jaxcal.calibration.formatting import interval_table
 from jaxcal.calibration.intervals import Interval, coverage_factor
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import State, curve_of
+from jaxcal.core.compiling import compiled
 from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
 
 # How many roots, and pieces of the confidence set, are kept: those nearest to the calibrated range.
@@ -187,6 +188,6 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
     )
 
 
-@jax.jit
+@compiled()
 def inverse(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level: Array) -> Inverse:
     return local.each(lambda *args: _invert(setup, state, *args, level), y, u, replicates, chunk=512)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcal.calibration.setup import Setup
@@ -71,14 +70,6 @@ class NewReading(NamedTuple):
     parts: dict[str, Array]  # the variance by source
 
 
-def _interpolate(level: Array, means: Array, values: Any) -> Array:
-    """A number that was stated for each object, at a new level: linear between objects and constant beyond them."""
-    if np.ndim(values) == 0:
-        return values
-    order, low, width = jnp.argsort(means), jnp.min(means), jnp.ptp(means)
-    return jnp.interp(safe_divide(level - low, width), safe_divide(means[order] - low, width), values[order])
-
-
 def component(solution: Solution, index: int, weight: Any = 1) -> Variance:
     """``weight`` times one variance component."""
     size = weight * solution.factor
@@ -100,22 +91,14 @@ def new_reading(setup: Setup, state: State, variable: int, level: Array, u: Any,
     nothing = jnp.zeros(0, level.dtype)
     if u is not None:
         return NewReading(known(solution, u**2), nothing, {"u": u**2})
-    stated = side._stated
-    sizes = {
-        name: _interpolate(level, side.mean, size) * (level if FORMS[name].relative else 1)
-        for name, size in stated.sizes().items()
-    }
-    if stated.cov is not None:
-        sizes["cov"] = _interpolate(level, side.mean, safe_sqrt(jnp.diagonal(stated.cov)))
+    sizes = side._stated.sizes_at(level, side.mean)
     type_b = sum(size**2 for size in sizes.values())
     variance = component(solution, 0, type_b) if setup.options.rescale else known(solution, type_b)
     factor = solution.factor if setup.options.rescale else jnp.ones_like(level)
     parts = {name: factor * size**2 for name, size in sizes.items()}
     if variable in setup.estimated:
-        weight = level**2 if stated.proportional else 1
-        if stated.variance_factors is not None:
-            weight = _interpolate(level, side.mean, jnp.sqrt(stated.variance_factors)) ** 2
-        type_a = component(solution, setup.estimated.index(variable), weight / replicates)
+        weight = side._stated.factor_at(level, side.mean) / replicates
+        type_a = component(solution, setup.estimated.index(variable), weight)
         variance, parts = variance.plus(type_a), {"type A": type_a.value} | parts
     shared = [size[None] for name, size in sizes.items() if name in FORMS and FORMS[name].common]
     return NewReading(variance, safe_sqrt(factor) * jnp.concatenate([nothing, *shared]), parts)

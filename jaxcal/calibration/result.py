@@ -15,7 +15,7 @@ from jaxcal.calibration.intervals import Interval, Test
 from jaxcal.calibration.inversion import Inverse
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.readings import Readings
-from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.setup import Options, Setup
 from jaxcal.calibration.state import Estimates, State
 from jaxcal.core import checks
 from jaxcal.core.errors import InputError, Status
@@ -96,6 +96,15 @@ class Fit:
         return self.model.names
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The keywords with which ``fit``, ``coverage`` or ``study`` repeat this analysis, where not the default."""
+        options, default = self._setup.options, Options()
+        names = ("variances", "rescale", "excess", "second_order", "relative_to")
+        chosen = {name: getattr(options, name) for name in names if getattr(options, name) != getattr(default, name)}
+        held = {self.names[index]: self._setup.fixed[k] for k, index in enumerate(options.fixed)}
+        return chosen | ({"fixed": held} if held else {})
+
+    @property
     def readings(self) -> tuple[Readings, ...]:
         """What was fitted: x and y, or the variables of an implicit fit."""
         return self._setup.variables
@@ -132,7 +141,7 @@ class Fit:
     def band(self, x: Any, level: Any = 0.95, simultaneous: bool = True) -> Interval:
         """The curve at exact x. A simultaneous (Scheffe) band holds the whole true curve with probability ``level``."""
         x, _, _ = self._new("band", 0, x, None, 1)
-        return intervals.band(*self._parts(), x, self._probability("level", level), bool(simultaneous))
+        return intervals.band(bool(simultaneous), *self._parts(), x, self._probability("level", level))
 
     def predict(self, x: Any, u: Any = None, replicates: Any = 1, level: Any = 0.95) -> Interval:
         """The true y behind each new reading x, with a single-use interval.
@@ -174,7 +183,7 @@ class Fit:
         if (parameter is None) == (x is None) or (x is None and (u is not None or replicates != 1)):
             raise InputError("budget takes either a parameter, or x with an optional u or replicates")
         if x is None:
-            return budgets.of_parameter(*self._parts(), parameter_index("parameter", parameter, self.model))
+            return budgets.of_parameter(parameter_index("parameter", parameter, self.model), *self._parts())
         new = self._new("budget", 0, x, u, replicates)
         if any(np.ndim(value) for value in new if value is not None):
             raise InputError("budget takes one x at a time")

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcal.core import checks
 from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, static
+from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
 from jaxcal.core.terms import Term
 
 
@@ -24,6 +24,14 @@ FORMS = {
     "u_common": Form(relative=False, common=True),
     "u_rel_common": Form(relative=True, common=True),
 }
+
+
+def _interpolate(level: Array, objects: Array, values: Any) -> Array:
+    """A number that was stated for each object, at a new level: linear between objects and constant beyond them."""
+    if np.ndim(values) == 0:
+        return values
+    order, low, width = jnp.argsort(objects), jnp.min(objects), jnp.ptp(objects)
+    return jnp.interp(safe_divide(level - low, width), safe_divide(objects[order] - low, width), values[order])
 
 
 @pytree
@@ -116,6 +124,22 @@ class Stated:
             if not FORMS[name].common:
                 total = total + (size * level if FORMS[name].relative else size) ** 2
         return total
+
+    def sizes_at(self, level: Array, objects: Array) -> dict[str, Array]:
+        """Each term's standard uncertainty for a new reading at ``level``, given the levels of the objects."""
+        sizes = {
+            name: _interpolate(level, objects, size) * (level if FORMS[name].relative else 1)
+            for name, size in self.sizes().items()
+        }
+        return (
+            sizes if self.cov is None else sizes | {"cov": _interpolate(level, objects, safe_sqrt(self.cov.diagonal()))}
+        )
+
+    def factor_at(self, level: Array, objects: Array) -> Array:
+        """The variance factor of such a reading."""
+        if self.variance_factors is None:
+            return self.factors(level)
+        return _interpolate(level, objects, jnp.sqrt(self.variance_factors)) ** 2
 
     def take(self, rows: Any) -> "Stated":
         def of(value: Any) -> Any:

@@ -1,23 +1,19 @@
-"""A user's Python function as a model.
+"""A user's Python function as a model."""
 
-The function is traced at every call and identified by what it computes. So a new lambda with the same body needs no
-new compilation, and a function whose global or closed-over values have changed never meets a stale one.
-"""
-
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
 from jaxcal.calibration.models.base import Model
 from jaxcal.core import checks
 from jaxcal.core.errors import InputError
 from jaxcal.core.numerics import pytree, static
+from jaxcal.core.programs import Program, freeze
 
 
 class NamedParameters:
@@ -36,18 +32,10 @@ class NamedParameters:
         return len(vars(self)["_values"])
 
 
-@dataclass(frozen=True)
-class _Program:
-    key: tuple[Any, ...]
-    jaxpr: Any = field(compare=False)
-    function: Callable[[Array, Array], Array] = field(compare=False)
-
-
 @pytree
 @dataclass(frozen=True, repr=False)
 class Function(Model):
-    constants: tuple[Any, ...]
-    program: _Program = static()
+    program: Program
     names: tuple[str, ...] = static()
     equation: str = static()
     outputs: int = static()
@@ -55,18 +43,8 @@ class Function(Model):
 
     def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
         if x.dtype != np.float64:
-            return self.program.function(x, jnp.stack(params)).astype(x.dtype)
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, jnp.stack(params))[0]
-
-
-def _numbers(jaxpr: Any) -> Iterator[bytes]:
-    """The constants inside a program, which its text may abbreviate."""
-    for equation in jaxpr.eqns:
-        yield from (np.asarray(atom.val).tobytes() for atom in equation.invars if isinstance(atom, Literal))
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            yield from (np.asarray(constant).tobytes() for constant in getattr(inner, "consts", ()))
-            if hasattr(inner, "eqns"):
-                yield from _numbers(inner)
+            return self.program.code.function(x, jnp.stack(params)).astype(x.dtype)
+        return self.program(x, jnp.stack(params))
 
 
 def trace(function: Any, example: Any, example_name: str, variables: int | None = None) -> Function:
@@ -90,19 +68,18 @@ def trace(function: Any, example: Any, example_name: str, variables: int | None 
         jax.ShapeDtypeStruct(shape, np.float64) for shape in (() if variables is None else (variables,), (count,))
     )
     try:
-        closed = jax.make_jaxpr(call)(*shapes)
+        program = freeze(call, *shapes)
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         raise InputError(
             f"the {what} cannot be traced with {count} parameters ({type(error).__name__}: {str(error).splitlines()[0]}). "
             f"Write it as f({argument}, params) for one point, with jax.numpy for numpy and math, and jnp.where for if"
         ) from error
-    (output,) = closed.out_avals
+    output = program.code.shapes
     if variables is None and output.shape:
         raise InputError(f"the model returns {output.size} values for one point: use fit_implicit for several")
     _refuse_indices_past_the_end(function, names, named, variables)
-    program = _Program((str(closed.jaxpr), *_numbers(closed.jaxpr)), closed.jaxpr, call)
     equation = f"y = f(x; {', '.join(names)})" if variables is None else f"g(z; {', '.join(names)}) = 0"
-    return Function(tuple(closed.consts), program, names, equation, output.size)
+    return Function(program, names, equation, output.size)
 
 
 def _refuse_indices_past_the_end(function: Any, names: tuple[str, ...], named: bool, variables: int | None) -> None:

@@ -1,0 +1,136 @@
+"""``jax.jit`` with compiler options that suit the job, and an optional cache that saves tracing too."""
+
+import contextlib
+import functools
+import hashlib
+import math
+import os
+import pickle
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+from jaxcal.core.files import write_atomically
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# With arrays no larger than this, a call costs less than its dispatch, so only the time to compile matters.
+SMALL = 500
+QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+QUICK_TO_RUN = (("xla_cpu_prefer_vector_width", 512),)
+MAX_CACHED = 300
+
+with jax.core.eval_context():
+    _TOP_LEVEL = get_opaque_trace_state()
+_cache_folder: Path | None = None
+
+
+def inside_transform() -> bool:
+    return get_opaque_trace_state() != _TOP_LEVEL
+
+
+@functools.cache
+def supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of some CPU options that this XLA knows; they come and go between releases."""
+    known = {}
+    for name, value in options if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
+def compiled(static: int = 0) -> Callable[[Function], Function]:
+    """Like ``jax.jit``, for a function whose first ``static`` arguments are compile-time constants."""
+
+    def decorate(function: Function) -> Function:
+        plain = jax.jit(function, static_argnums=range(static))
+
+        @functools.cache
+        def quick() -> Any:
+            return jax.jit(plain, static_argnums=range(static), compiler_options=supported(QUICK_TO_COMPILE))
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if inside_transform():
+                return plain(*arguments)
+            leaves = jax.tree.leaves(arguments[static:])
+            if any(getattr(leaf, "size", 1) > SMALL for leaf in leaves):
+                return plain(*arguments)
+            if _cache_folder is None:
+                return quick()(*arguments)
+            return _call_cached(_cache_folder, function, arguments[:static], arguments[static:])
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def keep_compiled(folder: Path) -> None:
+    """Keep compiled programs in ``folder`` for later processes. A folder that cannot be used is ignored.
+
+    JAX's own cache is looked up after tracing, which takes longer than a small fit's whole process may.
+    """
+    global _cache_folder
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+        # The entries are machine code: use them only if nobody else can have written them.
+        if not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
+            _cache_folder = folder
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder / "xla"))
+
+
+@functools.cache
+def _environment() -> str:
+    """All that compiled code depends on, beside its arguments."""
+    sources = [(path.name, path.stat().st_mtime_ns) for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    device = jax.devices()[0]
+    machine = platform.node(), platform.machine(), device.device_kind, jax.device_count(), os.environ.get("XLA_FLAGS")
+    return repr((sources, machine, platform.python_version(), jax.__version__, device.client.platform_version))
+
+
+_loaded: dict[str, Any] = {}
+
+
+def _call_cached(folder: Path, function: Callable[..., Any], constants: tuple, arguments: tuple) -> Any:
+    from jax.experimental import serialize_executable
+
+    leaves, tree = jax.tree.flatten(arguments)
+    signature = (function.__module__, function.__name__, constants, str(tree), [jax.typeof(leaf) for leaf in leaves])
+    name = hashlib.sha256(repr((signature, _environment())).encode()).hexdigest()
+    if name not in _loaded:
+        try:
+            stored = (folder / name).read_bytes()
+            if stored[:32] != hashlib.sha256(stored[32:]).digest():
+                raise OSError("the entry is damaged")
+            parts = pickle.loads(stored[32:])
+            if b"lapack" in parts[0]:  # JAX loads LAPACK only when it lowers a call to it
+                jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+            _loaded[name] = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+        except Exception:  # whatever is wrong with an entry, compiling again mends it
+            lowered = jax.jit(lambda *leaves: function(*constants, *tree.unflatten(leaves))).lower(*leaves)
+            _loaded[name] = _compile_uncached(lowered)
+            with contextlib.suppress(Exception):
+                stored = pickle.dumps(serialize_executable.serialize(_loaded[name]))
+                write_atomically(folder / name, hashlib.sha256(stored).digest() + stored)
+                for old in sorted(folder.glob("?" * 64), key=lambda path: -path.stat().st_mtime)[MAX_CACHED:]:
+                    old.unlink()
+    return _loaded[name](*leaves)
+
+
+def _compile_uncached(lowered: Any) -> Any:
+    """An executable that came from JAX's cache cannot be serialised again, so keep these out of it."""
+    option = "jax_persistent_cache_min_compile_time_secs"
+    before = getattr(jax.config, option)
+    jax.config.update(option, math.inf)
+    try:
+        return lowered.compile(supported(QUICK_TO_COMPILE))
+    finally:
+        jax.config.update(option, before)

@@ -1,0 +1,63 @@
+"""Operations on whole arrays whose last axis is the lanes. A rule returns None where it does not apply."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Dense algebra up to this size is written out across the lanes; above it, LAPACK is faster.
+SMALL = 24
+
+
+def _dot(params: dict[str, Any], shape: tuple[int, ...], left: Array, right: Array) -> Array | None:
+    (left_summed, right_summed), (left_batch, right_batch) = params["dimension_numbers"]
+    if left_batch or np.prod([left.shape[axis] for axis in left_summed]) > SMALL:
+        return None
+    count = len(left_summed)
+    left, right = jnp.moveaxis(left, left_summed, range(count)), jnp.moveaxis(right, right_summed, range(count))
+    left_free, right_free = left.ndim - 1 - count, right.ndim - 1 - count
+    left = jnp.expand_dims(left, range(count + left_free, count + left_free + right_free))
+    right = jnp.expand_dims(right, range(count, count + left_free))
+    return jnp.sum(left * right, axis=tuple(range(count)))
+
+
+def _cholesky(params: dict[str, Any], shape: tuple[int, ...], matrix: Array) -> Array | None:
+    if matrix.ndim != 3 or len(matrix) > SMALL:
+        return None
+    columns = []
+    for j in range(len(matrix)):
+        column = matrix[:, 0] / jnp.sqrt(matrix[:1, 0])
+        columns.append(jnp.pad(column, ((j, 0), (0, 0))))
+        matrix = matrix[1:, 1:] - column[1:, None] * column[None, 1:]
+    return jnp.stack(columns, axis=1)
+
+
+def _triangular_solve(params: dict[str, Any], shape: tuple[int, ...], lower: Array, right: Array) -> Array | None:
+    if (
+        lower.ndim != 3
+        or len(lower) > SMALL
+        or params["unit_diagonal"]
+        or not (params["lower"] and params["left_side"])
+    ):
+        return None
+    # Multiplying by the inverse is one pass over the lanes, and every solve with this triangle shares the inverse.
+    size = len(lower)
+    rest = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype)[:, :, None], lower.shape)
+    rows = []
+    for j in range(size):
+        rows.append(rest[0] / lower[j, j][None])
+        rest = rest[1:] - lower[j + 1 :, j, None] * rows[-1][None]
+    inverse = jnp.stack(rows, axis=0 if params["transpose_a"] else 1)
+    return jnp.sum(inverse[:, :, None] * right[:, None], axis=0)
+
+
+RULES: dict[str, Callable[..., Array | None]] = {
+    "cholesky": _cholesky,
+    "concatenate": lambda p, shape, *arrays: lax.concatenate(arrays, p["dimension"]),
+    "dot_general": _dot,
+    "reshape": lambda p, shape, a: a.reshape(shape) if p["dimensions"] is None else None,
+    "stack": lambda p, shape, *arrays: jnp.stack(arrays, p["axis"]),
+    "triangular_solve": _triangular_solve,
+}

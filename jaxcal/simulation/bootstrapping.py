@@ -1,0 +1,273 @@
+"""Refitting simulated or resampled data, to see a fit's uncertainty without linearising it."""
+
+import functools
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.calibration import intervals, local
+from jaxcal.calibration.intervals import Interval
+from jaxcal.calibration.readings import assemble
+from jaxcal.calibration.result import Fit
+from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.state import State, curve_of, solve
+from jaxcal.core import checks, small
+from jaxcal.core.compiling import inside_transform
+from jaxcal.core.errors import FitError, InputError
+from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
+from jaxcal.simulation import runner
+from jaxcal.simulation.experiment import Law
+from jaxcal.simulation.progress import Progress, reporter
+from jaxcal.simulation.sampling import Noise, Sampler, drawn_widths, make_sampler, with_readings
+from jaxcal.simulation.variates import as_key
+
+METHODS = ("percentile", "studentised")
+
+
+class _Refit(NamedTuple):
+    """What is kept of each refit."""
+
+    params: Array
+    stderr: Array
+    wald: Array  # of the original estimates, in this refit's covariance
+    frame: Any
+    coefficients: Array
+    basis: Array
+    theta: Array
+    factor: Array
+
+
+@pytree
+@dataclass(frozen=True)
+class BootstrapJob:
+    fit: Fit
+    resample: bool = static()
+    widths: tuple[int | None, ...] = static()
+
+    def prepare(self) -> tuple[Sampler, Setup]:
+        fit = jax.tree.map(jnp.asarray, self.fit)
+        setup, count = fit._setup, len(fit.readings)
+        laws = (Law(),) * count
+        factor = fit._state.solution.factor if setup.options.rescale else 1.0
+        if self.resample:  # no choice of objects shows an error that they all share, so those are drawn
+            sampler = make_sampler(setup, jnp.zeros(count), None, factor, laws, self.widths)
+            sides = tuple(assemble(side.mean, None, side._stated) for side in setup.variables)
+            sampler = replace(sampler, truth=sides, sources=tuple(s for s in sampler.sources if not s.shape))
+        else:
+            pairs = zip(fit.true_values, setup.variables, strict=True)
+            true = [assemble(mean, side._replicates, side._stated) for mean, side in pairs]
+            excess = safe_sqrt(fit.variances[-1]) if setup.options.excess else None
+            truth = replace(setup, variables=tuple(true))
+            sampler = make_sampler(truth, safe_sqrt(fit.variances[:count]), excess, factor, laws, self.widths)
+        return sampler, setup if setup.model.linear else replace(setup, start=fit.params)
+
+    def noise(self, shared: tuple[Sampler, Setup], key: Array, runs: int) -> tuple[Noise, Array | None]:
+        data, rows = jax.random.split(key)
+        count = len(self.fit.readings[0])
+        return shared[0].noise(data, (runs,)), jax.random.randint(
+            rows, (count, runs), 0, count
+        ) if self.resample else None
+
+    def run(self, shared: tuple[Sampler, Setup], noise: tuple[Noise, Array | None]) -> _Refit:
+        sampler, setup = shared
+        readings = sampler.readings(noise[0])
+        if noise[1] is None:
+            setup = with_readings(setup, readings)
+        else:
+            pairs = zip(readings, setup.variables, strict=True)
+            setup = with_readings(setup, tuple(assemble(a.mean, b._replicates, b._stated) for a, b in pairs)).take(
+                noise[1]
+            )
+        state, estimates = solve(setup)
+        solution = state.solution
+        wald = jnp.sum(intervals.displacement(setup, state, estimates, self.fit.params) ** 2)
+        kept = solution.params, solution.basis, solution.theta, solution.factor
+        return _Refit(estimates.params, estimates.stderr, wald, state.frame, *kept)
+
+    def reduce(self, results: _Refit, wanted: Array) -> _Refit:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+
+
+@pytree
+@dataclass(frozen=True, repr=False)
+class BootstrapInterval(Interval):
+    """``u`` is the standard deviation of the refits' values, and ``bias`` their mean less ``value``."""
+
+    bias: Array = None  # type: ignore[assignment]
+
+    @property
+    def cov(self) -> Array:
+        """The covariance (m, m) of the refits' values."""
+        shared = self._shared.reshape(self.value.size, -1)
+        return shared @ shared.T
+
+
+def _quantiles(values: Array, probabilities: Any) -> Array:
+    """Over the first axis, leaving out NaN. NumPy sorts far faster than XLA does on a CPU."""
+    if checks.is_traced(values, probabilities):
+        return jnp.nanquantile(values, jnp.asarray(probabilities), axis=0)
+    return jnp.asarray(np.nanquantile(values, probabilities, axis=0))
+
+
+def _interval(like: Interval, values: Array, u: Array, level: Any, method: str) -> BootstrapInterval:
+    """From each refit's values and standard uncertainties, (runs, ...)."""
+    xp: Any = jnp if checks.is_traced(like, values) else np
+    errors = xp.asarray(values) - xp.asarray(like.value)[None]
+    good = ~xp.isnan(errors)
+    bias = xp.nanmean(errors, axis=0)
+    deviations = xp.where(good, errors - bias[None], 0) / xp.sqrt(good.sum(axis=0) - 1)[None]
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    if checks.as_choice("method", method, METHODS) == "percentile":
+        lower, upper = like.value[None] + _quantiles(errors, tails)
+    else:
+        upper, lower = like.value[None] - like.u[None] * _quantiles(
+            jnp.where(good, safe_divide(errors, u), jnp.nan), tails
+        )
+    sd, shared = xp.sqrt((deviations**2).sum(axis=0)), xp.moveaxis(deviations, 0, -1)
+    return BootstrapInterval(like.value, sd, lower, upper, like.dof, like.extrapolated, shared, like._labels, bias)
+
+
+def _state_of(state: State, refit: _Refit) -> State:
+    solution = state.solution._replace(
+        params=refit.coefficients, basis=refit.basis, theta=refit.theta, factor=refit.factor
+    )
+    return State(solution, refit.frame, None)
+
+
+@jax.jit
+def _predictions(fit: Fit, refits: _Refit, key: Array, x: Array, u: Any, replicates: Any) -> tuple[Array, Array]:
+    """Each refit's prediction from its own draw of the new reading, and the standard uncertainty that it states."""
+    setup, state, runs = fit._setup, fit._state, len(refits.params)
+    shape = jnp.broadcast_shapes(x.shape, jnp.shape(0 if u is None else u), replicates.shape)
+    common = jax.random.normal(jax.random.fold_in(key, 0), (runs, 2))
+
+    def at(x: Array, u: Any, replicates: Any, index: Array) -> tuple[Array, Array]:
+        reading = local.new_reading(setup, state, 0, x, u, replicates)
+        noise = jax.random.normal(jax.random.fold_in(key, 1 + index), (2, runs))
+        own = safe_sqrt(reading.variance.value - jnp.sum(reading.shared**2)) * noise[0]
+        drawn = x + own + small.matmul(common[:, : len(reading.shared)], reading.shared)
+        found = jax.vmap(lambda one, x: intervals.predict_at(setup, _state_of(state, one), x, u, replicates))(
+            refits, drawn
+        )
+        return found.value + safe_sqrt(local.excess(setup, state).value) * noise[1], safe_sqrt(found.first_order.value)
+
+    found = local.each(at, x, u, replicates, jnp.arange(np.prod(shape, dtype=int)).reshape(shape), chunk=1)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+
+
+@jax.jit
+def _largest_deviation(fit: Fit, refits: _Refit, x: Array, true: Array) -> Array:
+    """Each refit's largest distance from the original curve over x, in its own standard uncertainties."""
+
+    def distance(x: Array, true: Array, refit: _Refit) -> Array:
+        state = _state_of(fit._state, refit)
+        x0, y0 = curve_of(fit._setup, state).origin
+        miss = local.height(fit._setup, state, x - x0) - (true - y0)
+        return safe_divide(jnp.abs(miss), jnp.linalg.norm(local.loadings(fit._setup, state, x - x0)))
+
+    def further(largest: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.maximum(largest, jax.vmap(functools.partial(distance, *point))(refits)), None
+
+    return jax.lax.scan(further, jnp.zeros_like(refits.wald), (x.ravel(), true.ravel()))[0]
+
+
+@pytree
+@dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """The refits of a bootstrap. Those that failed hold NaN, and are left out of every interval."""
+
+    _fit: Fit
+    _refits: _Refit
+    _key: Array
+
+    @property
+    def params(self) -> Array:
+        """Each refit's parameters, (runs, p)."""
+        return self._refits.params
+
+    @property
+    def failures(self) -> Array:
+        return jnp.sum(jnp.isnan(self.params[:, 0]))
+
+    def confint(self, level: Any = 0.95, method: str = "percentile") -> BootstrapInterval:
+        """Each parameter's interval. "studentised" allows for estimated variances, which "percentile" does not."""
+        return _interval(self._fit.confint(level), self.params, self._refits.stderr, level, method)
+
+    def predict(
+        self, x: Any, u: Any = None, replicates: Any = 1, level: Any = 0.95, method: str = "percentile"
+    ) -> BootstrapInterval:
+        """As ``Fit.predict``, with the new reading's error drawn too."""
+        new = self._fit._new("predict", 0, x, u, replicates)
+        checks.require_memory("this prediction", 64.0 * len(self.params) * new[0].size, "use fewer runs or fewer x")
+        found = _predictions(self._fit, self._refits, self._key, *new)
+        return _interval(self._fit.predict(x, u, replicates, level), *found, level, method)
+
+    def critical_value(self, level: Any = 0.95) -> Array:
+        """The c for which (estimate - params)' cov^-1 (estimate - params) <= c is the joint region at ``level``."""
+        return _quantiles(self._refits.wald, self._fit._probability("level", level))
+
+    def band(self, x: Any, level: Any = 0.95) -> Interval:
+        """The curve plus and minus c times ``u``, with c chosen to hold the true curve at all the given x at once."""
+        plain = self._fit.band(x, level)
+        largest = _largest_deviation(self._fit, self._refits, checks.as_float("x", x), plain.value)
+        half_width = _quantiles(largest, level) * plain.u
+        return replace(plain, lower=plain.value - half_width, upper=plain.value + half_width)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self):
+            return "Bootstrap(traced)"
+        return (
+            f"{len(self.params)} refits, of which {self.failures} failed. Percentile intervals, 95 %:\n{self.confint()}"
+        )
+
+
+def make_job(fit: Fit, resample: bool) -> BootstrapJob:
+    setup = fit._parts()[0]
+    dense = any(np.ndim(matrix) == 2 for matrix in (setup.cov, setup.cov_xy, *(side.cov for side in fit.readings)))
+    if resample and dense:
+        raise InputError(
+            "resampling needs independent objects, and this fit has a covariance matrix: leave resample out"
+        )
+    if not setup.redundancy and (resample or not setup.has_stated and not any(s._replicates for s in fit.readings)):
+        raise InputError("the fit has as many points as parameters, so there is nothing to draw from: add objects")
+    laws = (Law(),) * len(fit.readings)
+    return BootstrapJob(fit, bool(resample), (None,) * len(laws) if resample else drawn_widths(setup, laws))
+
+
+def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress: Progress = None) -> Bootstrap:
+    """Repeat a fit on ``runs`` new data sets, on all cores and devices.
+
+    By default they are drawn about the fitted true values with the fit's uncertainties: the Monte Carlo method of
+    JCGM 101. With ``resample`` they are made by drawing objects with replacement, which assumes less.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be the result of fit or fit_implicit, not {type(fit).__name__}")
+    key, runs = as_key(key), checks.as_count("runs", runs, least=2)
+    job, size = make_job(fit, resample), len(fit.names)
+    checks.require_memory(
+        f"keeping {runs} refits", 24.0 * runs * (size**2 + 3 * size + 8), "use fewer runs, or a study"
+    )
+    numbers = runner.numbers_in(fit._setup)
+    if inside_transform():
+        blocks = runner.run_traced(job, key, 0, runs, numbers)
+        refits = jax.tree.map(lambda leaf: jnp.concatenate(leaf)[:runs], blocks)
+        return Bootstrap(fit, refits, jax.random.fold_in(key, 1))
+
+    parts, done = [], 0
+    with reporter(progress, runs) as report:
+        stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
+        for work, blocks in runner.run(stacked, key, [0], runs, runner.make_plan(numbers)):
+            parts.append(jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), blocks))
+            report(done := done + int(work.runs.sum()))
+    refits = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:runs], *parts)
+    failures = int(np.isnan(refits.params[:, 0]).sum())
+    if failures > runs - 2:
+        raise FitError(f"{failures} of {runs} refits failed: the model is too weakly determined to bootstrap")
+    if failures > 0.01 * runs:
+        warnings.warn(f"{failures} of {runs} refits failed and are left out: intervals may be too narrow", stacklevel=2)
+    return Bootstrap(fit, jax.device_put(refits), jax.random.fold_in(key, 1))

@@ -1,0 +1,120 @@
+"""How often each kind of interval holds the truth."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.calibration.result import Fit
+from jaxcal.core import checks
+from jaxcal.core.errors import InputError
+from jaxcal.core.numerics import pytree, safe_sqrt, static
+from jaxcal.simulation import variates
+from jaxcal.simulation.experiment import Experiment, Instrument
+from jaxcal.simulation.progress import Progress
+from jaxcal.simulation.studies import StudyJob, run_study
+
+INTERVALS = ("region", "parameters", "band", "pointwise", "predict", "multiple", "inverse")
+BAND_POINTS = 33
+GAMMA = 0.01
+
+
+class Coverage(NamedTuple):
+    """``rate`` and ``stderr`` have a first axis over a grid's experiments, and a last one over parameters or ``at``."""
+
+    rate: Any
+    stderr: Any  # the Monte Carlo error of the rate
+    failures: Any  # failed fits, which count as not covered
+    runs: int
+
+
+def _new_reading(key: Array, instrument: Instrument, objects: Array, true: Array) -> Array:
+    """One reading of new objects at ``true``, by an instrument whose stated errors are given at ``objects``."""
+    stated = instrument._stated
+
+    def errors(key: Array, level: Array) -> Array:
+        sizes = [*stated.sizes_at(level, objects).values(), instrument.sd * safe_sqrt(stated.factor_at(level, objects))]
+        return jnp.sum(jnp.stack(sizes) * variates.standard(key, instrument._law, (len(sizes),), true.dtype))
+
+    return true + jax.vmap(errors)(jax.random.split(key, true.size), true.ravel()).reshape(true.shape)
+
+
+@pytree
+@dataclass(frozen=True)
+class Covers:
+    level: Any
+    at: Any
+    interval: str = static()
+
+    def __call__(self, fit: Fit, experiment: Experiment, key: Array) -> Array:
+        dtype = fit.params.dtype
+        if self.interval == "region":
+            return fit.test(experiment.params).pvalue >= 1 - self.level
+        if self.interval == "parameters":
+            return fit.confint(self.level).contains(experiment.params)
+        low, high = jnp.min(experiment.x_true), jnp.max(experiment.x_true)
+        fractions = np.linspace(0, 1, BAND_POINTS, dtype=dtype) if self.interval == "band" else 0.5
+        x = low + (high - low) * fractions if self.at is None else self.at.astype(dtype)
+        y = experiment.model(x, experiment.params)
+        if self.interval in ("band", "pointwise"):
+            holds = fit.band(x, self.level, simultaneous=self.interval == "band").contains(y)
+            return jnp.all(holds) if self.interval == "band" else holds
+        own, reading = jax.random.split(key)
+        if experiment.excess_sd is not None:
+            y = y + experiment.excess_sd * variates.standard(own, experiment.y._law, y.shape, dtype)
+        if self.interval == "inverse":
+            return fit.inverse(_new_reading(reading, experiment.y, experiment.y_true, y), level=self.level).contains(x)
+        new = _new_reading(reading, experiment.x, experiment.x_true, x)
+        if self.interval == "predict":
+            return fit.predict(new, level=self.level).contains(y)
+        return fit.predict_multiple(new, alpha=1 - self.level, gamma=GAMMA).contains(y)
+
+
+def coverage(
+    key: Any,
+    experiment: Experiment | Sequence[Experiment],
+    runs: int,
+    level: float = 0.95,
+    *,
+    interval: str = "region",
+    at: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = None,
+    precision: str = "float64",
+    **fit_options: Any,
+) -> Coverage:
+    """The share of simulated runs in which an interval holds the truth. The other arguments are those of ``study``.
+
+    Args:
+        interval: "region" (all parameters jointly), "parameters" (each one), "band" (the whole curve), "pointwise"
+            (the curve at each x), or for one new reading "predict", "multiple" (alpha = 1 - level, gamma = 0.01) or
+            "inverse".
+        at: the true x at which the last five are judged. The default is the middle of the objects' range, and for
+            the band 33 points across it.
+    """
+    checks.as_choice("interval", interval, INTERVALS)
+    if (level := checks.as_probability("level", level)).ndim:
+        raise InputError("level must be one number")
+    of_parameters = interval in INTERVALS[:2]
+    if at is not None and of_parameters:
+        raise InputError(f"at does not apply to interval={interval!r}")
+    covers = Covers(level, None if at is None else checks.as_finite("at", at), interval)
+
+    def prepared(job: StudyJob) -> tuple[Any, Any, Any]:
+        true, fitted = job.experiment.model, job.setup.model
+        if of_parameters and len(true.names) != len(fitted.names):
+            raise InputError(
+                f"the fitted {fitted.equation} has other parameters than the true curve: use interval='band'"
+            )
+        shape = {"region": (), "band": (), "parameters": (len(true.names),)}.get(interval, np.shape(covers.at))
+        return covers, jax.ShapeDtypeStruct(shape, bool), (interval, level, covers.at)
+
+    found = run_study(key, experiment, prepared, runs, checkpoint, progress, precision, fit_options)
+    xp = jnp if checks.is_traced(found.mean) else np
+    rate = xp.round(found.mean * found.runs) / found.runs
+    return Coverage(rate, xp.sqrt(rate * (1 - rate) / found.runs), found.failures, found.runs)

@@ -1,0 +1,206 @@
+"""Running blocks of simulated fits on every core, device and host.
+
+The runs are cut into blocks whose size depends on the problem alone, and each block has its own random key. So a
+seed gives the same runs however the blocks are shared out.
+"""
+
+import functools
+import math
+import os
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxcal.core.compiling import QUICK_TO_RUN, supported
+from jaxcal.core.lanes import lanes_last
+
+BLOCK = 1024  # runs drawn at a time
+BLOCK_NUMBERS = 2**19  # unless their numbers would be more than this
+CACHE_NUMBERS = 2**13  # a CPU fits as many runs at a time as have about this many numbers
+CALL_BLOCKS = 32  # blocks for each device in one call
+GPU_SHARE = 2000  # a GPU's bytes for each number of a chunk: 8 bytes, some 60 arrays, a quarter of its memory
+
+
+class Job(Protocol):
+    """A pytree that says what a run does. Runs are on the last axis."""
+
+    def prepare(self) -> Any:
+        """What all runs share."""
+
+    def noise(self, shared: Any, key: Array, runs: int) -> Any: ...
+
+    def run(self, shared: Any, noise: Any) -> Any: ...
+
+    def reduce(self, results: Any, wanted: Array) -> Any:
+        """From one block's results; ``wanted`` is false for its runs past the end."""
+
+
+class Plan(NamedTuple):
+    block: int
+    chunk: int  # runs fitted at a time: part of a block on a CPU, several blocks on a GPU
+    cpu: bool
+
+    @property
+    def together(self) -> int:
+        return max(self.chunk // self.block, 1)
+
+
+def _power_of_two(number: float, most: int) -> int:
+    return min(2 ** int(math.log2(max(number, 1))), most)
+
+
+def make_plan(numbers: int, platform: str | None = None, memory: int | None = None) -> Plan:
+    """For runs that hold so many numbers each, on a platform with so many bytes (by default, the present one)."""
+    block = _power_of_two(BLOCK_NUMBERS / numbers, BLOCK)
+    if (platform or jax.default_backend()) == "cpu":
+        return Plan(block, min(block, _power_of_two(max(CACHE_NUMBERS / numbers, 64), 256)), True)
+    memory = memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
+    return Plan(block, max(block, _power_of_two(memory / GPU_SHARE / numbers, 2**18)), False)
+
+
+class Work(NamedTuple):
+    """Blocks to run. Each is (blocks,)."""
+
+    job: Any  # its place in the stack of jobs
+    stream: Any  # the number of its job's random stream
+    block: Any
+    runs: Any  # how many of its runs are wanted; 0 for padding
+
+
+def make_work(streams: list[int], runs: int, block: int, start: int, stop: int) -> Work:
+    """Blocks ``start`` to ``stop`` of all jobs' blocks in a row, padded past the end."""
+    blocks = -(-runs // block)
+    job, number = np.divmod(np.arange(start, stop), blocks)
+    wanted = np.where(job < len(streams), np.minimum(runs - number * block, block), 0)
+    job = job.clip(max=len(streams) - 1)
+    return Work(job, np.asarray(streams)[job], number, wanted)
+
+
+def _run_block(plan: Plan, job: Job, shared: Any, key: Array, work: Work) -> Any:
+    noise = job.noise(shared, jax.random.fold_in(jax.random.fold_in(key, work.stream), work.block), plan.block)
+    run = functools.partial(job.run, shared)
+    if plan.cpu:
+        chunks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, plan.chunk), -2, 0), noise)
+        results = lax.map(lambda chunk: lanes_last(run, chunk), chunks)
+        results = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], plan.block), results)
+    else:
+        results = jax.vmap(run, in_axes=-1, out_axes=-1)(noise)
+    return job.reduce(results, jnp.arange(plan.block) < work.runs)
+
+
+def run_blocks(plan: Plan, jobs: Job, key: Array, work: Work) -> Any:
+    """One device's part of a call, as one pure loop that ends at the padding. ``jobs`` are stacked."""
+    only = jax.tree.map(lambda leaf: leaf[0], jobs) if len(jax.tree.leaves(jobs)[0]) == 1 else None
+    common = None if only is None else only.prepare()
+
+    @jax.jit
+    def one(work: Work) -> Any:
+        job = jax.tree.map(lambda leaf: leaf[work.job], jobs) if only is None else only
+        return _run_block(plan, job, job.prepare() if only is None else common, key, work)
+
+    def step(index: Array, results: Any) -> Any:
+        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, index * plan.together, plan.together), work)
+        if plan.together == 1:
+            found = jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], part)))
+        else:
+            found = jax.vmap(one)(part)
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * plan.together, 0), results, found
+        )
+
+    shapes = jax.eval_shape(one, jax.tree.map(lambda leaf: leaf[0], work))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(work.runs), *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(0, -(-jnp.sum(work.runs > 0) // plan.together), step, empty)
+
+
+def run_traced(job: Job, key: Array, stream: int, runs: int, numbers: int) -> Any:
+    """All blocks of one job inside a JAX transform: the same runs, on one device, and differentiable."""
+    plan = make_plan(numbers, "cpu")._replace(cpu=False)
+    work, shared = make_work([stream], runs, plan.block, 0, -(-runs // plan.block)), job.prepare()
+    return lax.map(lambda one: _run_block(plan, job, shared, key, one), work)
+
+
+@functools.cache
+def _on_one_device() -> Any:
+    return jax.jit(run_blocks, static_argnums=0, compiler_options=supported(QUICK_TO_RUN))
+
+
+@functools.cache
+def _on_mesh(mesh: Mesh) -> Any:
+    def sharded(plan: Plan, jobs: Job, key: Array, work: Work) -> Any:
+        shared, split = PartitionSpec(), PartitionSpec("blocks")
+        each = functools.partial(run_blocks, plan)
+        return jax.shard_map(each, mesh=mesh, in_specs=(shared, shared, split), out_specs=split, check_vma=False)(
+            jobs, key, work
+        )
+
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    return jax.jit(sharded, static_argnums=0, out_shardings=everywhere, compiler_options=supported(QUICK_TO_RUN))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run(jobs: Job, key: Array, streams: list[int], runs: int, plan: Plan, start: int = 0) -> Iterator[tuple[Work, Any]]:
+    """Yield the blocks from ``start`` on, in order and a batch at a time, with their results on the host."""
+    devices = jax.devices()
+    threads = _cores() if plan.cpu and len(devices) == 1 else 1
+    total = len(streams) * -(-runs // plan.block)
+    capacity = CALL_BLOCKS if plan.cpu else 4 * plan.together
+    share = min(capacity, -(-max(total - start, 1) // (threads * len(devices))))
+
+    if len(devices) == 1:
+        function, (jobs, key) = _on_one_device(), jax.device_put((jobs, key))
+
+        def place(work: Work) -> Work:
+            return work
+    else:
+        mesh = Mesh(np.array(devices), ("blocks",))
+
+        def spread(array: Any, *axes: str) -> Array:
+            array = np.asarray(array)
+            return jax.make_array_from_callback(
+                array.shape, NamedSharding(mesh, PartitionSpec(*axes)), array.__getitem__
+            )
+
+        def place(work: Work) -> Work:
+            return jax.tree.map(lambda leaf: spread(leaf, "blocks"), work)
+
+        function, jobs = _on_mesh(mesh), jax.tree.map(spread, jobs)
+        key = jax.random.wrap_key_data(spread(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+
+    def call(first: int, launch_only: bool = False) -> tuple[Work, Any]:
+        work = make_work(streams, runs, plan.block, first, first + share * len(devices))
+        work = jax.tree.map(lambda a: np.pad(a.reshape(-1, share), ((0, 0), (0, capacity - share))).ravel(), work)
+        results = function(plan, jobs, key, place(work._replace(runs=0 * work.runs) if launch_only else work))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[work.runs > 0], (work, results))
+
+    firsts = range(start, total, share * len(devices))
+    if threads == 1:
+        yield from map(call, firsts)
+        return
+    call(start, launch_only=True)  # compile once, not in every thread
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Any] = deque()
+        try:
+            for first in firsts:
+                waiting.append(pool.submit(call, first))
+                if len(waiting) > 2 * threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def numbers_in(*trees: Any) -> int:
+    """A measure of one run's size: its longest array, or so."""
+    return 2 * max(np.size(leaf) for leaf in jax.tree.leaves(trees))

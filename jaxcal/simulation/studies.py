@@ -1,0 +1,250 @@
+"""Any statistic of a fit, over many simulated runs and a grid of experiments, reduced as it goes."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.calibration.arguments import check_values
+from jaxcal.calibration.fitting import fit_setup
+from jaxcal.calibration.result import Fit
+from jaxcal.calibration.setup import Setup
+from jaxcal.core import checks
+from jaxcal.core.compiling import inside_transform
+from jaxcal.core.errors import InputError
+from jaxcal.core.numerics import pytree, static
+from jaxcal.core.programs import freeze
+from jaxcal.simulation import runner, tally
+from jaxcal.simulation.experiment import Experiment, planned_setup
+from jaxcal.simulation.progress import Progress, reporter
+from jaxcal.simulation.sampling import Noise, Sampler, sampler_of, widths_of, with_readings
+from jaxcal.simulation.variates import as_key
+
+CHECKPOINT_SECONDS = 1.0
+Statistic = Callable[[Fit, Experiment, Array], Any]
+
+
+class Study(NamedTuple):
+    """``mean``, ``sd`` and ``stderr`` have the statistic's structure, with a first axis over a grid's experiments."""
+
+    mean: Any
+    sd: Any  # between runs
+    stderr: Any  # the Monte Carlo error of the mean
+    failures: Any  # failed fits: false in a true-or-false statistic, and left out of any other
+    runs: int
+
+
+@pytree
+@dataclass(frozen=True)
+class StudyJob:
+    experiment: Experiment
+    setup: Setup
+    statistic: Statistic  # a callable pytree
+    widths: tuple[int | None, ...] = static()
+    precision: str = static()
+
+    def cast(self, tree: Any) -> Any:
+        return jax.tree.map(lambda a: a.astype(self.precision) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+    def prepare(self) -> tuple[Sampler, Setup, Experiment]:
+        return self.cast(
+            jax.tree.map(jnp.asarray, (sampler_of(self.experiment, self.widths), self.setup, self.experiment))
+        )
+
+    def noise(self, shared: tuple[Sampler, Setup, Experiment], key: Array, runs: int) -> tuple[Noise, Array]:
+        data, own = jax.random.split(key)
+        return shared[0].noise(data, (runs,)), jax.random.bits(own, (2, runs), jnp.uint32)
+
+    def run(self, shared: tuple[Sampler, Setup, Experiment], noise: tuple[Noise, Array]) -> tuple[Any, Array]:
+        sampler, setup, experiment = shared
+        fit = fit_setup(with_readings(setup, sampler.readings(noise[0])))
+        key = jax.random.wrap_key_data(noise[1], impl="threefry2x32")
+        return jax.tree.map(jnp.asarray, self.statistic(fit, experiment, key)), fit.converged
+
+    def reduce(self, results: tuple[Any, Array], wanted: Array) -> tally.Block:
+        return tally.reduce_block(*results, wanted)
+
+    def example(self) -> tuple[Fit, Experiment, Array]:
+        """Arguments for the statistic; only their shapes mean anything."""
+        sampler, setup, experiment = self.prepare()
+        key = jax.random.key(0, impl="threefry2x32")
+        return fit_setup(with_readings(setup, sampler.readings(sampler.noise(key, ())))), experiment, key
+
+    @property
+    def numbers(self) -> int:
+        drawn = len(self.experiment.x_true) * max(width or 1 for width in self.widths)
+        return max(runner.numbers_in(self.setup, self.experiment), drawn)
+
+    def describe(self) -> Any:
+        """What defines the runs, in terms that do not change between releases."""
+        experiment, setup = self.experiment, self.setup
+        instruments = [side._keywords() for side in (experiment.x, experiment.y)]
+        models = [(model.equation, getattr(model, "program", None)) for model in (experiment.model, setup.model)]
+        models = [(equation, program and (program.code.digest, program.constants)) for equation, program in models]
+        truth = {name: getattr(experiment, name) for name in ("x_true", "params", "excess_sd", "corr_xy", "cov_xy")}
+        analysis = {name: getattr(setup, name) for name in ("start", "fixed", "corr_xy", "cov_xy")}
+        options = {name: value for name, value in setup.options._asdict().items() if value}
+        return instruments, models, truth, analysis, options, self.precision
+
+
+_example = jax.jit(StudyJob.example)
+
+
+def _require_resolution(setup: Setup, experiment: Experiment) -> None:
+    """float32 must resolve the errors of the means, and hold their squares' squares."""
+    for label, side, instrument in zip("xy", setup.variables, (experiment.x, experiment.y), strict=True):
+        type_a = instrument.sd**2 * side._stated.factors(side.mean) / side.counts
+        errors = np.sqrt(side._stated.independent_variance(side.mean) + type_a)
+        fine = (errors == 0) | ((errors > 1e-5 * np.abs(side.mean)) & (errors > 1e-8) & (errors < 1e8))
+        problem = "float32 needs it above 1e-5 of the value, and within 1e-8 to 1e8: use float64"
+        checks.require(f"the error of {label}", errors, fine, problem)
+
+
+def make_job(experiment: Any, statistic: Any, precision: str, options: dict[str, Any]) -> StudyJob:
+    if not isinstance(experiment, Experiment):
+        raise InputError(f"experiment must be an Experiment or a list of them, not {type(experiment).__name__}")
+    setup = planned_setup(experiment, **options)
+    if not checks.is_traced(setup):
+        setup = check_values(setup)
+        if precision == "float32":
+            _require_resolution(setup, experiment)
+        errors = [experiment.x.sd, experiment.y.sd, experiment.excess_sd or 0]
+        if not (setup.has_stated or checks.is_traced(errors) or any(errors)):
+            raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
+    return StudyJob(experiment, setup, statistic, widths_of(experiment), precision)
+
+
+def _groups(jobs: list[StudyJob]) -> list[list[int]]:
+    """Jobs that differ in their numbers alone share one compilation."""
+    groups: dict[Any, list[int]] = {}
+    for index, job in enumerate(jobs):
+        leaves, tree = jax.tree.flatten(job)
+        groups.setdefault((tree, tuple(map(np.shape, leaves))), []).append(index)
+    return list(groups.values())
+
+
+def _unflatten(shapes: Any, flat: Any) -> Any:
+    leaves, tree = jax.tree.flatten(shapes)
+    ends = np.cumsum([0] + [math.prod(leaf.shape) for leaf in leaves])
+    parts = (
+        flat[..., a:b].reshape(flat.shape[:-1] + leaf.shape) for a, b, leaf in zip(ends, ends[1:], leaves, strict=False)
+    )
+    return tree.unflatten([part[()] for part in parts])
+
+
+def run_study(
+    key: Any,
+    experiment: Any,
+    statistic: Callable[[Any], tuple[Any, Any, Any]],
+    runs: Any,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: Progress,
+    precision: str,
+    options: dict[str, Any],
+) -> Study:
+    """``statistic`` takes a job, and gives a callable pytree, the shapes of its results, and what identifies it."""
+    key, runs = as_key(key), checks.as_count("runs", runs)
+    checks.as_choice("precision", precision, ("float64", "float32"))
+    grid = isinstance(experiment, list | tuple)
+    jobs = [make_job(one, None, precision, options) for one in (experiment if grid else [experiment])]
+    if not jobs:
+        raise InputError("experiment is an empty list")
+    groups = _groups(jobs)
+    functions, shapes, identities = zip(*(statistic(jobs[group[0]]) for group in groups), strict=True)
+    if len({str(jax.tree.map(lambda leaf: leaf.shape, each)) for each in shapes}) > 1:
+        raise InputError("the statistic has different shapes for the grid's experiments: run them as separate studies")
+    for group, function in zip(groups, functions, strict=True):
+        for index in group:
+            jobs[index] = StudyJob(**(vars(jobs[index]) | {"statistic": function}))
+
+    if inside_transform():
+        if checkpoint is not None or progress:
+            raise InputError("checkpoint and progress need a study that is not inside jit, vmap or grad")
+        blocks = [runner.run_traced(job, key, stream, runs, job.numbers) for stream, job in enumerate(jobs)]
+        centres = jax.lax.stop_gradient(jnp.stack([each.mean[0] for each in blocks]))
+        sums = [jnp.sum(tally.addends(each, centre, jnp), axis=0) for each, centre in zip(blocks, centres, strict=True)]
+        found = tally.moments(jnp.stack(sums), centres, jnp)
+    else:
+        size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes[0]))
+        described = (jax.random.key_data(key), runs, identities, [job.describe() for job in jobs]) if checkpoint else ()
+        totals = tally.Tally(len(jobs), size, tally.identify(described))
+        _run_on_host(key, jobs, groups, runs, totals, checkpoint, progress)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found = tally.moments(totals.sums, totals.centres, np)
+    mean, sd, stderr, failures = found if grid else (part[0] for part in found)
+    return Study(_unflatten(shapes[0], mean), _unflatten(shapes[0], sd), _unflatten(shapes[0], stderr), failures, runs)
+
+
+def _run_on_host(
+    key: Array,
+    jobs: list[StudyJob],
+    groups: list[list[int]],
+    runs: int,
+    totals: tally.Tally,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: Progress,
+) -> None:
+    if checkpoint is not None:
+        totals.resume(checkpoint)
+        totals.save(checkpoint)  # a path that cannot be written is better found now
+    plans = [runner.make_plan(jobs[group[0]].numbers) for group in groups]
+    done = sum(
+        int(np.minimum(totals.blocks[g] * plan.block, runs).sum()) for g, plan in zip(groups, plans, strict=True)
+    )
+    saved = -math.inf
+    with reporter(progress, runs * len(jobs)) as report:
+        for group, plan in zip(groups, plans, strict=True):
+            start = int(totals.blocks[group].sum())
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(jobs[index] for index in group))
+            for work, blocks in runner.run(stacked, key, group, runs, plan, start):
+                totals.add(work.stream, blocks)
+                done += int(work.runs.sum())
+                if checkpoint is not None and (
+                    time.monotonic() - saved > CHECKPOINT_SECONDS or done == runs * len(jobs)
+                ):
+                    totals.save(checkpoint)
+                    saved = time.monotonic()
+                report(done)
+
+
+def study(
+    key: Any,
+    experiment: Experiment | Sequence[Experiment],
+    statistic: Statistic,
+    runs: int,
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = None,
+    precision: str = "float64",
+    **fit_options: Any,
+) -> Study:
+    """Simulate and fit an experiment ``runs`` times, on all cores and devices, and average a statistic of the fits.
+
+    Args:
+        key: a JAX random key, or a seed.
+        experiment: one ``Experiment``, or a list of them.
+        statistic: a JAX function ``(fit, experiment, key)`` that returns an array, or a dict or tuple of them.
+            ``key`` is the run's own, for drawing new readings.
+        runs: for each experiment.
+        checkpoint: a file in which the study keeps its state, and from which it resumes.
+        progress: whether to show a bar (by default, on a terminal), or a function of the runs done and their total.
+        precision: "float32" simulates and fits in single precision.
+        fit_options: the keywords of ``fit``. ``model`` fits another curve than the true one.
+    """
+    if not callable(statistic):
+        raise InputError("statistic must be a function (fit, experiment, key), and comes before runs")
+
+    def prepared(job: StudyJob) -> tuple[Any, Any, Any]:
+        program = freeze(lambda *args: jax.tree.map(jnp.asarray, statistic(*args)), *jax.eval_shape(_example, job))
+        if not jax.tree.leaves(program.code.shapes):
+            raise InputError("statistic returned nothing: return an array, or a dict or tuple of them")
+        return program, program.code.shapes, (program.code.digest, program.constants)
+
+    return run_study(key, experiment, prepared, runs, checkpoint, progress, precision, fit_options)

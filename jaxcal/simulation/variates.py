@@ -1,0 +1,70 @@
+"""Random variates for a block of runs, with the runs on the last axis."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcal.core.errors import InputError
+from jaxcal.simulation.experiment import Law
+
+
+def as_key(key: Any) -> Array:
+    """A typed JAX key from a key of either kind, or from an integer seed."""
+    array = jnp.asarray(key) if isinstance(key, int) or hasattr(key, "dtype") else None
+    if array is not None and array.shape == () and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return array
+    if array is not None and jnp.issubdtype(array.dtype, jnp.integer) and array.shape in ((), (2,)):
+        return jax.random.wrap_key_data(array.astype(jnp.uint32)) if array.shape else jax.random.key(array)
+    raise InputError("key must be jax.random.key(seed), or a whole number")
+
+
+def standard(key: Array, law: Law, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Variates with mean 0 and variance 1."""
+    if law.name == "rectangular":
+        return jax.random.uniform(key, shape, dtype, -math.sqrt(3), math.sqrt(3))
+    if law.dof is None:
+        return jax.random.normal(key, shape, dtype)
+    above, below = jax.random.split(key)
+    squares = chi_square(below, jnp.asarray(law.dof, dtype), shape)
+    return jax.random.normal(above, shape, dtype) * jnp.sqrt((law.dof - 2) / squares)
+
+
+def several(key: Array, requests: list[tuple[Law, tuple[int, ...]]], runs: tuple[int, ...], dtype: Any) -> list[Array]:
+    """Standard variates of each law and shape. A generator is slow to compile, so each law is drawn in one call."""
+    found = {}
+    for number, law in enumerate(dict.fromkeys(law for law, _ in requests)):
+        sizes = {k: math.prod(shape) for k, (own, shape) in enumerate(requests) if own == law}
+        pool = standard(jax.random.fold_in(key, number) if number else key, law, (sum(sizes.values()), *runs), dtype)
+        found.update(zip(sizes, lax.split(pool, list(sizes.values())), strict=True))
+    return [found[k].reshape(shape + runs) for k, (_, shape) in enumerate(requests)]
+
+
+def chi_square(key: Array, dof: Array, shape: tuple[int, ...]) -> Array:
+    """Marsaglia and Tsang's (2000) rejection method, with all lanes in one loop; zero for ``dof`` = 0.
+
+    ``jax.random.chisquare`` loops lane by lane on a CPU, which costs as much as the fit.
+    """
+    dof = jnp.broadcast_to(dof, shape)
+    dtype, half = dof.dtype, jnp.where(dof > 0, dof / 2, 1)
+    centre = half + jnp.where(half < 1, 1, 0) - 1 / 3
+    fixed = lax.stop_gradient(centre)
+
+    def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        kept, spare, count = state
+        uniform = jax.random.uniform(jax.random.fold_in(key, count), (2, *shape), dtype, jnp.finfo(dtype).eps, 1)
+        normal = math.sqrt(2) * lax.erf_inv(2 * uniform[0] - 1)
+        cube = (1 + normal / jnp.sqrt(9 * fixed)) ** 3
+        # Given acceptance this is the logarithm of a fresh uniform variate, which a shape below 1 needs.
+        margin = jnp.log(uniform[1]) - (normal**2 / 2 + fixed * (1 - cube + jnp.log(cube)))
+        taken = jnp.isnan(kept) & (margin < 0)
+        return jnp.where(taken, normal, kept), jnp.where(taken, margin, spare), count + 1
+
+    nothing = jnp.full(shape, jnp.nan, dtype)
+    normal, spare, _ = lax.while_loop(
+        lambda state: jnp.any(jnp.isnan(state[0])) & (state[2] < 100), propose, (nothing, nothing, jnp.array(0))
+    )
+    gamma = centre * (1 + normal / jnp.sqrt(9 * centre)) ** 3 * jnp.where(half < 1, jnp.exp(spare / half), 1)
+    return jnp.where(dof > 0, 2 * gamma, 0)
