@@ -11,7 +11,7 @@ from jaxcal.core.descent import descend
 from jaxcal.core.errors import Status
 from jaxcal.core.estimator import Task
 from jaxcal.core.numerics import safe_divide
-from jaxcal.core.problem import Problem, Variables, linearise, take_step
+from jaxcal.core.problem import Problem, Variables, linearise, project_once, solve_linearised, take_step
 from jaxcal.core.terms import Term, variance
 
 
@@ -31,6 +31,13 @@ def _frame(setup: Setup, x: Array, y: Array, weights: Array) -> Frame:
     return Frame(x0, y0, jnp.where(scale > 0, scale, 1))
 
 
+def _implicit_starts(problem: Problem, theta: Array, start: Array) -> Array:
+    """One least-squares step at the observed values, so that a poor start does not drag the true values away."""
+    first = project_once(problem, theta, start, ())
+    moved = start + solve_linearised(first, first.linearisation.design).change
+    return jnp.stack([jnp.where(project_once(problem, theta, moved, ()).chi2 < first.chi2, moved, start), start])
+
+
 def make_task(setup: Setup, levels: Variables) -> tuple[Task, Frame | None, Array]:
     """The estimator's task, its frame, and whether the means alone identify a linear model."""
     options, model = setup.options, setup.model
@@ -41,7 +48,8 @@ def make_task(setup: Setup, levels: Variables) -> tuple[Task, Frame | None, Arra
         theta = jnp.where(from_residuals & (jnp.arange(len(theta)) == len(theta) - 1), 1, theta)
     if options.implicit:
         start = Curve(model, None, setup.fixed, options).to_coefficients(setup.start)
-        return Task(problem, replication, lax.stop_gradient(start[None]), theta, from_residuals), None, jnp.array(True)
+        starts = _implicit_starts(*lax.stop_gradient((problem, theta, start)))
+        return Task(problem, replication, starts, theta, from_residuals), None, jnp.array(True)
 
     x, y = lax.stop_gradient(problem.observed)
     variances = lax.stop_gradient(_rough_variances(problem, theta))

@@ -23,6 +23,7 @@ class Minimum(NamedTuple):
     chi2: Array
     lower: Array  # the Cholesky factor of the normal matrix
     status: Array
+    struggled: Array  # a step was refused on the way
 
 
 class _Point(NamedTuple):
@@ -42,6 +43,7 @@ class _State(NamedTuple):
     rejections: Array  # in a row
     stalls: Array  # passes close to the minimum that came no closer
     passes: Array
+    struggled: Array
     done: Array
 
 
@@ -55,8 +57,13 @@ def _propose(problem: Problem, state: _State) -> Array:
     return -state.gain * small.solve_lower(lower, coordinates, transposed=True)
 
 
-def descend(problem: Problem, theta: Array, start: Array, shift: Variables, unit: Array) -> Minimum:
-    """The local minimum reached from ``start``. ``unit`` is 1 if V is known, and 0 if only chi-square gives its size."""
+def descend(
+    problem: Problem, theta: Array, start: Array, shift: Variables, unit: Array, cautious: Array | bool = False
+) -> Minimum:
+    """The local minimum reached from ``start``. ``unit`` is 1 if V is known, and 0 if chi-square gives its size.
+
+    A ``cautious`` descent begins heavily damped, and measures each parameter's steps against its start value.
+    """
     eps = epsilon(start)
     points = len(problem.observed[0])
 
@@ -80,11 +87,11 @@ def descend(problem: Problem, theta: Array, start: Array, shift: Variables, unit
         # Close to the minimum, rounding hides the fall of chi-square, but not that of its gradient.
         noise = eps**0.4 * (step.chi2 + unit) + 4 * jnp.sqrt(floor * step.chi2)
         level = jnp.abs(chi2 - old.chi2) <= noise
-        better = jnp.isinf(old.chi2) | (chi2 < old.chi2) | (level & (distance < old.distance))
+        improved = jnp.isinf(old.chi2) | (chi2 < old.chi2) | (level & (distance < old.distance))
         if not problem.linear:
             # A step after which a parameter has all but lost its effect has run onto a plateau.
-            better &= first | jnp.all(norms >= 0.02 * jnp.sqrt(jnp.sum(old.lower**2, axis=1)))
-        accept = better & jnp.isfinite(step.chi2 + distance + jnp.sum(norms))
+            improved &= first | jnp.all(norms >= 0.02 * jnp.sqrt(jnp.sum(old.lower**2, axis=1)))
+        accept = improved & jnp.isfinite(step.chi2 + distance + jnp.sum(norms))
 
         closer = accept & (distance < old.distance)
         point = choose(accept, new, old)
@@ -101,8 +108,10 @@ def descend(problem: Problem, theta: Array, start: Array, shift: Variables, unit
         secant = jnp.clip(state.gain / (1 - safe_divide(new_slope, slope).clip(max=0.9)), 0.1, 10)
         trusted = accept & ~first & (old.distance <= scale) & (jnp.sum(along**2) >= 0.8 * state.gain**2 * old.distance)
         scales = jnp.where(accept, jnp.maximum(0.8 * state.scales, norms), state.scales)
+        relative = jnp.where(start == 0, norms, safe_divide(jnp.max(norms * jnp.abs(start)), jnp.abs(start)))
+        scales = jnp.where(cautious, jnp.where(first, relative, state.scales), scales)
         weakest = jnp.min(jnp.where(scales > 0, safe_divide(jnp.diagonal(point.lower), scales), 1)) ** 2
-        least = 0.5 if problem.linear else jnp.maximum(weakest / 2, eps)
+        least = 0.5 if problem.linear else jnp.maximum(weakest / 2, eps**2)
         relief = jnp.where(level | (quality > 0.75), 0.2, jnp.where(quality > 0.25, 0.7, 2))
         harder = jnp.where(state.gain > 1, state.damping, jnp.maximum(state.damping * (3 + state.rejections), least))
         rejections = jnp.where(accept, 0, state.rejections + 1)
@@ -114,20 +123,47 @@ def descend(problem: Problem, theta: Array, start: Array, shift: Variables, unit
             rejections=jnp.where(first & ~accept, MAX_PASSES, rejections),
             stalls=stalls,
             passes=state.passes + 1,
+            struggled=state.struggled | ~(accept | near),
             done=done,
         )
 
     zero, count = jnp.zeros((), start.dtype), jnp.array(0, jnp.int32)
+    no = jnp.array(False)
     identity = jnp.eye(len(start), dtype=start.dtype)
     nowhere = _Point(start, shift, zero + jnp.inf, identity, jnp.zeros_like(start), zero + jnp.inf)
     state = lax.while_loop(
         lambda state: ~state.done & (state.rejections < 30) & (state.passes < MAX_PASSES),
         advance,
-        _State(nowhere, zero, zero + 1, jnp.zeros_like(start), count, count, count, jnp.array(False)),
+        _State(nowhere, zero + 10 * cautious, zero + 1, jnp.zeros_like(start), count, count, count, no, no),
     )
     point = state.point
     status = jnp.where(jnp.all(jnp.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)
     status = jnp.where(state.done, status, Status.NOT_CONVERGED)
     status = jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status)
     params = point.params - jnp.where(state.done, small.solve_lower(point.lower, point.coordinates, transposed=True), 0)
-    return Minimum(params, point.shift, point.chi2, point.lower, status.astype(jnp.int32))
+    return Minimum(params, point.shift, point.chi2, point.lower, status.astype(jnp.int32), state.struggled)
+
+
+def better(best: Minimum, other: Minimum) -> Minimum:
+    """The lower of two minima, even unconverged: failing is better than reporting a minimum known to be local."""
+    margin = epsilon(best.chi2) ** 0.4
+    handicap = jnp.where((best.status != Status.OK) & (other.status == Status.OK), 1 + margin, 1 - margin)
+    return choose(~(other.chi2 >= best.chi2 * handicap), other, best)
+
+
+def minimise(problem: Problem, theta: Array, starts: Array, shift: Variables, unit: Array) -> Minimum:
+    """Descend from the first of ``starts``. If that fails or struggles, try the others, and the last one cautiously."""
+    attempts = len(starts) + (not problem.linear)
+    if attempts == 1:
+        return descend(problem, theta, starts[0], shift, unit)
+
+    def attempt(state: tuple[Minimum, Array, Array, Array]) -> tuple[Minimum, Array, Array, Array]:
+        best, queue, count, _ = state
+        found = descend(problem, theta, queue[0], shift, unit, cautious=count == len(starts))
+        easy = (count == 0) & (found.status == Status.OK) & ~found.struggled
+        best = choose(count == 0, found, better(best, found))
+        return best, jnp.concatenate([queue[1:], queue[-1:]]), count + 1, easy | (count + 1 == attempts)
+
+    no, zero = jnp.array(False), jnp.array(0, jnp.int32)
+    untried = Minimum(starts[0], shift, unit, jnp.diag(starts[0]), zero, no)
+    return lax.while_loop(lambda state: ~state[3], attempt, (untried, starts, zero, no))[0]

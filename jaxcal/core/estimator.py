@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcal.core import lines, small
 from jaxcal.core.components import Replication, score
-from jaxcal.core.descent import Minimum, descend
+from jaxcal.core.descent import Minimum, minimise
 from jaxcal.core.errors import Status
 from jaxcal.core.implicit import Units, fixed_point
 from jaxcal.core.kenward_roger import Expansion, expand
@@ -21,7 +21,7 @@ MAX_ROUNDS = 300
 class Task(NamedTuple):
     problem: Problem
     replication: Replication
-    starts: Array  # (attempts, p): each is tried if the one before fails
+    starts: Array  # (attempts, p): the later ones are tried if the first gives trouble
     theta: Array  # to start from
     from_residuals: Array  # V is theta[-1] times a known matrix: theta[-1] stays 1, and chi-square gives the factor
 
@@ -50,20 +50,7 @@ class Solution(NamedTuple):
 
 def _minimise(task: Task, theta: Array, starts: Array, shift: Variables) -> Minimum:
     problem, unit = task.problem, jnp.where(task.from_residuals, 0, 1).astype(theta.dtype)
-    if len(starts) == 1:
-        found = descend(problem, theta, starts[0], shift, unit)
-    else:
-
-        def attempt(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
-            _, queue, count = state
-            return descend(problem, theta, queue[0], shift, unit), jnp.roll(queue, -1, axis=0), count + 1
-
-        untried = Minimum(starts[0], shift, unit, jnp.diag(starts[0]), jnp.array(Status.NOT_CONVERGED, jnp.int32))
-        found, *_ = lax.while_loop(
-            lambda state: (state[0].status != Status.OK) & (state[2] < len(starts)),
-            attempt,
-            (untried, starts, jnp.array(0)),
-        )
+    found = minimise(problem, theta, starts, shift, unit)
     return lines.global_minimum(problem, theta, found, unit) if problem.straight else found
 
 

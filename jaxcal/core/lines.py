@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcal.core import small
-from jaxcal.core.descent import Minimum, descend
+from jaxcal.core.descent import Minimum, better, descend
 from jaxcal.core.errors import Status
-from jaxcal.core.numerics import choose, epsilon
 from jaxcal.core.problem import Problem, Step, linearise, project_once
 from jaxcal.core.terms import project
 
@@ -41,10 +40,7 @@ def global_minimum(problem: Problem, theta: Array, found: Minimum, unit: Array) 
         intervals = jnp.clip(jnp.round((high - low) / SPACING), 1, MAX_SLOPES - 1)
         slope = (1 - 2 * (attempt % 2)) * jnp.exp(low + (high - low) * (attempt // 2) / intervals)
         other = descend(problem, theta, _best_at_slope(problem, theta, found.params, slope), (), unit)
-        # A lower chi-square wins even unconverged: failing is better than reporting a minimum known to be local.
-        margin = epsilon(slope) ** 0.5 * jnp.where(other.status == Status.OK, 1, -1)
-        wins = other.chi2 < best.chi2 * jnp.where(best.status == Status.OK, 1 - jnp.abs(margin), 1 + margin)
-        return choose(wins, other, best), attempt + 1, ~(attempt + 1 < 2 * (intervals + 1))
+        return better(best, other), attempt + 1, ~(attempt + 1 < 2 * (intervals + 1))
 
     return lax.while_loop(lambda state: ~state[2], retry, (found, jnp.array(0, jnp.int32), certain))[0]
 

@@ -121,7 +121,10 @@ class Step(NamedTuple):
 
 def take_step(problem: Problem, theta: Array, params: Array, shift: Variables) -> Step:
     projection = project_once(problem, theta, params, shift)
-    design = linearise(problem, theta, params, projection.shift).design
+    return solve_linearised(projection, linearise(problem, theta, params, projection.shift).design)
+
+
+def solve_linearised(projection: Projection, design: Array) -> Step:
     pieces = zip(projection.structure.whiten(design), projection.misclosure, strict=True)
     lower, coordinates, _ = small.orthogonalise(tuple(jnp.concatenate(piece) for piece in pieces))
     linearisation = projection.linearisation._replace(design=design)
