@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from jaxcal.core.kenward_roger import kenward_roger as kenward_roger
     from jaxcal.io.read import Table as Table
     from jaxcal.io.read import read as read
+    from jaxcal.io.saving import load as load
+    from jaxcal.io.saving import save as save
     from jaxcal.simulation.bootstrapping import bootstrap as bootstrap
     from jaxcal.simulation.covering import coverage as coverage
     from jaxcal.simulation.experiment import Experiment as Experiment
@@ -57,7 +59,9 @@ _NAMES = {
     "fit": "calibration.fitting",
     "fit_implicit": "calibration.fitting",
     "kenward_roger": "core.kenward_roger",
+    "load": "io.saving",
     "read": "io.read",
+    "save": "io.saving",
     "simulate": "simulation.sampling",
     "study": "simulation.studies",
 }

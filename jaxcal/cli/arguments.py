@@ -1,0 +1,124 @@
+"""A strict argument parser, and the kinds of value that flags take."""
+
+import argparse
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+_NEGATIVE = re.compile(r"-\.?\d[\d.,eE+-]*")
+
+
+class UsageError(Exception):
+    """The command line itself is wrong."""
+
+
+class _Once(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if option_string and getattr(namespace, self.dest) is not None:
+            parser.error(f"{option_string} is given twice")
+        setattr(namespace, self.dest, values)
+
+
+class Parser(argparse.ArgumentParser):
+    """A flag that is not given is None, so that one that does not apply can be refused. None may be shortened."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **keywords)
+        self.register("action", None, _Once)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help")
+
+    def parse(self, words: Sequence[str]) -> argparse.Namespace:
+        # With a space before it, argparse does not take a number such as -1e-3 for a flag.
+        return self.parse_intermixed_args([f" {word}" if _NEGATIVE.fullmatch(word) else word for word in words])
+
+
+def switch(group: Any, flag: str, text: str) -> None:
+    group.add_argument(flag, action="store_const", const=True, help=text)
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    for name in given(arguments, names):
+        raise UsageError(f"{flag_of(name)} does not apply {reason}")
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value) or "_" in text:
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a number, such as 0.25 or 1e-3")
+    return value
+
+
+def numbers(text: str) -> list[float]:
+    return [number(part) for part in text.split(",")]
+
+
+def probability(text: str) -> float:
+    if not 0 < (value := number(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{text.strip()} must lie between 0 and 1, such as 0.95 or 0.05")
+    return value
+
+
+def whole(text: str) -> int:
+    """A whole number that is not negative; 1e6 will do."""
+    if not 0 <= (value := number(text)) < 2**53 or value % 1:
+        raise argparse.ArgumentTypeError(f"{text.strip()} must be a whole number from 0 to 9e15")
+    return int(value)
+
+
+def count_or_cv(text: str) -> int | str:
+    return text if text == "cv" else whole(text)
+
+
+def column(text: str) -> str | bool:
+    return False if text == "none" else text
+
+
+def column_or_number(text: str) -> str | bool | float:
+    """A column's number has neither a point nor a sign."""
+    return number(text) if re.fullmatch(r"\s*(-1|[+-]?\d*\.\d+)", text) else column(text)
+
+
+def numbers_or_file(text: str) -> list[float] | str:
+    return numbers(text) if re.fullmatch(r"[\s\d.,eE+-]+", text) else text
+
+
+def pairs(text: str) -> list[tuple[str, str]]:
+    """NAME=VALUE,NAME=VALUE."""
+    parts = [part.partition("=") for part in text.split(",")]
+    if not all(name.strip() and equals for name, equals, _ in parts):
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not NAME=VALUE, or several of those with commas between")
+    return [(name.strip(), value.strip()) for name, _, value in parts]
+
+
+def named_numbers(text: str) -> list[tuple[str, float]]:
+    return [(name, number(value)) for name, value in pairs(text)]
+
+
+def type_b_terms(text: str) -> list[tuple[str, float]]:
+    terms = []
+    for name, value in pairs(text):
+        if name not in ("u", "u_rel", "u_common", "u_rel_common"):
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of u, u_rel, u_common and u_rel_common")
+        percent = value.endswith("%") and "rel" in name
+        terms.append((name, number(value[:-1]) / 100 if percent else number(value)))
+    return terms
+
+
+def as_dict(name: str, found: list[tuple[str, float]] | None) -> dict[str, float] | None:
+    if found is not None and len(dict(found)) < len(found):
+        raise UsageError(f"{flag_of(name)} gives a name twice")
+    return None if found is None else dict(found)

@@ -1,0 +1,116 @@
+"""Results on standard output, notes on standard error, and files."""
+
+import contextlib
+import csv
+import io
+import os
+import sys
+import textwrap
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TextIO
+
+from jaxcal.cli.arguments import flag_of
+from jaxcal.core.errors import FitError, InputError
+from jaxcal.core.files import write_atomically
+from jaxcal.report.text import printable
+
+PATIENCE_SECONDS = 2.0
+LOG_SECONDS = 10.0
+
+
+def _write(stream: TextIO, text: str) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def note(text: str) -> None:
+    _write(sys.stderr, f"jaxcal: {text}")
+
+
+def warning_lines(warnings: Iterable[str]) -> str:
+    return "\n".join(
+        textwrap.fill(f"Warning: {line}", 110, subsequent_indent="  ", break_on_hyphens=False) for line in warnings
+    )
+
+
+def show(as_json: bool | None, content: Mapping[str, Any], *paragraphs: str) -> None:
+    from jaxcal.io.strict_json import dumps
+
+    try:
+        _write(sys.stdout, dumps(content) if as_json else "\n\n".join(filter(None, paragraphs)))
+    except BrokenPipeError:  # the reader, such as head, has seen enough; the files are still wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextlib.contextmanager
+def working(what: str) -> Iterator[None]:
+    """Tell someone at a terminal why there is a wait."""
+    timer = threading.Timer(PATIENCE_SECONDS, note, [f"{what} (the first run of each kind and size compiles) ..."])
+    if sys.stderr.isatty():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def progress(what: str) -> Callable[[int, int], None] | None:
+    """None leaves the bar to the library; a log gets a line now and then."""
+    last = time.monotonic()
+
+    def report(done: int, total: int) -> None:
+        nonlocal last
+        if time.monotonic() - last >= LOG_SECONDS:
+            last = time.monotonic()
+            note(f"{what}: {done:,} of {total:,}")
+
+    return None if sys.stderr.isatty() else report
+
+
+def _identity(path: str) -> Any:
+    """The same for every name of one file."""
+    try:
+        found = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(os.path.expanduser(path))
+        return found.st_dev, found.st_ino
+    except (OSError, ValueError, AttributeError):
+        return os.path.normcase(os.path.realpath(os.path.expanduser(path)))
+
+
+def write_files(arguments: Any, inputs: Iterable[Any], **writers: Callable[[str], Any]) -> None:
+    """Write the file of each flag that was given. Call it after ``show``; one fault does not stop the other files."""
+    sources = [name for source in inputs if isinstance(source, str) for name in (source, source.rpartition(":")[0])]
+    taken = {_identity(name): "an input, and is left as it is" for name in sources if name}
+    faults = []
+    for name, write in writers.items():
+        if (path := getattr(arguments, name)) is None:
+            continue
+        try:
+            if path in ("", "-"):
+                raise InputError("give the name of a file")
+            if _identity(path) in taken:
+                raise InputError(f"it is {taken[_identity(path)]}")
+            if path.endswith(("/", os.sep)):
+                raise InputError("it is a folder")
+            with working(f"writing {path}"):
+                write(os.path.expanduser(path))
+            taken[_identity(path)] = f"already the file of {flag_of(name)}"
+        except (OSError, InputError, FitError) as error:
+            cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error
+            faults.append(f"{flag_of(name)} {path} was not written: {getattr(cause, 'strerror', None) or cause}")
+    if faults:
+        raise InputError("; ".join(faults))
+
+
+def write_csv(path: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe before it."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+        return "" if value is None or value != value else str(value).lower()
+
+    buffer = io.StringIO()
+    csv.writer(buffer, quoting=csv.QUOTE_MINIMAL).writerows(map(cell, row) for row in (header, *rows))
+    write_atomically(path, buffer.getvalue().encode("utf-8" if buffer.getvalue().isascii() else "utf-8-sig"))

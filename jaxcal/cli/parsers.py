@@ -1,0 +1,203 @@
+"""Every command's flags and help."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from jaxcal import __version__
+from jaxcal.cli import arguments as kinds
+from jaxcal.cli.arguments import Parser, UsageError, switch
+
+_ABOUT = """\
+Calibrate one instrument against another when both have errors.
+
+commands:
+  fit       fit a calibration to a table of readings
+  predict   convert new readings with a saved calibration
+  simulate  find how often the intervals hold the truth
+  design    choose where to measure
+"""
+
+
+def _examples(*lines: str) -> str:
+    return "examples:\n" + "\n".join(f"  jaxcal {line}" for line in lines)
+
+
+def _text_format(group: Any) -> None:
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if the file does not show it")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250, if the one detected is wrong")
+
+
+def _outputs(parser: Parser) -> Any:
+    group = parser.add_argument_group("output")
+    switch(group, "--json", "print JSON in place of text")
+    return group
+
+
+def _fit() -> Parser:
+    parser = Parser(
+        prog="jaxcal fit",
+        usage="%(prog)s FILE [options]",
+        description="Fit y = f(x) to two instruments' readings of the same objects.\n"
+        "x is the instrument to calibrate, and y the reference.",
+        epilog=_examples(
+            "fit readings.csv",
+            "fit readings.xlsx --x Sensor --y Reference --save cal.json --report cal.html",
+            "fit readings.csv --type-b-y u=0.02,u_rel_common=0.1% --excess",
+            "fit readings.csv --model polynomial --degree 2 --plot cal.png",
+            "fit readings.csv --model 'a * x / (b + x)' --start a=10,b=1",
+            "fit spectra.csv --multivariate classical --x 'nm*' --y octane --factors cv",
+        ),
+    )
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV, text, xlsx, xls or ods; - for standard input")
+    group = parser.add_argument_group("the table", "Columns go by name or by number; those not named are looked for.")
+    add = group.add_argument
+    add("--x", metavar="COLUMNS", help="the instrument to calibrate: its column or columns; in long form, its name")
+    add("--y", metavar="COLUMNS", help="the reference, likewise")
+    add("--u-x", type=kinds.column, metavar="COLUMN", help="the column of x's standard uncertainties, or none")
+    add("--u-y", type=kinds.column, metavar="COLUMN", help="the same for y")
+    add("--corr-xy", type=kinds.column_or_number, metavar="COLUMN", help="correlations; none; or one value, as 0.5")
+    add("--label", type=kinds.column, metavar="COLUMN", help="names the objects, whose rows are replicates; or none")
+    add("--cov-x", metavar="FILE", help="x's covariance matrix: a file, a sheet, or FILE:SHEET")
+    add("--cov-y", metavar="FILE", help="the same for y")
+    add("--cov-xy", metavar="FILE", help="the same between x (rows) and y (columns)")
+    _text_format(group)
+
+    add = parser.add_argument_group(
+        "uncertainties beside those in the table",
+        "TERMS are standard uncertainties, as in u=0.02,u_rel_common=0.1%: u and u_rel\n"
+        "are independent between objects; u_common and u_rel_common are shared by all.",
+    ).add_argument
+    add("--type-b-x", type=kinds.type_b_terms, action="extend", metavar="TERMS", help="type B terms of x")
+    add("--type-b-y", type=kinds.type_b_terms, action="extend", metavar="TERMS", help="type B terms of y")
+    add("--variance-factors-x", choices=("proportional",), help="x's replicates scatter in proportion to the level")
+    add("--variance-factors-y", choices=("proportional",), help="the same for y")
+
+    group = parser.add_argument_group("the model and the method")
+    add = group.add_argument
+    add("--model", help="line (default), line_through_origin, polynomial, power, exponential, or a formula in x")
+    add("--degree", type=kinds.whole, metavar="N", help="of a polynomial, or of --multivariate curved")
+    add("--start", type=kinds.named_numbers, action="extend", metavar="a=1,b=2", help="rough values, for a formula")
+    add("--fixed", type=kinds.named_numbers, action="extend", metavar="a=0", help="hold parameters at these values")
+    add("--variances", choices=("pooled", "minque"), help="from the replicates (default), or the residuals too")
+    switch(group, "--rescale", "the stated uncertainties are known only up to a factor")
+    switch(group, "--excess", "estimate the scatter that the uncertainties do not explain")
+    switch(group, "--second-order", "allow for noise in x that is not small beside its range")
+    add("--relative-to", choices=("observed", "fitted"), help="the values at which relative uncertainties are taken")
+    add("--level", type=kinds.probability, metavar="P", help="of the intervals and the band (default 0.95)")
+
+    add = parser.add_argument_group(
+        "several channels or quantities",
+        "--x selects the reading's columns and --y the reference's, as a list, a glob or\n"
+        "FIRST:LAST. COV is one variance, one for each column, or a file with a matrix.",
+    ).add_argument
+    add("--multivariate", choices=("classical", "curved", "eiv"), help="an exact reference; the same, curved; or not")
+    add("--factors", type=kinds.count_or_cv, metavar="N", help="classical: factors in the residuals, or cv to choose")
+    add("--select", type=kinds.count_or_cv, metavar="N", help="classical: channels to keep, or cv")
+    add("--components", type=kinds.count_or_cv, metavar="N", help="classical: principal components to keep, or cv")
+    add("--cov-setpoint", type=kinds.numbers_or_file, metavar="COV", help="classical: of the set points' errors")
+    add("--cov-reading", type=kinds.numbers_or_file, metavar="COV", help="eiv: of one reading's errors")
+    add("--cov-reference", type=kinds.numbers_or_file, metavar="COV", help="eiv: of one reference value's errors")
+
+    add = _outputs(parser).add_argument
+    add("--save", metavar="FILE", help="write the calibration as JSON, for predict, simulate and design")
+    add("--plot", metavar="FILE", help="draw the curve and the residuals as png, pdf or svg")
+    add("--report", metavar="FILE", help="write one printable HTML page")
+    return parser
+
+
+def _predict() -> Parser:
+    parser = Parser(
+        prog="jaxcal predict",
+        usage="%(prog)s CALIBRATION (VALUE ... | --file FILE) [options]",
+        description="Convert new readings x to the reference's scale y, with their uncertainties.",
+        epilog=_examples(
+            "predict cal.json 12.5 14.1",
+            "predict cal.json 12.5 --replicates 5",
+            "predict cal.json --file today.csv --multiple --csv results.csv",
+            "predict cal.json 100 --inverse --u 0",
+        ),
+    )
+    add = parser.add_argument
+    add("calibration", metavar="CALIBRATION", help="a file from jaxcal fit --save")
+    add("values", nargs="*", type=kinds.number, metavar="VALUE", help="readings; if multivariate, the channels of one")
+    group = parser.add_argument_group("readings from a file")
+    add = group.add_argument
+    add("--file", metavar="FILE", help="a table with one reading in each row; - for standard input")
+    add("--column", metavar="COLUMNS", help="the readings (default: named as in the calibration)")
+    add("--u-column", type=kinds.column, metavar="COLUMN", help="their standard uncertainties, or none")
+    add("--label", type=kinds.column, metavar="COLUMN", help="their names, or none")
+    _text_format(group)
+
+    group = parser.add_argument_group("the interval")
+    add = group.add_argument
+    add("--u", type=kinds.number, help="each reading's whole standard uncertainty (default: the instrument's own)")
+    add("--replicates", type=kinds.whole, metavar="N", help="each reading is a mean of so many")
+    add("--level", type=kinds.probability, metavar="P", help="of a single-use or inverse interval (default 0.95)")
+    switch(group, "--inverse", "the readings are of y: find the x behind them")
+    switch(group, "--multiple", "multiple-use intervals, for any number of future readings")
+    add("--alpha", type=kinds.probability, metavar="P", help="the share of those that may miss (default 0.05)")
+    add("--gamma", type=kinds.probability, metavar="P", help="the risk that more of them do (default 0.01)")
+
+    group = parser.add_argument_group("a multivariate calibration", "COV is as in jaxcal fit.")
+    add = group.add_argument
+    add("--estimator", choices=("gls", "blp"), help="classical: the classical estimate (default), or the predictor")
+    add("--mean", type=kinds.numbers, metavar="A,B", help="blp or curved: the mean of the samples' population")
+    add("--cov", type=kinds.numbers_or_file, metavar="COV", help="its covariance")
+    add("--cov-object", type=kinds.numbers_or_file, metavar="COV", help="classical: what replicates share")
+    add("--bounds", type=kinds.numbers, action="append", metavar="LOW,HIGH", help="curved: once for each quantity")
+
+    _outputs(parser).add_argument("--csv", metavar="FILE", help="write the results as a table, unrounded")
+    return parser
+
+
+def _simulate() -> Parser:
+    parser = Parser(
+        prog="jaxcal simulate",
+        usage="%(prog)s SOURCE [options]",
+        description="Simulate and fit an experiment many times; count how often intervals hold the truth.",
+        epilog=_examples(
+            "simulate cal.json",
+            "simulate experiment.toml --interval region,band --bias",
+            "simulate cal.json --interval predict --at 10,20,30",
+            "simulate grid.toml --runs 1e6 --checkpoint state --plot coverage.png",
+        ),
+    )
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="a saved calibration, taken as the truth, or an experiment or grid in TOML")
+    add(
+        "--interval",
+        type=lambda text: [kind.strip() for kind in text.split(",")],
+        action="extend",
+        metavar="KINDS",
+        help="any of region (default), parameters, band, pointwise, predict, multiple, inverse",
+    )
+    add("--at", type=kinds.numbers, metavar="X,X", help="the true x at which the last five are judged")
+    add("--level", type=kinds.probability, metavar="P", help="of the intervals (default 0.95)")
+    switch(parser, "--bias", "add each parameter's bias, scatter, mean u and mean interval width")
+    add("--runs", type=kinds.whole, metavar="N", help="for each experiment (default 10000)")
+    add("--seed", type=kinds.whole, metavar="N", help="of the random numbers (default 0)")
+    add("--precision", choices=("float64", "float32"), help="of the simulated fits (default float64)")
+    add("--checkpoint", metavar="FOLDER", help="keep the state there, and resume from it")
+    _outputs(parser).add_argument("--plot", metavar="FILE", help="draw the coverage as png, pdf or svg")
+    return parser
+
+
+COMMANDS = {"fit": _fit, "predict": _predict, "simulate": _simulate}
+
+
+def parse(words: Sequence[str]) -> tuple[str, argparse.Namespace]:
+    """The command, which is also the name of its module, and its arguments."""
+    if words and words[0] in COMMANDS:
+        return words[0], COMMANDS[words[0]]().parse(words[1:])
+    parser = Parser(
+        prog="jaxcal",
+        usage="%(prog)s COMMAND [options]",
+        description=_ABOUT,
+        epilog=_examples("fit readings.csv --save cal.json", "predict cal.json 12.5", "fit --help"),
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcal {__version__}")
+    parser.parse_known_args(words[:1])
+    problem = f"{words[0]!r} is not a command" if words else "a command is missing"
+    raise UsageError(f"{problem}: use one of {', '.join(COMMANDS)}. See jaxcal --help")

@@ -1,0 +1,69 @@
+"""What the user calls the things in a calibration. A fit holds numbers alone."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxcal.calibration.result import Fit
+from jaxcal.core.errors import InputError
+
+OF_CURVE = ("x_name", "y_name", "x_unit", "y_unit", "labels", "description")
+OF_IMPLICIT = ("labels", "description")
+OF_MULTIVARIATE = ("x_columns", "y_columns", "labels", "description")
+
+
+@dataclass(frozen=True)
+class Names:
+    x_name: str = "x"
+    y_name: str = "y"
+    x_unit: str | None = None
+    y_unit: str | None = None
+    x_columns: tuple[str, ...] | None = None
+    y_columns: tuple[str, ...] | None = None
+    labels: tuple[str, ...] | None = None
+    description: str | None = None
+
+    def heading(self, side: str) -> str:
+        """The name of "x" or "y", with its unit."""
+        name, unit = getattr(self, f"{side}_name"), getattr(self, f"{side}_unit")
+        return f"{name} ({unit})" if unit else name
+
+
+def _shape_of_names(fit: Any) -> tuple[tuple[str, ...], dict[str, int]]:
+    """Which names apply to a fit, and the length of those that are lists."""
+    if isinstance(fit, Fit):
+        return OF_IMPLICIT if fit._setup.options.implicit else OF_CURVE, {"labels": len(fit.readings[0])}
+    linear = getattr(fit, "linear", fit)
+    unknowns = len(getattr(fit, "lower", linear.reference_mean))
+    columns = getattr(linear, "columns", len(linear.reading_mean))
+    return OF_MULTIVARIATE, {"x_columns": columns, "y_columns": unknowns, "labels": linear.samples}
+
+
+def names_of(fit: Any, table: Any = None, **given: Any) -> Names:
+    """The names in a ``Table``, if there is one, with those that are given in their place."""
+    known, lengths = _shape_of_names(fit)
+    if unknown := set(given) - set(known):
+        raise InputError(f"{min(unknown)} is not among the names of this fit, which are {', '.join(known)}")
+    if table is not None:
+        if known != OF_CURVE or not all(hasattr(table, name) for name in ("x", "y", *OF_CURVE)):
+            raise InputError("table must be the result of jaxcal.read, and goes with the fit of a curve to it")
+        for label, read, fitted in zip("xy", (table.x, table.y), fit.readings, strict=True):
+            if len(read) != len(fitted) or not np.allclose(read.mean, fitted.mean, rtol=1e-12, atol=0):
+                raise InputError(f"the fit's {label} is not the table's: give {', '.join(OF_CURVE)} in place of table")
+        given = {name: getattr(table, name) for name in OF_CURVE} | given
+    chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    for name, value in chosen.items():
+        if name in lengths:
+            chosen[name] = tuple(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else ()
+            if len(chosen[name]) != lengths[name]:
+                raise InputError(f"{name} must be a list of {lengths[name]} names")
+        elif not isinstance(value, str):
+            raise InputError(f"{name} must be text, not {type(value).__name__}")
+    return replace(Names(), **chosen)
+
+
+def as_keywords(fit: Any, names: Names) -> dict[str, Any]:
+    """The names that apply to the fit, as ``names_of`` takes them."""
+    return {name: getattr(names, name) for name in _shape_of_names(fit)[0]}

@@ -1,0 +1,132 @@
+"""The results of ``jaxcal.multivariate``, field by field."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.core.checks import as_finite
+from jaxcal.core.errors import InputError, Status
+from jaxcal.io.saved.fields import Fields
+from jaxcal.multivariate import ClassicalFit, CurvedFit, EivFit
+from jaxcal.multivariate.arguments import as_channels
+from jaxcal.multivariate.reduction import Reduction
+
+KINDS = {EivFit: "eiv", ClassicalFit: "classical", CurvedFit: "curved"}
+_OK: Any = np.array(Status.OK, np.int32)
+
+
+def write(fit: Any, reading: Any, reference: Any) -> dict[str, Any]:
+    if (reading is None) != (reference is None):
+        raise InputError("give both reading and reference, or neither")
+    if isinstance(fit, EivFit):
+        results = _pick(fit, "samples reading_replicates reference_replicates slope slope_cov spread chi2")
+        results |= _pick(fit, "reading_mean reference_mean cov_reading cov_reference")
+    elif isinstance(fit, CurvedFit):
+        results = _pick(fit, "degree lower upper") | {"linear": _write_classical(fit.linear)}
+    else:
+        results = _write_classical(fit)
+    inputs = {"reading": reading, "reference": reference}
+    for (name, values), (samples, columns) in zip(inputs.items(), _sizes(fit), strict=True):
+        if values is not None:
+            values = as_finite(name, values)
+            values = inputs[name] = values[:, None] if values.ndim == 1 else values
+            if values.ndim not in (2, 3) or (len(values), values.shape[-1]) != (samples, columns):
+                raise InputError(f"{name} has shape {values.shape}, and the fit had {samples} samples of {columns}")
+    return {"kind": KINDS[type(fit)], "inputs": inputs, "results": results}
+
+
+def _sizes(fit: Any) -> list[tuple[int, int]]:
+    """The samples and columns of the reading and of the reference."""
+    linear = getattr(fit, "linear", fit)
+    columns = getattr(linear, "columns", len(linear.reading_mean)), len(getattr(fit, "lower", linear.reference_mean))
+    return [(linear.samples, count) for count in columns]
+
+
+def _pick(source: Any, keys: str) -> dict[str, Any]:
+    return {key: getattr(source, key) for key in keys.split()}
+
+
+def _write_classical(fit: ClassicalFit) -> dict[str, Any]:
+    keys = "method count counts weights cv_rmse response cov scale loadings log_misfit"
+    return (
+        _pick(fit, "samples columns channels slope reading_mean reference_mean reference_scatter")
+        | _pick(fit, "cov_residual cov_setpoint")
+        | {"reduction": None if fit.reduction is None else _pick(fit.reduction, keys)}
+    )
+
+
+def read(fields: Fields) -> tuple[Any, np.ndarray | None]:
+    """The fit, and the reference values of its training set if they were saved."""
+    reader: Any = {"eiv": _read_eiv, "classical": _read_classical, "curved": _read_curved}[fields.text("kind")]
+    fit = jax.device_put(reader(fields.part("results")))
+    _, reference = (
+        fields.part("inputs").optional(key, (samples, columns), (samples, None, columns))
+        for key, (samples, columns) in zip(("reading", "reference"), _sizes(fit), strict=True)
+    )
+    return fit, reference
+
+
+def _read_eiv(fields: Fields) -> EivFit:
+    slope = fields.array("slope", (None, None))
+    p, q = slope.shape
+    return EivFit(
+        slope=slope,
+        slope_cov=fields.array("slope_cov", (p * q, p * q)),
+        spread=fields.array("spread", (q, q)),
+        reading_mean=fields.array("reading_mean", (q,)),
+        reference_mean=fields.array("reference_mean", (p,)),
+        cov_reading=fields.array("cov_reading", (q, q)),
+        cov_reference=fields.array("cov_reference", (p, p)),
+        chi2=fields.array("chi2"),
+        status=_OK,
+        samples=fields.count("samples", least=q + 2),
+        reading_replicates=fields.count("reading_replicates"),
+        reference_replicates=fields.count("reference_replicates"),
+    )
+
+
+def _read_classical(fields: Fields) -> ClassicalFit:
+    slope, columns = fields.array("slope", (None, None)), fields.count("columns")
+    p, q = slope.shape
+    channels = as_channels(fields.items("channels", list), columns) if fields.has("channels") else None
+    if q != (columns if channels is None else len(channels)):
+        raise fields.fault("slope", "must have one column for each channel")
+    reduced = fields.has("reduction")
+    return ClassicalFit(
+        slope=slope,
+        reading_mean=fields.array("reading_mean", (q,)),
+        reference_mean=fields.array("reference_mean", (p,)),
+        reference_scatter=fields.array("reference_scatter", (p, p)),
+        cov_residual=None if reduced else fields.array("cov_residual", (q, q)),
+        cov_setpoint=fields.optional("cov_setpoint", (p, p)),
+        reduction=_read_reduction(fields.part("reduction"), p, q) if reduced else None,
+        status=_OK,
+        samples=fields.count("samples", least=p + 2),
+        columns=columns,
+        channels=channels,
+    )
+
+
+def _read_reduction(fields: Fields, p: int, q: int) -> Reduction:
+    return Reduction(
+        count=np.array(fields.count("count", least=0)),  # type: ignore[arg-type]
+        weights=fields.array("weights", (p, q)),
+        cv_rmse=fields.array("cv_rmse", (p,)),
+        response=fields.array("response", (p, p)),
+        cov=fields.array("cov", (p, p)),
+        scale=fields.array("scale", (q,)),
+        loadings=fields.array("loadings", (0, q), (None, q)),
+        log_misfit=fields.array("log_misfit", (2,)),
+        method=fields.text("method", "factors", "select", "components"),
+        counts=tuple(fields.items("counts", int)),
+    )
+
+
+def _read_curved(fields: Fields) -> CurvedFit:
+    linear, lower = _read_classical(fields.part("linear")), fields.array("lower", (None,))
+    degree = fields.count("degree")
+    if linear.reduction is not None or len(linear.slope) != math.comb(len(lower) + degree, len(lower)) - 1:
+        raise fields.fault("linear", "must be a full regression on every term of the polynomial")
+    return CurvedFit(linear=linear, lower=lower, upper=fields.array("upper", lower.shape), status=_OK, degree=degree)

@@ -1,0 +1,137 @@
+"""Saving a calibration as versioned JSON, and loading it again without refitting."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxcal
+from jaxcal.calibration.result import Fit
+from jaxcal.core import checks
+from jaxcal.core.errors import InputError
+from jaxcal.core.files import write_atomically
+from jaxcal.io import strict_json
+from jaxcal.io.names import Names, as_keywords, names_of
+from jaxcal.io.saved import curves, multivariate
+from jaxcal.io.saved.fields import Damaged, Fields
+from jaxcal.io.saved.models import WrongModel
+
+FORMAT = "jaxcal calibration"
+VERSION = 1
+
+
+class Saved(NamedTuple):
+    fit: Any
+    names: Names
+    reference: np.ndarray | None  # of a multivariate training set
+
+
+def save(
+    fit: Any,
+    path: str | os.PathLike[str],
+    *,
+    table: Any = None,
+    reading: Any = None,
+    reference: Any = None,
+    **names: Any,
+) -> None:
+    """Write a fit, its inputs and all that prediction needs to a JSON file, which is replaced whole or not at all.
+
+    Args:
+        fit: the result of ``fit``, ``fit_implicit`` or a fit in ``jaxcal.multivariate``.
+        table: the ``Table`` that was fitted, for its names, units, labels and description.
+        reading, reference: the training data of a multivariate fit, which does not hold them itself.
+        names: ``x_name``, ``y_name``, ``x_unit``, ``y_unit``, ``labels`` and ``description``, in place of the table's.
+            A multivariate fit has ``x_columns`` and ``y_columns`` instead of the first four.
+    """
+    if not isinstance(fit, (Fit, *multivariate.KINDS)):
+        raise InputError(f"save takes a fit and then a path, and {type(fit).__name__} is not a fit")
+    if checks.is_traced(fit) or np.ndim(fit.status) or fit.status:
+        raise InputError("only one successful fit can be saved, and this one is traced, a batch, or has failed")
+    if not isinstance(fit, Fit):
+        body = multivariate.write(fit, reading, reference)
+    elif reading is None and reference is None:
+        body = curves.write(fit)
+    else:
+        raise InputError("reading and reference are for a multivariate fit: this one holds its own readings")
+    versions = {"jaxcal": jaxcal.__version__, "jax": jax.__version__, "numpy": np.__version__}
+    head = {"format": FORMAT, "version": VERSION, "written_by": versions, "kind": body["kind"]}
+    content = strict_json.plain(head | {"names": as_keywords(fit, names_of(fit, table, **names))} | body)
+    text = strict_json.dumps(content | {"checksum": checksum(content)})
+    write_atomically(os.path.expanduser(path), f"{text}\n".encode())
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> Any:
+    """The fit that ``save`` wrote. It predicts as the original did; nothing is refitted, and no code is run.
+
+    Args:
+        model: the Python function or constraint, if the fit had one. It is checked against saved values.
+
+    Raises:
+        InputError: the file is missing, damaged or from a newer jaxcal, or ``model`` is not the one that was fitted.
+    """
+    return load_with_names(path, model).fit
+
+
+def checksum(content: dict[str, Any]) -> str:
+    """A digest of all other fields that does not depend on their order, on white space, or on 1.0 being written 1."""
+    fields = json.dumps({key: value for key, value in content.items() if key != "checksum"})
+    canonical = json.dumps(json.loads(fields, parse_int=float), sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def load_with_names(path: str | os.PathLike[str], model: Any = None) -> Saved:
+    checks.require_float64()
+    name = os.fspath(path)
+    content = _parse(name)
+    try:
+        fields = Fields(content)
+        fields.count("version")
+        if fields.text("checksum") != checksum(content):
+            raise Damaged("its content does not match its checksum, so it was changed after it was saved")
+        if fields.text("kind", "curve", "implicit", *multivariate.KINDS.values()) in ("curve", "implicit"):
+            fit, reference = curves.read(fields, model), None
+        elif model is None:
+            fit, reference = multivariate.read(fields)
+        else:
+            raise WrongModel("it is multivariate, and has no model: leave model out")
+        stored = fields.part("names")
+        return Saved(fit, names_of(fit, **{key: stored.raw(key) for key in as_keywords(fit, Names())}), reference)
+    except WrongModel as error:
+        raise type(error)(f"{name}: {error}") from None
+    except (Damaged, InputError) as error:
+        raise InputError(f"{name} is damaged: {error}. Restore it from a copy, or fit again") from None
+
+
+def _parse(name: str) -> dict[str, Any]:
+    try:
+        raw = Path(name).expanduser().read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{name} does not exist. Check the name and the folder") from None
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}") from None
+    try:
+        content = json.loads(raw, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        if raw.lstrip()[:1] in (b"{", b""):
+            problem = f"it is cut short, or is not valid JSON ({error})"
+            raise InputError(f"{name} is damaged: {problem}. Restore it from a copy, or fit again") from None
+        content = None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{name} is not a saved calibration: make one with jaxcal.save, or jaxcal fit FILE --save")
+    if type(content.get("version")) is int and content["version"] > VERSION:
+        raise InputError(
+            f"{name} is from a newer jaxcal: it has format version {content['version']}, and jaxcal "
+            f"{jaxcal.__version__} reads up to {VERSION}. Upgrade jaxcal"
+        )
+    return content
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError("a key is repeated")
+    return found
