@@ -1,0 +1,131 @@
+"""What a design is judged by. Every criterion is a function of the expected fit, and smaller is better."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcal.calibration import local
+from jaxcal.calibration.result import Fit
+from jaxcal.calibration.state import curve_of
+from jaxcal.core import checks
+from jaxcal.core.compiling import compiled
+from jaxcal.core.errors import InputError
+from jaxcal.core.numerics import pytree, static
+from jaxcal.design.expected import Plan, expected_fit
+from jaxcal.simulation.experiment import Experiment
+
+VARIANCES = ("D", "A", "average", "worst")
+WIDTHS = ("band", "multiple")
+# "worst" is smoothed to a power mean, whose exponent rises from stage to stage; at EXACT it is the maximum.
+SHARPNESS = (30.0, 1e3, 3e4)
+EXACT = 1e14
+NODES, GRID = 32, 401
+
+
+@pytree
+@dataclass(frozen=True)
+class Named:
+    """A built-in criterion; those of the curve take it at the points ``at`` (m,), with ``weights`` (m,)."""
+
+    at: Any
+    weights: Any
+    name: str = static()
+
+    def __call__(self, fit: Fit, _: Experiment, sharpness: Array) -> Array:
+        setup, state = fit._setup, fit._state
+        curve, solution = curve_of(setup, state), state.solution
+        if self.name == "D":  # from the factors, because a polynomial's covariance can be singular to rounding
+            change = jax.jacfwd(curve.to_params)(jax.lax.stop_gradient(solution.params))[np.array(setup.free)]
+            root = jnp.sum(jnp.log(jnp.diagonal(solution.basis))) + jnp.linalg.slogdet(change)[1]
+            return jnp.exp(2 * root / len(change))
+        if self.name == "A":
+            return jnp.trace(fit.cov)
+        if self.name in WIDTHS:
+            interval = fit.band(self.at) if self.name == "band" else fit.predict_multiple(self.at)
+            return jnp.sum(self.weights * (interval.upper - interval.lower))
+        variances = jax.vmap(lambda t: jnp.sum(local.loadings(setup, state, t) ** 2))(self.at - curve.origin[0])
+        if self.name == "average":
+            return jnp.sum(self.weights * variances)
+        largest = jax.lax.stop_gradient(jnp.max(variances))
+        return largest * jnp.exp(jax.nn.logsumexp(sharpness * (variances / largest - 1)) / sharpness)
+
+    def pool(self, values: Array) -> Array:
+        """The logarithm of the mean over the prior; D's mean is geometric."""
+        return jnp.mean(jnp.log(values)) if self.name == "D" else jnp.log(jnp.mean(values))
+
+
+@dataclass(frozen=True)
+class Own:
+    """A user's function of the expected fit and the experiment."""
+
+    function: Callable[[Fit, Experiment], Any]
+    kept: dict[str, Any]  # the instruments whose replicates are not chosen, which then stay concrete
+
+    def __call__(self, fit: Fit, experiment: Experiment, _: Array) -> Array:
+        try:
+            value = self.function(fit, experiment.replace(**self.kept))
+        except TypeError as error:
+            raise InputError(
+                f"criterion cannot be traced ({type(error).__name__}: {str(error).splitlines()[0]}). Write it as "
+                "f(fit, experiment), with jax.numpy for numpy and math, and jnp.where for if"
+            ) from error
+        if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
+            found = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
+            raise InputError(f"criterion returned {found}: it must return one number, smaller for a better design")
+        return jnp.reshape(value, ()).astype(float)
+
+    def pool(self, values: Array) -> Array:
+        return jnp.mean(values)
+
+
+def named(name: Any, at: Any, plan: Plan) -> Named:
+    checks.as_choice("criterion", name, VARIANCES + WIDTHS)
+    if name in ("D", "A"):
+        if at is not None:
+            raise InputError(f"at does not apply to criterion={name!r}, which judges the parameters: use 'average'")
+        return Named(None, None, name)
+    if at is None:
+        nodes, weights = (
+            (np.linspace(-1, 1, GRID), np.ones(GRID)) if name == "worst" else np.polynomial.legendre.leggauss(NODES)
+        )
+        return Named(np.interp(nodes, (-1, 1), plan.extent), weights / weights.sum(), name)
+    at = np.atleast_1d(checks.as_finite("at", at))
+    if at.ndim != 1 or not at.size:
+        raise InputError(f"at has shape {at.shape}: give the x at which the calibration will be used, at least one")
+    plan.experiment.model.require_domain(at)
+    return Named(at, np.full(len(at), 1 / len(at)), name)
+
+
+class Scores(NamedTuple):
+    """Of s designs."""
+
+    loss: Any  # (s,), infinite where the design is unusable
+    by_x: Any  # its gradient, (s, n)
+    by_counts: Any  # (s, 2, n)
+    basis: Any  # T, with Phi = T T' in the curve's coefficients, for each draw of the prior: (s, k, q, q)
+
+
+def score(plan: Plan, criterion: Named | Own, x: Array, counts: Array, sharpness: Array) -> Scores:
+    """Judge designs with objects at ``x`` (s, n), read ``counts`` (s, 2, n) times, all in one vmap."""
+
+    def loss(x: Array, counts: Array) -> tuple[Array, Array]:
+        def under(params: Array) -> tuple[Array, Array]:
+            experiment = plan.candidate(x, counts, params)
+            fit = expected_fit(plan, experiment)
+            return criterion(fit, experiment, sharpness), fit._state.solution.basis
+
+        values, basis = jax.vmap(under)(plan.prior)
+        return criterion.pool(values), basis
+
+    (value, basis), gradients = jax.vmap(jax.value_and_grad(loss, (0, 1), has_aux=True))(x, counts)
+    # The estimator gives a zero, not an infinite, variance to a parameter that it cannot identify.
+    identified = jnp.all(jnp.diagonal(basis, axis1=2, axis2=3) > 0, axis=(1, 2))
+    return Scores(jnp.where(identified & jnp.isfinite(value), value, jnp.inf), *gradients, basis)
+
+
+score_named = compiled()(score)

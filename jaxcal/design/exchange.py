@@ -1,0 +1,60 @@
+"""Neighbours of a whole-number design that no gradient reaches: a reading, or an object, moved elsewhere."""
+
+import itertools
+
+import numpy as np
+
+from jaxcal.design.allocation import Allocation
+from jaxcal.design.descent import Designs
+from jaxcal.design.places import Places
+
+# Only so many objects give or take a reading: those for which the gradient promises most.
+SHORTLIST = 8
+
+
+def moved_readings(allocation: Allocation, x: np.ndarray, counts: np.ndarray, gradient: np.ndarray) -> Designs:
+    """From one design, (n,) and (2, n), with its loss's gradient (2, n) in the counts."""
+    merit, chosen = np.maximum(-np.nan_to_num(gradient), 1e-300) * counts**2, np.flatnonzero(allocation.chosen)
+    takers = np.argsort(-merit / (counts * (counts + 1)), axis=1)[:, :SHORTLIST]
+    harm = np.where(counts > 1, merit / (counts * np.maximum(counts - 1, 1)), np.inf)
+    givers = np.argsort(harm, axis=1)[:, :SHORTLIST]
+    found = []
+    for rows in [[k] for k in chosen] + [[0, 1]] * (len(chosen) == 2):
+        for i, j in itertools.product(givers[rows[0]], takers[rows[0]]):
+            moved = counts.copy()
+            moved[rows, i] -= 1
+            moved[rows, j] += 1
+            found.append(moved)
+    if len(chosen) == 2:  # trade the readings of one instrument for those of the other
+        dear = allocation.dearest
+        for change in (-3, -2, -1, 1, 2, 3):
+            totals = allocation.totals(counts[dear].sum() + change)
+            found.append(allocation.apportion(counts, merit, totals))
+            for i, j in itertools.product(givers[int(change > 0) ^ dear, :4], takers[int(change < 0) ^ dear, :4]):
+                moved = counts.copy()
+                moved[int(change > 0) ^ dear, i] = max(moved[int(change > 0) ^ dear, i] - 1, 1)
+                moved[int(change < 0) ^ dear, j] += 1
+                found.append(allocation.apportion(moved, merit, totals))
+    valid = np.unique(np.array([counts, *(each for each in found if each.min() >= 1)]), axis=0)
+    return Designs(np.tile(x, (len(valid), 1)), valid)
+
+
+def moved_objects(
+    places: Places, allocation: Allocation, x: np.ndarray, counts: np.ndarray, most: int, rng: np.random.Generator
+) -> Designs:
+    """At most ``most`` designs in which one object stands at another's place or a new one, or two change places."""
+    size, width = len(x), np.ptp(x) or 1
+    taken = x[np.unique(np.round((x - x.min()) / width, 4), return_index=True)[1]]
+    targets = np.concatenate([taken, np.linspace(places.low.min(), places.high.max(), 9)])
+    options = len(targets) + size * (places.spacing == 0)
+    picks = rng.choice(size * options, min(most, size * options), replace=False)
+    moved, lanes = np.tile(x, (len(picks), 1)), np.arange(len(picks))
+    who, where = np.divmod(picks, options)
+    moved[lanes, who] = np.concatenate([targets, x])[where]
+    swaps = where >= len(targets)
+    moved[lanes[swaps], where[swaps] - len(targets)] = x[who[swaps]]
+    carried = np.tile(counts, (len(picks), 1, 1))
+    if places.spacing > 0:  # the objects keep their order, so it is the readings that follow the move
+        order = np.argsort(moved, axis=1)[:, places.rank]
+        carried = np.where(allocation.chosen[:, None], np.take_along_axis(carried, order[:, None], axis=2), carried)
+    return Designs(places.admit(moved), carried)

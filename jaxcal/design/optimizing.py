@@ -1,0 +1,206 @@
+"""``optimize``: check the arguments, search, and describe the design that was found."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.calibration.arguments import check_values
+from jaxcal.calibration.result import Fit
+from jaxcal.calibration.setup import Setup
+from jaxcal.core import checks
+from jaxcal.core.compiling import inside_transform
+from jaxcal.core.errors import InputError
+from jaxcal.design import criteria, equivalence, profile
+from jaxcal.design.allocation import ROUNDING, Allocation, make_allocation
+from jaxcal.design.criteria import Named, Own, Scores
+from jaxcal.design.descent import Designs
+from jaxcal.design.expected import Plan
+from jaxcal.design.places import Places, make_places
+from jaxcal.design.result import Design
+from jaxcal.design.search import Search
+from jaxcal.simulation.experiment import Experiment, planned_setup
+
+FIT_OPTIONS = ("fixed", "variances", "rescale", "excess", "second_order", "relative_to")
+
+
+def optimize(
+    experiment: Experiment,
+    bounds: Any,
+    criterion: str | Callable[[Fit, Experiment], Any] = "D",
+    *,
+    at: Any = None,
+    budget: float | None = None,
+    cost: Any = None,
+    spacing: float = 0.0,
+    prior: Any = None,
+    starts: int = 16,
+    **fit_options: Any,
+) -> Design:
+    """Place an experiment's n objects, and share out its readings, so that a criterion is smallest.
+
+    The replicates stay as they are unless ``budget`` or ``cost`` is given.
+
+    Args:
+        experiment: the design to improve on. An uncertainty that is stated for each object moves with its object.
+        bounds: (low, high) of the true x, each one number or (n,). An object whose two bounds are equal stays there.
+        criterion: "D" (the p-th root of the determinant of the parameters' covariance), "A" (its trace), "average" or
+            "worst" (the fitted curve's variance), "band" (the mean width of the simultaneous 95 % band), "multiple"
+            (that of ``predict_multiple``), or a differentiable JAX function ``(fit, experiment)`` that returns one
+            number. ``fit`` is the one that the candidate ``experiment`` is expected to give.
+        at: the x (m,) over which a criterion of the curve is taken: a grid, or a sample of the population to be
+            measured. By default, the whole range of ``bounds``.
+        budget: the most that the readings may cost; by default, what those of ``experiment`` cost.
+        cost: of one reading of x and of one of y. By default 1 for an instrument with an sd and 0 for one without, so
+            that ``budget`` is a number of readings. An instrument with no sd or no cost keeps its replicates.
+        spacing: the least distance between two objects, which then keep their order.
+        prior: equally likely values of the parameters (k, p), over which the criterion is averaged.
+        starts: how many searches run side by side.
+        fit_options: how the data will be analysed, as in ``fit``. ``excess`` is on if there is an ``excess_sd``.
+    """
+    checks.require_float64()
+    if not isinstance(experiment, Experiment):
+        raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}")
+    if inside_transform():
+        raise InputError("optimize chooses whole numbers, and cannot run inside jit, vmap or grad: call it outside")
+    lanes, x, sides = checks.as_count("starts", starts), experiment.x_true, (experiment.x, experiment.y)
+    places = make_places(x, bounds, spacing)
+    experiment.model.require_domain(places.low)
+    given = np.stack([side.replicates + 0 * x for side in sides])
+    noisy = tuple(bool(side.sd > 0) for side in sides)
+
+    setup = _analysis(experiment, noisy, fit_options)
+    residuals = setup.may_use_residuals and not noisy[0] and setup.redundancy > 0
+    allocation = make_allocation(given, noisy, residuals, budget, cost)
+    extent = np.array([places.low.min(), places.high.max()])
+    plan = Plan(experiment, _as_prior(prior, experiment), extent, setup.options, noisy)
+    profile.require_regular(plan, places)
+
+    def unestimated(counts: np.ndarray) -> list[str]:
+        return [label for k, label in enumerate("xy") if noisy[k] and counts[k].max() == 1 and not residuals]
+
+    judged = _as_criterion(criterion, at, plan, allocation)
+    widths = isinstance(judged, Named) and judged.name in criteria.WIDTHS
+    planned = allocation.base + allocation.chosen[:, None]
+    if widths and (labels := unestimated(planned)):
+        raise InputError(
+            f"criterion={criterion!r} is the width of an interval, and the fit cannot estimate the sd of {labels[0]} "
+            "from single readings: give it replicates or a budget, or state it as u if it is known"
+        )
+    planned_setup(_with(experiment, x, planned, np.any(planned != given, axis=1)), **fit_options)
+
+    own = Designs(x[None], given[None])
+    search, to_value = _prepare(plan, judged, places, allocation, lanes, own)
+    baseline = math.nan if widths and unestimated(given) else to_value(search.judge(own).loss[0])
+    best = search.run(x, _rivals(places, allocation, own, not unestimated(given), residuals))
+    scores, x, counts = search.judge(best), best.x[0], best.counts[0]
+    bound = None
+    if isinstance(judged, Named) and equivalence.applies(plan, judged):
+        bound = equivalence.efficiency_bound(plan, judged, places, allocation, x, counts, scores.basis[0])
+    matrices = any(np.ndim(matrix) == 2 for matrix in (sides[0].cov, sides[1].cov, experiment.cov_xy))
+    if len(profile.kinds(plan, places, allocation.base)[0]) == 1 and not matrices:  # the objects are interchangeable
+        x, counts = np.sort(x), counts[:, np.argsort(x)]
+    found = _with(experiment, x, counts, allocation.chosen | np.any(counts != given, axis=1))
+    return Design(found, to_value(scores.loss[0]), baseline, bound, allocation.cost(counts), allocation.cost(given))
+
+
+def _with(experiment: Experiment, x: np.ndarray, counts: np.ndarray, changed: Any) -> Experiment:
+    sides = {s: getattr(experiment, s).replace(replicates=counts[k]) for k, s in enumerate("xy") if changed[k]}
+    return experiment.replace(x_true=x, **sides)
+
+
+def _analysis(experiment: Experiment, noisy: tuple[bool, ...], options: dict[str, Any]) -> Setup:
+    """The checked fit of the given design, were each instrument with an sd replicated."""
+    if unknown := set(options) - set(FIT_OPTIONS):
+        raise InputError(
+            f"{min(unknown)} is not an option of optimize. Of the options of fit it takes {', '.join(FIT_OPTIONS)}; "
+            "the model and the correlations are those of the experiment"
+        )
+    scatters = bool(experiment.excess_sd)
+    if scatters and not options.get("excess", True):
+        raise InputError("the experiment has an excess_sd, which a fit with excess=False would miss: leave one out")
+    twice = np.full((2, len(experiment.x_true)), 2)
+    setup = planned_setup(_with(experiment, experiment.x_true, twice, noisy), **({"excess": scatters} | options))
+    if not (setup.has_stated or any(noisy) or scatters):
+        raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
+    if setup.options.fixed and not np.allclose(setup.fixed, experiment.params[list(setup.options.fixed)], 1e-9, 0):
+        raise InputError("fixed holds a parameter at another value than the experiment's params: make them equal")
+    try:
+        check_values(setup)
+    except InputError as error:
+        raise InputError(f"the given design cannot identify the model or cannot be fitted: {error}") from None
+    return setup
+
+
+def _as_prior(prior: Any, experiment: Experiment) -> np.ndarray:
+    if prior is None:
+        return experiment.params[None]
+    prior, names = checks.as_finite("prior", prior), experiment.model.names
+    if prior.ndim != 2 or prior.shape[1] != len(names) or not len(prior):
+        raise InputError(f"prior has shape {prior.shape}: give a row of {', '.join(names)} for each of its draws")
+    return prior
+
+
+def _as_criterion(criterion: Any, at: Any, plan: Plan, allocation: Allocation) -> Named | Own:
+    if not callable(criterion):
+        return criteria.named(criterion, at, plan)
+    if at is not None:
+        raise InputError("at does not apply to a criterion of your own: choose the points inside the function")
+    sides = _with(plan.experiment, plan.experiment.x_true, allocation.base, plan.noisy)
+    return Own(criterion, {label: getattr(sides, label) for k, label in enumerate("xy") if not allocation.chosen[k]})
+
+
+def _prepare(
+    plan: Plan, criterion: Named | Own, places: Places, allocation: Allocation, lanes: int, own: Designs
+) -> tuple[Search, Callable[[float], float]]:
+    """The search, and the map from its loss back to the criterion."""
+    if isinstance(criterion, Named):
+        program = lambda *arguments: criteria.score_named(plan, criterion, *arguments)  # noqa: E731
+    else:  # compiled anew, because what the function closes over may have changed
+        program = jax.jit(lambda *arguments: criteria.score(plan, criterion, *arguments))
+
+    def score(designs: Designs, sharpness: float, unit: float = 1.0) -> Scores:
+        loss, by_x, by_counts, basis = map(np.asarray, program(*map(np.asarray, designs), np.float64(sharpness)))
+        return Scores(loss / unit, by_x / unit, by_counts / unit, basis)
+
+    stages = criteria.SHARPNESS if isinstance(criterion, Named) and criterion.name == "worst" else (criteria.EXACT,)
+    search = Search(score, places, allocation, lanes, stages, np.random.default_rng(0))
+    if not np.all(np.diagonal(search.judge(own).basis, axis1=2, axis2=3) > 0):
+        raise InputError(
+            f"the given design cannot identify the parameters of {plan.experiment.model.equation}: its information "
+            "matrix is singular. Spread or add objects, fix a parameter, or choose a simpler model"
+        )
+    x = places.starts(own.x[0], 8, search.rng)[1:]
+    probes = search.judge(Designs(x, np.tile(allocation.base + allocation.chosen[:, None], (len(x), 1, 1))))
+    slopes = np.hstack([probes.by_x[:, places.high > places.low], *probes.by_counts.swapaxes(0, 1)[allocation.chosen]])
+    finite = np.isfinite(probes.loss)
+    if finite.any() and not np.isfinite(slopes[finite]).all(axis=1).any():
+        raise InputError(
+            "the criterion's gradient is not finite: look for a root or a quotient of zero in it or the model"
+        )
+    if isinstance(criterion, Named):
+        return search, math.exp
+    if finite.any() and slopes.size and not slopes[finite].any():
+        raise InputError(
+            "criterion has no gradient in the design: a count such as a coverage rate cannot be descended. "
+            "Use a smooth quantity, such as a mean width or a squared error"
+        )
+    unit = float(np.median(np.abs(probes.loss[finite]))) or 1.0 if finite.any() else 1.0
+    return replace(search, score=lambda *arguments: score(*arguments, unit)), lambda loss: float(loss * unit)
+
+
+def _rivals(places: Places, allocation: Allocation, own: Designs, estimable: bool, residuals: bool) -> Designs:
+    """Allowed designs that the search by shares cannot reach, or must not fall behind."""
+    if not allocation.chosen.any():
+        return own.take(slice(0))
+    affordable = (allocation.prices * allocation.chosen) @ own.counts[0].sum(axis=1) <= allocation.funds * (
+        1 + ROUNDING
+    )
+    # With single readings y's variance comes from the residuals, which may have more degrees of freedom.
+    counts = [own.counts[0]] * bool(affordable and estimable) + [allocation.base] * residuals
+    return Designs(
+        np.repeat(places.admit(own.x), len(counts), axis=0), np.reshape(counts, (-1, *allocation.base.shape))
+    )

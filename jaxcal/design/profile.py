@@ -1,0 +1,92 @@
+"""What one object would contribute anywhere in its range: the curve's gradient there, and the variance of its error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcal.core.compiling import compiled
+from jaxcal.core.errors import InputError
+from jaxcal.design.expected import Plan
+from jaxcal.design.places import Places
+
+GRID = 257
+
+
+class Profile(NamedTuple):
+    """The curve under each of the prior's k draws, at g values of x."""
+
+    y: Any  # (k, g)
+    slope: Any  # (k, g)
+    gradient: Any  # in the free coefficients, (k, g, q)
+    change: Any  # the derivatives of the parameters in those, (k, p, q)
+
+
+@compiled()
+def _profile(plan: Plan, x: Array) -> Profile:
+    def under(params: Array) -> Profile:
+        curve = plan.curve(params)
+        coefficients = curve.to_coefficients(params)
+        slope, gradient = jax.vmap(jax.grad(curve.height, (0, 1)), (0, None))(x - curve.origin[0], coefficients)
+        return Profile(curve.model(x, params), slope, gradient, jax.jacfwd(curve.to_params)(coefficients))
+
+    return jax.vmap(under)(plan.prior)
+
+
+def profile(plan: Plan, x: np.ndarray) -> Profile:
+    """In pieces of one length, which compile once."""
+    pieces = [jax.device_get(_profile(plan, piece)) for piece in np.resize(x, (-(-len(x) // GRID), GRID))]
+    y, slope, gradient = (np.concatenate([piece[k] for piece in pieces], axis=1)[:, : len(x)] for k in range(3))
+    return Profile(y, slope, gradient, pieces[0].change)
+
+
+def variances(plan: Plan, index: int, x: np.ndarray, curve: Profile) -> tuple[np.ndarray, np.ndarray]:
+    """Of one object's independent error along y: what replicates leave (k, g), and what they divide (2, k, g)."""
+    experiment = plan.experiment
+
+    def own(value: Any) -> Any:
+        return 0 if value is None else value if np.ndim(value) == 0 else value[(index,) * np.ndim(value)]
+
+    stated, type_a = [], []
+    for side, level in ((experiment.x, x + 0 * curve.y), (experiment.y, curve.y)):
+        terms = jax.tree.map(lambda value: np.reshape(own(value), (1,) * value.ndim), side._stated)
+        stated.append(terms.independent_variance(level) + 0 * level)
+        type_a.append(side.sd**2 * terms.factors(level))
+    slope = np.where(stated[0] + type_a[0] > 0, curve.slope, 0)  # at an exact x it may be infinite
+    between = own(experiment.corr_xy) * np.sqrt(stated[0] * stated[1]) + own(experiment.cov_xy)
+    left = stated[1] + slope**2 * stated[0] - 2 * slope * between + own(experiment.excess_sd) ** 2
+    return left, np.stack([slope**2 * type_a[0], type_a[1]])
+
+
+def kinds(plan: Plan, places: Places, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One object of each kind, and how many are like it: the same range, stated uncertainties and ``counts``."""
+    experiment = plan.experiment
+    leaves = jax.tree.leaves((experiment.x._stated, experiment.y._stated, experiment.corr_xy, experiment.cov_xy))
+    columns = [leaf if leaf.ndim == 1 else leaf.diagonal() for leaf in leaves if leaf.ndim]
+    rows = np.column_stack([places.low, places.high, *counts, *columns])
+    _, first, number = np.unique(rows, axis=0, return_index=True, return_counts=True)
+    return first, number
+
+
+def require_regular(plan: Plan, places: Places) -> None:
+    """Refuse a range in which the curve is not finite, or an object would have no error and so infinite weight."""
+    for index in kinds(plan, places, np.zeros((0, len(places.low))))[0]:
+        x = np.linspace(places.low[index], places.high[index], GRID)
+        curve = profile(plan, x)
+        if np.any(broken := ~np.isfinite(curve.y + curve.gradient.sum(axis=2))):
+            raise InputError(
+                f"the curve or its derivative in a parameter is not finite at x = {x[broken.any(axis=0)][0]:g}: "
+                "narrow the bounds, or check the parameters"
+            )
+
+        def zeroed(values: np.ndarray) -> np.ndarray:
+            """Zero at each point after which the sign changes, so that no root hides between two points."""
+            return np.where(np.diff(np.sign(values), append=np.sign(values[..., -1:])) != 0, 0, values)
+
+        left, divided = variances(plan, index, zeroed(x), curve._replace(y=zeroed(curve.y), slope=zeroed(curve.slope)))
+        if np.any(exact := left + divided.sum(axis=0) <= 0):
+            raise InputError(
+                f"an object near x = {x[exact.any(axis=0)][0]:g} would have no independent error, and so infinite "
+                "weight: give y a u for the error that remains there, or narrow the bounds"
+            )

@@ -1,0 +1,53 @@
+"""The result of ``optimize``."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcal.calibration.formatting import MAX_ROWS, table
+from jaxcal.simulation.experiment import Experiment
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Design:
+    """The best design found. Print it for a table.
+
+    Attributes:
+        experiment: the given experiment with the chosen ``x_true`` and whole replicates.
+        value: its criterion.
+        baseline: the criterion of the given experiment; NaN if its fit has no honest interval to compare with.
+        efficiency_bound: by the equivalence theorem, no design of these objects within the bounds and the budget has a
+            criterion below this share of ``value``. None where the theorem does not apply.
+        cost: of its readings; without ``cost``, the number of those that have a type A error.
+        baseline_cost: the same for the given experiment.
+    """
+
+    experiment: Experiment
+    value: float
+    baseline: float
+    efficiency_bound: float | None
+    cost: float
+    baseline_cost: float
+
+    @property
+    def efficiency(self) -> float:
+        """The gain over the given experiment, ``baseline / value``; NaN unless both are positive."""
+        return self.baseline / self.value if self.baseline > 0 and self.value > 0 else math.nan
+
+    def __repr__(self) -> str:
+        x = self.experiment.x_true
+        counts = [np.broadcast_to(side.replicates, x.shape) for side in (self.experiment.x, self.experiment.y)]
+        places = 5 - math.floor(math.log10(np.ptp(x) or abs(x[0]) or 1))
+        rows = [
+            [f"{round(at, places) + 0.0:.15g}", f"{a:.0f}", f"{b:.0f}"] for at, a, b in zip(x, *counts, strict=True)
+        ]
+        lines = [table(["x", "readings of x", "readings of y"], rows[:MAX_ROWS], text=())]
+        lines += [f"... and {len(rows) - MAX_ROWS} more objects"] if len(rows) > MAX_ROWS else []
+        given = "none for the given design" if math.isnan(self.baseline) else f"given design: {self.baseline:.5g}"
+        lines += [f"criterion {self.value:.5g} ({given})", f"cost {self.cost:g} (given design: {self.baseline_cost:g})"]
+        if not math.isnan(self.efficiency):
+            lines.append(f"efficiency {self.efficiency:.4g} times that of the given design")
+        if self.efficiency_bound is not None:
+            lines.append(f"at least {math.floor(1000 * self.efficiency_bound + 1e-3) / 10:g} % of the best possible")
+        return "\n".join(lines)
