@@ -19,13 +19,13 @@ from jaxcal.core.compiling import compiled
 from jaxcal.core.errors import FitError, InputError, Status
 
 _FAILURES = {
-    Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinity, as for a vertical line. "
-    "Try another start, a simpler model, or x and y swapped",
-    Status.NOT_FINITE: "the model, its derivatives or its parameters are not finite at the start or at the solution, or "
-    "the covariance is singular there (as when y is exact and the curve is flat). Check start, the model's domain and "
-    "the uncertainties; for an exponential, subtract an offset from x",
-    Status.NOT_IDENTIFIED: "the data cannot separate the parameters (they are not identifiable: the design matrix is "
-    "singular). Fix a parameter, choose a simpler model, add objects at other x, or try another start",
+    Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinite parameters. "
+    "Try another start, or a simpler model",
+    Status.NOT_FINITE: "the model, its derivatives or its parameters are not finite at the start or at the solution, "
+    "or the covariance is singular there (as when y is exact and the curve is flat). Check start, the model's domain "
+    "and the uncertainties; for an exponential, subtract an offset from x",
+    Status.NOT_IDENTIFIED: "the data cannot separate the parameters (they are not identifiable), or the best curve is "
+    "vertical. Fix a parameter, choose a simpler model, add objects at other x, or try another start",
     Status.INVALID_INPUT: "a reading or an uncertainty is not a finite number",
 }
 

@@ -14,7 +14,9 @@ from jaxcal.core.numerics import choose, epsilon, safe_divide
 from jaxcal.core.problem import Problem, Variables, rounding_floor, take_step
 from jaxcal.core.projection import nearest
 
-MAX_PASSES = 1000
+MAX_PASSES = 2000
+MAX_LINEAR_PASSES = 200
+MAX_REJECTIONS = 30
 
 
 class Minimum(NamedTuple):
@@ -34,12 +36,27 @@ class _Point(NamedTuple):
     coordinates: Array
     distance: Array  # the squared length of the Gauss-Newton step
 
+    @property
+    def norms(self) -> Array:
+        """The lengths of the design's whitened columns."""
+        return jnp.sqrt(jnp.sum(self.lower**2, axis=1))
+
+    def along(self, change: Array) -> Array:
+        """A change of the parameters, in standard uncertainties."""
+        return jnp.sum(self.lower * change[:, None], axis=0)
+
+
+class _Control(NamedTuple):
+    """How the Gauss-Newton step is altered."""
+
+    gain: Array  # its multiplier, by the secant rule
+    damping: Array  # Levenberg and Marquardt's; only for models that are nonlinear in their parameters
+    scales: Array  # of the damping, (p,)
+
 
 class _State(NamedTuple):
     point: _Point
-    damping: Array
-    gain: Array  # the secant rule's multiplier of the step
-    scales: Array  # the longest that each column of the design has been
+    control: _Control
     rejections: Array  # in a row
     stalls: Array  # passes close to the minimum that came no closer
     passes: Array
@@ -47,14 +64,38 @@ class _State(NamedTuple):
     done: Array
 
 
-def _propose(problem: Problem, state: _State) -> Array:
-    lower, coordinates = state.point.lower, state.point.coordinates
-    if problem.linear:
-        coordinates = coordinates / (1 + state.damping)
-    else:  # Levenberg-Marquardt
-        penalty = jnp.pad(jnp.diag(jnp.sqrt(state.damping) * state.scales), ((0, 1), (0, 0)))
+def _propose(problem: Problem, point: _Point, control: _Control) -> Array:
+    lower, coordinates = point.lower, point.coordinates
+    if not problem.linear:
+        penalty = jnp.pad(jnp.diag(jnp.sqrt(control.damping) * control.scales), ((0, 1), (0, 0)))
         lower, coordinates, _ = small.orthogonalise((jnp.concatenate([lower, coordinates[None]]), penalty))
-    return -state.gain * small.solve_lower(lower, coordinates, transposed=True)
+    return -control.gain * small.solve_lower(lower, coordinates, transposed=True)
+
+
+def _adapt(problem: Problem, state: _State, new: _Point, change: Array, accept: Array, level: Array) -> _Control:
+    """The control for the next pass, from chi-square's slopes at both ends of this step."""
+    old, (gain, damping, scales), first = state.point, state.control, state.passes == 0
+    slope, new_slope = (jnp.sum(point.along(change) * point.coordinates) for point in (old, new))
+    secant = 1 / (1 - safe_divide(new_slope, slope).clip(-9, 0.75))
+    if problem.linear:
+        shorter = jnp.where(secant < 0.5, secant, 0.25)
+        gain = jnp.where(first, 1, gain * jnp.where(accept, secant, shorter))
+        return _Control(gain.clip(max=20), damping, scales)
+
+    length = jnp.sum(old.along(change) ** 2)
+    quality = safe_divide(jnp.where(level, slope + new_slope, new.chi2 - old.chi2), 2 * slope + length)
+    undamped = accept & ~first & (length >= 0.8 * gain**2 * old.distance) & (old.distance <= 0.1 * old.chi2)
+    relief = jnp.where(undamped | (quality > 0.75), 0.2, jnp.where(quality > 0.25, 0.7, 2))
+    scales = jnp.where(accept, jnp.maximum(0.8 * scales, new.norms), scales)
+    weakest = jnp.min(jnp.where(scales > 0, safe_divide(jnp.diagonal(old.lower), scales), 1)) ** 2
+    harder = jnp.maximum(damping * (3 + state.rejections), jnp.maximum(weakest / 2, epsilon(gain) ** 2))
+    damping = jnp.where(accept, damping * relief, jnp.where(gain > 1, damping, harder))
+    return _Control(jnp.where(undamped, (gain * secant).clip(0.1, 10), 1), damping, scales)
+
+
+def is_stationary(distance: Array, scale: Array, floor: Array) -> Array:
+    """Whether a squared step is too small to matter, beside the residuals' ``scale`` and the rounding ``floor``."""
+    return distance <= epsilon(distance) ** 0.55 * scale + 1e3 * floor
 
 
 def descend(
@@ -65,76 +106,57 @@ def descend(
     A ``cautious`` descent begins heavily damped, and measures each parameter's steps against its start value.
     """
     eps = epsilon(start)
-    points = len(problem.observed[0])
 
     def advance(state: _State) -> _State:
         old, first = state.point, state.passes == 0
-        change = _propose(problem, state)
+        change = _propose(problem, old, state.control)
         params, moved, settled = old.params + change, old.shift, jnp.array(True)
         if problem.curved:
             moved, settled = nearest(problem, theta, params, old.shift, old.distance)
         step = take_step(problem, theta, params, moved)
-        distance = jnp.sum(step.coordinates**2)
-        chi2 = jnp.where(settled, step.chi2, jnp.inf)
+        distance, chi2 = jnp.sum(step.coordinates**2), jnp.where(settled, step.chi2, jnp.inf)
         new = _Point(params, step.shift if problem.curved else (), chi2, step.lower, step.coordinates, distance)
-
-        scale = jnp.maximum(unit, step.chi2 / points)
+        scale = jnp.maximum(unit, step.chi2 / len(problem.observed[0]))
         floor = rounding_floor(problem, params, step)
-        norms = jnp.sqrt(jnp.sum(step.lower**2, axis=1))
-        along = jnp.sum(old.lower * change[:, None], axis=0)
-        slope = jnp.sum(along * old.coordinates)
-        quality = safe_divide(chi2 - old.chi2, 2 * slope + jnp.sum(along**2))
-        # Close to the minimum, rounding hides the fall of chi-square, but not that of its gradient.
-        noise = eps**0.4 * (step.chi2 + unit) + 4 * jnp.sqrt(floor * step.chi2)
-        level = jnp.abs(chi2 - old.chi2) <= noise
-        improved = jnp.isinf(old.chi2) | (chi2 < old.chi2) | (level & (distance < old.distance))
-        if not problem.linear:
-            # A step after which a parameter has all but lost its effect has run onto a plateau.
-            improved &= first | jnp.all(norms >= 0.02 * jnp.sqrt(jnp.sum(old.lower**2, axis=1)))
-        accept = improved & jnp.isfinite(step.chi2 + distance + jnp.sum(norms))
 
-        closer = accept & (distance < old.distance)
+        # Close to the minimum, rounding hides the fall of chi-square, but not that of its gradient.
+        level = jnp.abs(chi2 - old.chi2) <= eps**0.45 * (step.chi2 + unit) + 4 * jnp.sqrt(floor * step.chi2)
+        accept = jnp.isinf(old.chi2) | (chi2 < old.chi2) | (level & (distance < old.distance))
+        accept &= jnp.isfinite(step.chi2 + distance + jnp.sum(step.lower))
+        if not problem.linear:  # a step after which a parameter has all but lost its effect has run onto a plateau
+            accept &= first | jnp.all(new.norms >= 0.02 * old.norms)
+        control = _adapt(problem, state, new, change, accept, level)
+        if not problem.linear:
+            relative = jnp.where(start == 0, new.norms, safe_divide(jnp.max(new.norms * jnp.abs(start)), jnp.abs(start)))
+            kept = jnp.where(first, relative, state.control.scales)
+            control = control._replace(scales=jnp.where(cautious, kept, control.scales))
+
         point = choose(accept, new, old)
-        near = point.distance <= eps**0.55 * scale + 1e3 * floor
-        stalls = state.stalls + (near & ~closer)
+        near = level & is_stationary(point.distance, scale, floor)
+        stalls = state.stalls + (near & ~(accept & (distance < old.distance)))
         arrived = distance <= eps**1.25 * scale + floor
         if problem.curved:  # the true values were settled no better than the step before asked
-            arrived &= old.distance <= eps**0.6 * scale + 1e3 * floor
+            arrived &= is_stationary(old.distance, scale, floor)
         else:  # the final step is taken unchecked, and shrinks what is left as the last one did
             arrived |= ~first & (distance <= eps**0.75 * scale) & (distance**2 <= eps**1.25 * scale * old.distance)
-        done = jnp.isfinite(point.chi2) & ((accept & arrived) | (stalls >= 4))
-
-        new_slope = jnp.sum(jnp.sum(step.lower * change[:, None], axis=0) * step.coordinates)
-        secant = jnp.clip(state.gain / (1 - safe_divide(new_slope, slope).clip(max=0.9)), 0.1, 10)
-        trusted = accept & ~first & (old.distance <= scale) & (jnp.sum(along**2) >= 0.8 * state.gain**2 * old.distance)
-        scales = jnp.where(accept, jnp.maximum(0.8 * state.scales, norms), state.scales)
-        relative = jnp.where(start == 0, norms, safe_divide(jnp.max(norms * jnp.abs(start)), jnp.abs(start)))
-        scales = jnp.where(cautious, jnp.where(first, relative, state.scales), scales)
-        weakest = jnp.min(jnp.where(scales > 0, safe_divide(jnp.diagonal(point.lower), scales), 1)) ** 2
-        least = 0.5 if problem.linear else jnp.maximum(weakest / 2, eps**2)
-        relief = jnp.where(level | (quality > 0.75), 0.2, jnp.where(quality > 0.25, 0.7, 2))
-        harder = jnp.where(state.gain > 1, state.damping, jnp.maximum(state.damping * (3 + state.rejections), least))
-        rejections = jnp.where(accept, 0, state.rejections + 1)
         return _State(
             point=point,
-            damping=jnp.where(accept, state.damping * relief, harder),
-            gain=jnp.where(trusted, secant, 1),
-            scales=scales,
-            rejections=jnp.where(first & ~accept, MAX_PASSES, rejections),
+            control=control,
+            rejections=jnp.where(accept, 0, jnp.where(first, MAX_REJECTIONS, state.rejections + 1)),
             stalls=stalls,
             passes=state.passes + 1,
             struggled=state.struggled | ~(accept | near),
-            done=done,
+            done=jnp.isfinite(point.chi2) & ((accept & arrived) | (stalls >= 4)),
         )
 
-    zero, count = jnp.zeros((), start.dtype), jnp.array(0, jnp.int32)
-    no = jnp.array(False)
+    zero, count, no = jnp.zeros((), start.dtype), jnp.array(0, jnp.int32), jnp.array(False)
     identity = jnp.eye(len(start), dtype=start.dtype)
     nowhere = _Point(start, shift, zero + jnp.inf, identity, jnp.zeros_like(start), zero + jnp.inf)
+    most = MAX_LINEAR_PASSES if problem.linear else MAX_PASSES
     state = lax.while_loop(
-        lambda state: ~state.done & (state.rejections < 30) & (state.passes < MAX_PASSES),
+        lambda state: ~state.done & (state.rejections < MAX_REJECTIONS) & (state.passes < most),
         advance,
-        _State(nowhere, zero + 10 * cautious, zero + 1, jnp.zeros_like(start), count, count, count, no, no),
+        _State(nowhere, _Control(zero + 1, zero + 10 * cautious, jnp.zeros_like(start)), count, count, count, no, no),
     )
     point = state.point
     status = jnp.where(jnp.all(jnp.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxcal.core import lines, small
 from jaxcal.core.components import Replication, score
-from jaxcal.core.descent import Minimum, minimise
+from jaxcal.core.descent import Minimum, is_stationary, minimise
 from jaxcal.core.errors import Status
 from jaxcal.core.implicit import Units, fixed_point
 from jaxcal.core.kenward_roger import Expansion, expand
@@ -139,6 +139,9 @@ def covariance_expansion(problem: Problem, theta: Array, spread: Array, step: St
 
 def estimate(task: Task, second_order: bool = False) -> Solution:
     (params, shift, theta), status = fixed_point(_search, _plain_iteration, _units, task)
+    if not any(task.replication.informed):
+        # The same values. Under grad of vmap, the search's copy is batched in its derivative rule alone, which fails.
+        theta = task.theta
     return describe(task, Unknowns(params, shift, theta), status, second_order)
 
 
@@ -159,7 +162,10 @@ def describe(task: Task, unknowns: Unknowns, status: Array, second_order: bool =
     expansion = covariance_expansion(problem, theta, spread, step)
     finite = jnp.isfinite(step.chi2 + jnp.sum(basis) + jnp.sum(expansion.bias))
     status = jnp.where((status == Status.OK) & ~finite, Status.NOT_FINITE, status)
-    exact = step.chi2 <= 16 * rounding_floor(problem, params, step)
+    floor, scale = rounding_floor(problem, params, step), jnp.maximum(1.0 - task.from_residuals, step.chi2)
+    stationary = is_stationary(jnp.sum(step.coordinates**2), 100 * scale, floor)
+    status = jnp.where((status == Status.OK) & ~stationary, Status.NOT_CONVERGED, status)
+    exact = step.chi2 <= 16 * floor
     return Solution(
         params, step.shift, theta, spread, basis, expansion, step.chi2, factor, task.from_residuals, exact, status
     )

@@ -39,8 +39,13 @@ def global_minimum(problem: Problem, theta: Array, found: Minimum, unit: Array) 
         low, high = jnp.minimum(jnp.min(ratios), natural), jnp.maximum(jnp.max(ratios), natural)
         intervals = jnp.clip(jnp.round((high - low) / SPACING), 1, MAX_SLOPES - 1)
         slope = (1 - 2 * (attempt % 2)) * jnp.exp(low + (high - low) * (attempt // 2) / intervals)
+        last = attempt >= 2 * (intervals + 1)
+        # A descent that ran into the vertical goes on from its other side.
+        slope = jnp.where(last, -30 * jnp.sign(best.params[-1]) * jnp.exp(high), slope)
         other = descend(problem, theta, _best_at_slope(problem, theta, found.params, slope), (), unit)
-        return better(best, other), attempt + 1, ~(attempt + 1 < 2 * (intervals + 1))
+        best = better(best, other)
+        more = attempt + 1 < 2 * (intervals + 1) + (best.status != Status.OK)
+        return best, attempt + 1, ~more
 
     return lax.while_loop(lambda state: ~state[2], retry, (found, jnp.array(0, jnp.int32), certain))[0]
 
