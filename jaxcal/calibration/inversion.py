@@ -70,8 +70,11 @@ def _grid(dtype: Any) -> Array:
     return jnp.asarray(np.concatenate([-far[::-1], np.linspace(-2, 2, 257), far]), dtype)
 
 
-def _crossings(inside: Scalar, grid: Array, count: int) -> tuple[Array, Array, Array]:
-    """Bisect where ``inside`` changes between rising grid points. Returns the brackets, and which are real."""
+def _crossings(inside: Scalar, grid: Array, count: int) -> tuple[Array, Array, Array, Array]:
+    """Bisect where ``inside`` changes between rising grid points: the brackets, which are real, and which turn true.
+
+    The last is read off the grid. At a bracket, ``inside`` hangs on rounding, which differs between XLA's fusions.
+    """
     flags = jax.vmap(inside)(grid)
     changes = (flags[1:] != flags[:-1]) & ~jnp.isnan(grid[1:])
     cells = jnp.argsort(jnp.where(changes, jnp.abs(grid[1:] + grid[:-1]), jnp.inf))[:count]
@@ -82,7 +85,7 @@ def _crossings(inside: Scalar, grid: Array, count: int) -> tuple[Array, Array, A
         return jnp.where(same, middle, ends[0]), jnp.where(same, ends[1], middle)
 
     left, right = lax.fori_loop(0, 60, halve, (grid[cells], grid[cells + 1]))
-    return left, right, changes[cells]
+    return left, right, changes[cells], ~flags[cells]
 
 
 def _follow(function: Scalar, root: Array) -> Array:
@@ -99,12 +102,12 @@ def _follow(function: Scalar, root: Array) -> Array:
 
 def _roots(miss: Scalar, grid: Array) -> tuple[Array, Array]:
     """The roots, and the grid with the curve's turning points added, between which two roots cannot hide."""
-    turns, _, real = _crossings(lambda s: jax.grad(miss)(s) > 0, grid, KEPT)
+    turns, _, real, _ = _crossings(lambda s: jax.grad(miss)(s) > 0, grid, KEPT)
     grid = jnp.sort(jnp.concatenate([grid, jnp.where(real, turns, jnp.nan)]))
-    left, right, real = _crossings(lambda s: miss(s) > 0, grid, KEPT)
+    left, right, real, rises = _crossings(lambda s: miss(s) > 0, grid, KEPT)
     ends = jax.vmap(miss)(left), jax.vmap(miss)(right)
     # At a pole the curve also changes sign, but against its own slope.
-    genuine = (ends[1] - ends[0]) * jax.vmap(jax.grad(miss))(left) >= 0
+    genuine = jnp.where(rises, 1, -1) * jax.vmap(jax.grad(miss))(left) >= 0
     return jnp.sort(jnp.where(real & genuine & jnp.isfinite(ends[0] + ends[1]), right, jnp.nan)), grid
 
 
@@ -115,8 +118,7 @@ def _pieces(excess: Scalar, grid: Array, roots: Array) -> Array:
         return (excess(s) <= 0) | jnp.any(s == roots)
 
     grid = jnp.sort(jnp.concatenate([grid, roots]))
-    left, right, real = _crossings(inside, grid, 2 * KEPT - 2)
-    opens = jax.vmap(inside)(right)
+    left, right, real, opens = _crossings(inside, grid, 2 * KEPT - 2)
     outermost = jnp.stack([grid[0], jnp.nanmax(grid)])
     lows = jnp.append(jnp.where(real & opens, right, jnp.nan), jnp.where(inside(outermost[0]), -jnp.inf, jnp.nan))
     highs = jnp.append(jnp.where(real & ~opens, left, jnp.nan), jnp.where(inside(outermost[1]), jnp.inf, jnp.nan))
