@@ -65,6 +65,10 @@ def _apply(equation: Any, inputs: list[Cells], lanes: int) -> list[Cells]:
 
     if name in _CALLS:
         return _replay(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], inputs, lanes)
+    if name == "custom_linear_solve":  # its operands are the constants of four functions, then the right-hand side
+        counts = params["const_lengths"]
+        first = counts.matvec + counts.vecmat
+        return _replay(params["jaxprs"].solve, inputs[first : first + counts.solve] + inputs[sum(counts) :], lanes)
     if name in rules.ELEMENTWISE:
         shape, dtype = avals[0].shape, avals[0].dtype
         return [Cells(rules.elementwise(name, bind, shape, dtype, inputs), shape, dtype)]
@@ -74,7 +78,7 @@ def _apply(equation: Any, inputs: list[Cells], lanes: int) -> list[Cells]:
         return _pieces(params["axis"], avals, inputs[0])
     widths = [value.width for value in inputs]
     batched = max(widths, default=1) > 1
-    if batched and name == "while":
+    if batched and name == "while" and not params["cond_jaxpr"].out_avals[0].shape:  # else it is vmapped already
         return _while(params, inputs, lanes)
     if batched and name in packed.RULES:
         result = packed.RULES[name](params, (*avals[0].shape, lanes), *(value.pack(lanes) for value in inputs))
