@@ -59,12 +59,11 @@ def compiled(static: int = 0) -> Callable[[Function], Function]:
         def call(*arguments: Any) -> Any:
             if inside_transform():
                 return plain(*arguments)
-            leaves = jax.tree.leaves(arguments[static:])
-            if any(getattr(leaf, "size", 1) > SMALL for leaf in leaves):
-                return plain(*arguments)
+            small = all(getattr(leaf, "size", 1) <= SMALL for leaf in jax.tree.leaves(arguments[static:]))
             if _cache_folder is None:
-                return quick()(*arguments)
-            return _call_cached(_cache_folder, function, arguments[:static], arguments[static:])
+                return (quick() if small else plain)(*arguments)
+            options = QUICK_TO_COMPILE if small else ()
+            return _call_cached(_cache_folder, function, arguments[:static], arguments[static:], options)
 
         return cast(Function, call)
 
@@ -85,12 +84,14 @@ def keep_compiled(folder: Path) -> None:
             _cache_folder = folder
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder / "xla"))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 @functools.cache
 def _environment() -> str:
     """All that compiled code depends on, beside its arguments."""
-    sources = [(path.name, path.stat().st_mtime_ns) for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    sources = [(str(path), (found := path.stat()).st_size, found.st_mtime_ns) for path in files]
     device = jax.devices()[0]
     machine = platform.node(), platform.machine(), device.device_kind, jax.device_count(), os.environ.get("XLA_FLAGS")
     return repr((sources, machine, platform.python_version(), jax.__version__, device.client.platform_version))
@@ -99,7 +100,7 @@ def _environment() -> str:
 _loaded: dict[str, Any] = {}
 
 
-def _call_cached(folder: Path, function: Callable[..., Any], constants: tuple, arguments: tuple) -> Any:
+def _call_cached(folder: Path, function: Callable[..., Any], constants: tuple, arguments: tuple, options: tuple) -> Any:
     from jax.experimental import serialize_executable
 
     leaves, tree = jax.tree.flatten(arguments)
@@ -116,7 +117,7 @@ def _call_cached(folder: Path, function: Callable[..., Any], constants: tuple, a
             _loaded[name] = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
         except Exception:  # whatever is wrong with an entry, compiling again mends it
             lowered = jax.jit(lambda *leaves: function(*constants, *tree.unflatten(leaves))).lower(*leaves)
-            _loaded[name] = _compile_uncached(lowered)
+            _loaded[name] = _compile_uncached(lowered, options)
             with contextlib.suppress(Exception):
                 stored = pickle.dumps(serialize_executable.serialize(_loaded[name]))
                 write_atomically(folder / name, hashlib.sha256(stored).digest() + stored)
@@ -125,12 +126,12 @@ def _call_cached(folder: Path, function: Callable[..., Any], constants: tuple, a
     return _loaded[name](*leaves)
 
 
-def _compile_uncached(lowered: Any) -> Any:
+def _compile_uncached(lowered: Any, options: tuple) -> Any:
     """An executable that came from JAX's cache cannot be serialised again, so keep these out of it."""
     option = "jax_persistent_cache_min_compile_time_secs"
     before = getattr(jax.config, option)
     jax.config.update(option, math.inf)
     try:
-        return lowered.compile(supported(QUICK_TO_COMPILE))
+        return lowered.compile(supported(options))
     finally:
         jax.config.update(option, before)
