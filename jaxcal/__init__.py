@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from jaxcal.calibration.intervals import Interval as Interval
     from jaxcal.calibration.readings import Readings as Readings
     from jaxcal.calibration.result import Fit as Fit
+    from jaxcal.core.check_derivative import check_derivative as check_derivative
+    from jaxcal.core.check_kenward_roger import check_kenward_roger as check_kenward_roger
     from jaxcal.core.errors import FitError as FitError
     from jaxcal.core.errors import InputError as InputError
     from jaxcal.core.errors import Status as Status
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
     from jaxcal.io.read import read as read
     from jaxcal.io.saving import load as load
     from jaxcal.io.saving import save as save
+    from jaxcal.report import plot as plot
+    from jaxcal.report.writing import write_report as write_report
     from jaxcal.simulation.bootstrapping import bootstrap as bootstrap
     from jaxcal.simulation.covering import coverage as coverage
     from jaxcal.simulation.experiment import Experiment as Experiment
@@ -43,6 +47,7 @@ _MODULES = {
     "design": "design",
     "models": "calibration.models",
     "multivariate": "multivariate",
+    "plot": "report.plot",
 }
 _NAMES = {
     "Experiment": "simulation.experiment",
@@ -55,6 +60,8 @@ _NAMES = {
     "Status": "core.errors",
     "Table": "io.read",
     "bootstrap": "simulation.bootstrapping",
+    "check_derivative": "core.check_derivative",
+    "check_kenward_roger": "core.check_kenward_roger",
     "coverage": "simulation.covering",
     "fit": "calibration.fitting",
     "fit_implicit": "calibration.fitting",
@@ -64,6 +71,7 @@ _NAMES = {
     "save": "io.saving",
     "simulate": "simulation.sampling",
     "study": "simulation.studies",
+    "write_report": "report.writing",
 }
 __all__ = sorted([*_MODULES, *_NAMES])
 

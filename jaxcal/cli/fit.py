@@ -41,7 +41,8 @@ def run(arguments: Namespace) -> None:
         return
     refuse(arguments, OF_MULTIVARIATE, "without --multivariate")
     model = model_named(arguments.model, arguments.degree, "--degree")
-    options = given(arguments, METHOD) | {name: as_dict(name, getattr(arguments, name)) for name in ("start", "fixed")}
+    options: dict[str, Any] = {name: as_dict(name, getattr(arguments, name)) for name in ("start", "fixed")}
+    options |= given(arguments, METHOD)
     table, corr_xy = _read(arguments)
     level = arguments.level or 0.95
     with output.working("fitting"):

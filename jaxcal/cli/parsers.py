@@ -184,7 +184,39 @@ def _simulate() -> Parser:
     return parser
 
 
-COMMANDS = {"fit": _fit, "predict": _predict, "simulate": _simulate}
+def _design() -> Parser:
+    parser = Parser(
+        prog="jaxcal design",
+        usage="%(prog)s SOURCE [options]",
+        description="Place an experiment's objects, and share out its readings, so that a criterion is smallest.",
+        epilog=_examples(
+            "design cal.json",
+            "design experiment.toml --bounds 0,100 --spacing 5 --save better.toml",
+            "design experiment.toml --criterion multiple --budget 200 --cost 1,4 --plot design.png",
+        ),
+    )
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="a saved calibration, or an experiment in TOML, to improve on")
+    add("--bounds", type=kinds.numbers, metavar="LOW,HIGH", help="of the true x (default: its present range)")
+    add(
+        "--criterion",
+        choices=("D", "A", "average", "worst", "band", "multiple"),
+        help="the parameters' determinant (default) or trace; the curve's mean or largest variance; "
+        "the mean width of the band or of the multiple-use interval",
+    )
+    add("--at", type=kinds.numbers, metavar="X,X", help="the x over which the last four are taken (default: all)")
+    add("--budget", type=kinds.number, metavar="COST", help="choose the replicates too, at no more than this cost")
+    add("--cost", type=kinds.numbers, metavar="X,Y", help="of one reading of each instrument (default 1)")
+    add("--spacing", type=kinds.number, metavar="DISTANCE", help="the least distance between two objects")
+    add("--prior", type=kinds.numbers, action="append", metavar="A,B", help="likely parameters; give it many times")
+    add("--starts", type=kinds.whole, metavar="N", help="searches that run side by side (default 16)")
+    add = _outputs(parser).add_argument
+    add("--save", metavar="FILE", help="write the new experiment as TOML, for simulate")
+    add("--plot", metavar="FILE", help="draw the design as png, pdf or svg")
+    return parser
+
+
+COMMANDS = {"fit": _fit, "predict": _predict, "simulate": _simulate, "design": _design}
 
 
 def parse(words: Sequence[str]) -> tuple[str, argparse.Namespace]:

@@ -31,14 +31,19 @@ class Names:
         return f"{name} ({unit})" if unit else name
 
 
+def sizes_of(fit: Any) -> tuple[int, int, int]:
+    """A multivariate fit's samples, and the columns of its reading and of its reference."""
+    linear = getattr(fit, "linear", fit)
+    columns = getattr(linear, "columns", len(linear.reading_mean))
+    return linear.samples, columns, len(getattr(fit, "lower", linear.reference_mean))
+
+
 def _shape_of_names(fit: Any) -> tuple[tuple[str, ...], dict[str, int]]:
     """Which names apply to a fit, and the length of those that are lists."""
     if isinstance(fit, Fit):
         return OF_IMPLICIT if fit._setup.options.implicit else OF_CURVE, {"labels": len(fit.readings[0])}
-    linear = getattr(fit, "linear", fit)
-    unknowns = len(getattr(fit, "lower", linear.reference_mean))
-    columns = getattr(linear, "columns", len(linear.reading_mean))
-    return OF_MULTIVARIATE, {"x_columns": columns, "y_columns": unknowns, "labels": linear.samples}
+    samples, columns, unknowns = sizes_of(fit)
+    return OF_MULTIVARIATE, {"x_columns": columns, "y_columns": unknowns, "labels": samples}
 
 
 def names_of(fit: Any, table: Any = None, **given: Any) -> Names:

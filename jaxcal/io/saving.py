@@ -48,7 +48,7 @@ def save(
         names: ``x_name``, ``y_name``, ``x_unit``, ``y_unit``, ``labels`` and ``description``, in place of the table's.
             A multivariate fit has ``x_columns`` and ``y_columns`` instead of the first four.
     """
-    if not isinstance(fit, (Fit, *multivariate.KINDS)):
+    if type(fit) not in (Fit, *multivariate.KINDS):
         raise InputError(f"save takes a fit and then a path, and {type(fit).__name__} is not a fit")
     if checks.is_traced(fit) or np.ndim(fit.status) or fit.status:
         raise InputError("only one successful fit can be saved, and this one is traced, a batch, or has failed")

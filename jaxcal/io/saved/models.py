@@ -30,20 +30,25 @@ class MissingModel(WrongModel):
     """The file needs a Python function."""
 
 
+def describe(model: Model) -> dict[str, Any]:
+    """The name of a model, with its degree or its text if it has one."""
+    if isinstance(model, Formula):
+        return {"name": "formula", "text": model.text}
+    if isinstance(model, Function) or model in BUILT_IN.values():
+        return {"name": model.name}
+    if isinstance(model, Polynomial):
+        return {"name": "polynomial", "degree": model.degree}
+    raise InputError(f"a model of type {type(model).__name__} cannot be saved: fit a function or a formula")
+
+
 def write(fit: Fit) -> dict[str, Any]:
     model = fit.model
-    common = {"equation": model.equation, "parameters": model.names}
+    content = describe(model) | {"equation": model.equation, "parameters": model.names}
     if isinstance(model, Function):
         points = _probe_points(fit)
         values = _probe(fit._setup.options.implicit, model, points, fit.params)
-        return {"name": "function", **common, "outputs": model.outputs, "probe_points": points, "probe_values": values}
-    if isinstance(model, Formula):
-        return {"name": "formula", "text": model.text, **common}
-    if model in BUILT_IN.values():
-        return {"name": model.name, **common}
-    if isinstance(model, Polynomial):
-        return {"name": "polynomial", "degree": model.degree, **common}
-    raise InputError(f"a model of type {type(model).__name__} cannot be saved: fit a function or a formula")
+        content |= {"outputs": model.outputs, "probe_points": points, "probe_values": values}
+    return content
 
 
 def read(fields: Fields, function: Any, params: np.ndarray, variables: int | None) -> Model:
@@ -76,7 +81,7 @@ def _probe_points(fit: Fit) -> np.ndarray:
 
 
 @compiled(static=1)
-def _probe(implicit: bool, model: Model, points: Array, params: Array) -> Array:
+def _probe(implicit: bool, model: Model, points: Any, params: Any) -> Array:
     """(m, outputs, 1 + variables + p): the function, then its derivatives by the variables and the parameters."""
 
     def function(z: Array, params: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcal.core.checks import as_finite
 from jaxcal.core.errors import InputError, Status
+from jaxcal.io.names import sizes_of
 from jaxcal.io.saved.fields import Fields
 from jaxcal.multivariate import ClassicalFit, CurvedFit, EivFit
 from jaxcal.multivariate.arguments import as_channels
@@ -28,20 +29,14 @@ def write(fit: Any, reading: Any, reference: Any) -> dict[str, Any]:
     else:
         results = _write_classical(fit)
     inputs = {"reading": reading, "reference": reference}
-    for (name, values), (samples, columns) in zip(inputs.items(), _sizes(fit), strict=True):
+    samples, *widths = sizes_of(fit)
+    for (name, values), columns in zip(inputs.items(), widths, strict=True):
         if values is not None:
             values = as_finite(name, values)
             values = inputs[name] = values[:, None] if values.ndim == 1 else values
             if values.ndim not in (2, 3) or (len(values), values.shape[-1]) != (samples, columns):
                 raise InputError(f"{name} has shape {values.shape}, and the fit had {samples} samples of {columns}")
     return {"kind": KINDS[type(fit)], "inputs": inputs, "results": results}
-
-
-def _sizes(fit: Any) -> list[tuple[int, int]]:
-    """The samples and columns of the reading and of the reference."""
-    linear = getattr(fit, "linear", fit)
-    columns = getattr(linear, "columns", len(linear.reading_mean)), len(getattr(fit, "lower", linear.reference_mean))
-    return [(linear.samples, count) for count in columns]
 
 
 def _pick(source: Any, keys: str) -> dict[str, Any]:
@@ -61,9 +56,10 @@ def read(fields: Fields) -> tuple[Any, np.ndarray | None]:
     """The fit, and the reference values of its training set if they were saved."""
     reader: Any = {"eiv": _read_eiv, "classical": _read_classical, "curved": _read_curved}[fields.text("kind")]
     fit = jax.device_put(reader(fields.part("results")))
+    samples, *widths = sizes_of(fit)
     _, reference = (
         fields.part("inputs").optional(key, (samples, columns), (samples, None, columns))
-        for key, (samples, columns) in zip(("reading", "reference"), _sizes(fit), strict=True)
+        for key, columns in zip(("reading", "reference"), widths, strict=True)
     )
     return fit, reference
 

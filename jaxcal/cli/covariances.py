@@ -1,0 +1,25 @@
+"""The value of a flag that takes a covariance: variances, or a file with a matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxcal.cli.arguments import UsageError, flag_of
+from jaxcal.core.errors import InputError
+from jaxcal.io.tables.covariance import read_matrix
+from jaxcal.io.tables.source import Document
+
+
+def covariance(arguments: Any, name: str, size: int, columns: Sequence[str] | None) -> Any:
+    """A matrix whose labels are the ``columns`` is put in their order."""
+    value = getattr(arguments, name)
+    if isinstance(value, list) and len(value) not in (1, size):
+        raise UsageError(f"{flag_of(name)} has {len(value)} variances: give one, or one for each of {size} columns")
+    if not isinstance(value, str):
+        return value[0] if value and len(value) == 1 else value
+    try:
+        grid, *others = Document(value, arguments.decimal, None).grids().values()
+        if others:
+            raise InputError(f"{value} has several sheets: put the matrix in a file of its own")
+        return read_matrix(grid, size, columns, True, arguments.decimal)[0]
+    except InputError as error:
+        raise InputError(f"{flag_of(name)} needs a {size} x {size} matrix. {error}") from None

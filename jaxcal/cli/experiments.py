@@ -1,0 +1,175 @@
+"""Experiments and grids in TOML, or from a saved calibration. The keys are the keywords of the Python classes."""
+
+import difflib
+import itertools
+import json
+import math
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcal.calibration.models.base import Model
+from jaxcal.calibration.result import Fit
+from jaxcal.cli.calibrations import open_calibration
+from jaxcal.cli.models import model_named
+from jaxcal.cli.wording import reworded
+from jaxcal.core.errors import InputError
+from jaxcal.core.files import write_atomically
+from jaxcal.io.names import Names
+from jaxcal.io.saved.models import describe
+from jaxcal.simulation.experiment import Experiment, Instrument
+
+MAX_BYTES = 64 * 2**20
+MAX_EXPERIMENTS = 10_000
+TRUTH = ("x_true", "params", "excess_sd", "corr_xy", "cov_xy")
+MODEL = ("model", "degree")
+INSTRUMENT = ("sd", "replicates", "u", "u_rel", "u_common", "u_rel_common", "cov", "variance_factors")
+LAW = ("distribution", "dof")
+SWITCHES = ("rescale", "excess", "second_order")
+ANALYSIS = (*MODEL, "start", "fixed", "variances", "relative_to", *SWITCHES)
+VARIABLE = (*TRUTH, *(f"{side}.{key}" for side in "xy" for key in INSTRUMENT + LAW))
+KEYS = (*VARIABLE, *MODEL, *(f"fit.{key}" for key in ANALYSIS), *(f"grid.{key}" for key in VARIABLE))
+TABLES = ("x", "y", "fit", "grid", "grid.x", "grid.y")
+WORDS = ("model", "distribution", "variances", "relative_to", "variance_factors")
+
+
+class Source(NamedTuple):
+    experiments: list[Experiment]
+    grid: list[dict[str, Any]]  # for each experiment, the values that vary
+    options: dict[str, Any]  # of the fit
+    names: Names
+
+
+def read_source(path: str) -> Source:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    if raw.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+        fit, names, _ = open_calibration(path)
+        if not isinstance(fit, Fit):
+            raise InputError(f"{path} is multivariate, and this command takes the calibration of a curve")
+        with reworded({}, f"{path} cannot be taken as the truth: "):
+            return Source([Experiment.from_fit(fit)], [{}], fit.options, names)
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path} is too large: the limit for TOML is {MAX_BYTES // 2**20} MiB")
+    try:
+        content = tomllib.loads(raw.decode("utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is neither a saved calibration nor valid TOML: {error}") from None
+    with reworded({}, f"{path}: "):
+        return _from_keys(_flatten(content))
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values by their dotted keys, each of which is known."""
+    found: dict[str, Any] = {}
+    for name, value in table.items():
+        key = prefix + name
+        if key in TABLES and not isinstance(value, dict):
+            raise InputError(f"{key} must be a table, [{key}]" + "; the objects' values are x_true" * (key == "x"))
+        if key not in TABLES + KEYS:
+            raise InputError(f"{key!r} is not a key. {_suggestion(key, prefix)}")
+        entries = _flatten(value, f"{key}.") if key in TABLES else {key: value}
+        if repeated := entries.keys() & found.keys():
+            raise InputError(f"{min(repeated)} is given twice")
+        found |= entries
+    return found
+
+
+def _suggestion(key: str, prefix: str) -> str:
+    if prefix and key.removeprefix(prefix) in (*TRUTH, *MODEL):
+        return f"Move {key.removeprefix(prefix)} above the first [table]"
+    if close := difflib.get_close_matches(key, KEYS + TABLES, n=1, cutoff=0.8):
+        return f"Did you mean {close[0]}?"
+    siblings = (name.removeprefix(prefix).partition(".")[0] for name in KEYS if name.startswith(prefix))
+    return f"The keys there are {', '.join(dict.fromkeys(siblings))}"
+
+
+def _is_numeric(value: Any) -> bool:
+    return all(map(_is_numeric, value)) if isinstance(value, list) else type(value) in (int, float)
+
+
+def _require_type(key: str, value: Any) -> None:
+    name = key.rpartition(".")[2]
+    if name in SWITCHES:
+        good, wanted = isinstance(value, bool), "true or false"
+    elif name in WORDS:
+        good, wanted = isinstance(value, str) or (name == "variance_factors" and _is_numeric(value)), "text in quotes"
+    elif name in ("degree", "dof"):
+        good, wanted = type(value) in (int, float), "a number"
+    elif isinstance(value, dict):
+        good = name in ("params", "start", "fixed") and all(type(item) in (int, float) for item in value.values())
+        wanted = "numbers"
+    else:
+        good, wanted = _is_numeric(value), "a number, or a list of numbers"
+    if not good:
+        raise InputError(f"{key} is {value!r}: it must be {wanted}")
+
+
+def _within(values: dict[str, Any], table: str) -> dict[str, Any]:
+    return {key.removeprefix(f"{table}."): value for key, value in values.items() if key.startswith(f"{table}.")}
+
+
+def _from_keys(values: dict[str, Any]) -> Source:
+    axes = _within(values, "grid")
+    values = {key: value for key, value in values.items() if not key.startswith("grid.")}
+    for key, choices in axes.items():
+        if not isinstance(choices, list) or not choices:
+            raise InputError(f"grid.{key} must be a list of the values to try")
+        if key in values:
+            raise InputError(f"{key} is given both by itself and in [grid]: keep one")
+    for key, value in [*values.items(), *((f"grid.{key}", one) for key, choices in axes.items() for one in choices)]:
+        _require_type(key, value)
+    for key in {"x_true", "params"} - values.keys() - axes.keys():
+        raise InputError(f"{key} is missing: an experiment needs x_true and params, above the first [table]")
+    if (count := math.prod(map(len, axes.values()))) > MAX_EXPERIMENTS:
+        raise InputError(f"the grid has {count:,} experiments, and the limit is {MAX_EXPERIMENTS:,}: split it")
+
+    model, options = model_named(values.get("model"), values.get("degree"), "degree"), _within(values, "fit")
+    if options.keys() & MODEL:
+        options["model"] = model_named(options.get("model"), options.pop("degree", None), "fit.degree")
+    grid = [dict(zip(axes, choice, strict=True)) for choice in itertools.product(*axes.values())]
+    return Source([_experiment(values | point, model) for point in grid], grid, options, Names())
+
+
+def _experiment(values: dict[str, Any], model: Model) -> Experiment:
+    instruments: dict[str, Any] = {}
+    for side in "xy":
+        with reworded({}, f"in [{side}], "):
+            instruments[side] = Instrument(**_within(values, side))
+    return Experiment(**{key: values[key] for key in TRUTH if key in values}, **instruments, model=model)
+
+
+def as_tables(experiment: Experiment, options: dict[str, Any]) -> dict[str, Any]:
+    """The content of the TOML file that describes an experiment and its analysis."""
+
+    def present(values: dict[str, Any], without: Collection[str] = ()) -> dict[str, Any]:
+        return {key: value for key, value in values.items() if value is not None and key not in without}
+
+    def model_keys(model: Model) -> dict[str, Any]:
+        found = describe(model)
+        return present({"model": found.get("text", found["name"]), "degree": found.get("degree")})
+
+    content = model_keys(experiment.model) | present({key: getattr(experiment, key) for key in TRUTH})
+    for side in "xy":
+        instrument = getattr(experiment, side)
+        content[side] = present(instrument._keywords()) | {"replicates": np.asarray(instrument.replicates, int)}
+    content["fit"] = present(options, ["model"]) | (model_keys(options["model"]) if "model" in options else {})
+    return content
+
+
+def write_toml(path: str, content: dict[str, Any]) -> None:
+    def text(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{text(key)} = {text(item)}" for key, item in value.items()) + " }"
+        return json.dumps(np.asarray(value).tolist(), ensure_ascii=False)
+
+    lines = [f"{key} = {text(value)}" for key, value in content.items() if key not in TABLES]
+    for name in filter(content.get, TABLES):
+        lines += ["", f"[{name}]", *(f"{key} = {text(value)}" for key, value in content[name].items())]
+    write_atomically(path, "\n".join([*lines, ""]).encode())

@@ -1,0 +1,108 @@
+"""``jaxcal fit --multivariate``."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import jaxcal
+from jaxcal import multivariate
+from jaxcal.cli import output
+from jaxcal.cli.arguments import given, refuse
+from jaxcal.cli.covariances import covariance
+from jaxcal.cli.wording import flags, reworded, with_flags
+from jaxcal.core.errors import InputError
+from jaxcal.io.read_columns import Matrices, read_matrices
+
+COVARIANCES = {"cov_setpoint": "y", "cov_reading": "x", "cov_reference": "y"}
+OPTIONS = {
+    "classical": ("factors", "select", "components", "cov_setpoint"),
+    "curved": ("degree",),
+    "eiv": ("cov_reading", "cov_reference"),
+}
+KEYWORDS = flags(*(name for names in OPTIONS.values() for name in names)) | {
+    "channels": "--x",
+    "fit_classical": "--multivariate classical",
+}
+
+
+def run(arguments: Namespace) -> None:
+    kind = arguments.multivariate
+    for other in OPTIONS.keys() - {kind}:
+        refuse(arguments, OPTIONS[other], f"to --multivariate {kind}")
+    selections = {"x": arguments.x, "y": arguments.y}
+    table = read_matrices(arguments.file, selections, **given(arguments, ("label", "sheet", "decimal", "encoding")))
+    reading, reference, labels = _samples(table, replicates=kind == "eiv" and bool(arguments.label))
+    options = given(arguments, OPTIONS[kind])
+    for name in options.keys() & COVARIANCES.keys():
+        columns = table.names[COVARIANCES[name]]
+        options[name] = covariance(arguments, name, len(columns), columns)
+    for name, values in (("reading", reading), ("reference", reference)):
+        if kind == "eiv" and values.ndim == 2 and f"cov_{name}" not in options:
+            raise InputError(
+                f"the errors of the {name} are not known: give --cov-{name} (0 for exact values), or repeat each "
+                "sample in several rows and name the column of samples with --label"
+            )
+    columns_of = {"reading": table.names["x"], "reference": table.names["y"]}
+    with output.working("fitting"), reworded(KEYWORDS, columns=columns_of):
+        result = getattr(multivariate, f"fit_{kind}")(reading, reference, **options)
+
+    description = with_flags(table.description)
+    names: dict[str, Any] = {f"{side}_columns": table.names[side] for side in "xy"}
+    names |= {"labels": labels, "description": description}
+    content = {"multivariate": kind, **_numbers(result), **names}
+    output.show(arguments.json, content, description, str(result))
+    output.write_files(
+        arguments,
+        [arguments.file, *given(arguments, COVARIANCES).values()],
+        save=lambda path: jaxcal.save(result, path, reading=reading, reference=reference, **names),
+        plot=lambda path: _plot(result, reading, reference, table.names["y"], path),
+        report=lambda path: jaxcal.write_report(result, path, reading=reading, reference=reference, **names),
+    )
+
+
+def _samples(table: Matrices, replicates: bool) -> tuple[np.ndarray, np.ndarray, tuple[str, ...] | None]:
+    """The reading, the reference and the labels. Rows that share a label become (samples, replicates, columns)."""
+    groups: dict[str, list[int]] = {}
+    for index, label in enumerate(table.labels or ()):
+        groups.setdefault(label, []).append(index)
+    if len(groups) == len(table.labels or ()):
+        return table.values["x"], table.values["y"], table.labels
+    most, least = (pick(groups, key=lambda label: len(groups[label])) for pick in (max, min))
+    if not replicates:
+        first, second = table.rows[groups[most][:2]]
+        raise InputError(
+            f"rows {first} and {second} are both called {most!r}. If they are different samples, give --label none. "
+            "If they are replicates, average them; --multivariate eiv pools them if --label names their column"
+        )
+    if "" in groups:
+        raise InputError(f"row {table.rows[groups[''][0]]} has no label: every replicate needs that of its sample")
+    if len(groups[most]) != len(groups[least]):
+        raise InputError(
+            f"{most!r} has {len(groups[most])} rows and {least!r} has {len(groups[least])}: "
+            "every sample needs the same number of replicates"
+        )
+    # A side that is the same in all of a sample's rows was measured once.
+    sides = (table.values[side][np.array(list(groups.values()))] for side in "xy")
+    reading, reference = (side[:, 0] if np.all(side == side[:, :1]) else side for side in sides)
+    return reading, reference, tuple(groups)
+
+
+def _numbers(result: Any) -> dict[str, Any]:
+    """``params`` is the slope; only errors on both sides give it a standard uncertainty."""
+    linear = getattr(result, "linear", result)
+    common = {"samples": linear.samples, "params": linear.slope, "stderr": None, "intercept": linear.intercept}
+    if isinstance(result, multivariate.EivFit):
+        stderr = np.sqrt(np.diag(result.slope_cov)).reshape(result.slope.shape)
+        return common | {"stderr": stderr, "cov": result.slope_cov, "chi2": result.chi2}
+    reduction = linear.reduction and {key: getattr(linear.reduction, key) for key in ("method", "count", "cv_rmse")}
+    curved = {key: getattr(result, key) for key in ("degree", "lower", "upper") if hasattr(result, key)}
+    return common | {"cov_residual": linear.cov_residual, "reduction": reduction} | curved
+
+
+def _plot(result: Any, reading: Any, reference: Any, columns: tuple[str, ...], path: str) -> None:
+    from jaxcal.report import figures, plot
+
+    with figures.written_to(path, rows=len(columns)) as panels:
+        for k, ax in enumerate(panels):
+            plot.training(result, reading, reference, ax, column=k, name=columns[k])

@@ -1,0 +1,136 @@
+"""``jaxcal predict``."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.calibration import formatting
+from jaxcal.calibration.result import Fit
+from jaxcal.cli import output
+from jaxcal.cli.arguments import UsageError, given, refuse
+from jaxcal.cli.calibrations import open_calibration
+from jaxcal.cli.wording import FileRows, flags, reworded, with_flags
+from jaxcal.core.errors import InputError
+from jaxcal.io.names import Names
+from jaxcal.io.read_columns import NewReadings, read_new_readings
+from jaxcal.io.tables.headers import fold
+
+OF_FILE = ("column", "u_column", "label", "sheet", "decimal", "encoding")
+OF_CURVE = ("u", "u_column", "level", "inverse", "multiple", "alpha", "gamma")
+OF_MULTIVARIATE = ("estimator", "mean", "cov", "cov_object", "bounds")
+FIELDS = ("value", "u", "lower", "upper", "dof", "extrapolated")
+
+
+def run(arguments: Namespace) -> None:
+    if bool(arguments.values) == (arguments.file is not None):
+        raise UsageError("give the new readings either as values after the calibration, or with --file")
+    if arguments.values:
+        refuse(arguments, OF_FILE, "without --file")
+    saved = open_calibration(arguments.calibration)
+    if isinstance(saved.fit, Fit):
+        refuse(arguments, OF_MULTIVARIATE, "to the calibration of a curve")
+        _run_curve(arguments, saved.fit, saved.names)
+    else:
+        from jaxcal.cli import predict_multivariate
+
+        refuse(arguments, OF_CURVE, "to a multivariate calibration")
+        predict_multivariate.run(arguments, saved)
+
+
+def _method(arguments: Namespace) -> tuple[str, dict[str, float], str]:
+    """The method of the fit, its levels, and the interval in words."""
+    if arguments.multiple:
+        refuse(arguments, ("inverse", "level"), "with --multiple, which takes --alpha and --gamma")
+        alpha, gamma = arguments.alpha or 0.05, arguments.gamma or 0.01
+        words = f"with {100 * (1 - gamma):.10g} % confidence, at least {100 * (1 - alpha):.10g} % of them hold"
+        return "predict_multiple", {"alpha": alpha, "gamma": gamma}, f"multiple-use intervals: {words}"
+    refuse(arguments, ("alpha", "gamma"), "without --multiple")
+    level = arguments.level or 0.95
+    return "inverse" if arguments.inverse else "predict", {"level": level}, f"{100 * level:.10g} % single-use intervals"
+
+
+def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
+    method, levels, intervals = _method(arguments)
+    known, wanted = "yx" if arguments.inverse else "xy"
+    new = None if arguments.file is None else _read(arguments, names, known, wanted)
+    values, labels = (new.values, new.labels) if new else (np.array(arguments.values), None)
+    u, source = _uncertainty(arguments, new)
+    rows = FileRows(new.rows, labels) if new else [f"value {k + 1}" for k in range(len(values))]
+    with output.working("predicting"), reworded(flags("u", "replicates"), rows=rows):
+        found = jax.device_get(getattr(fit, method)(values, u=u, **given(arguments, ["replicates"]), **levels))
+        cautions = [with_flags(line) for line in fit.warnings()]
+    if outside := np.count_nonzero(found.extrapolated):
+        cautions.append(f"{outside} of {len(values)} readings lie outside the calibrated range, and are extrapolated.")
+    notes = found._notes() if arguments.inverse else ["extrapolated" * bool(flag) for flag in found.extrapolated]
+
+    description = with_flags(new.description) if new else None
+    content: dict[str, Any] = {
+        "interval": method.removeprefix("predict_"),
+        **levels,
+        "reading": values,
+        "labels": labels,
+    }
+    content |= {"name": getattr(names, f"{wanted}_name"), "unit": getattr(names, f"{wanted}_unit")}
+    content |= {key: getattr(found, key) for key in FIELDS} | (_sets(found) if arguments.inverse else {})
+    heading = f"{names.heading(wanted)} from {names.heading(known)}, with {intervals}.\nThe readings have {source}."
+    header = [names.heading(known), names.heading(wanted), "u", "lower", "upper", "dof"]
+    text = "" if arguments.json else _table(header, values, labels, found, notes)
+    content |= {"description": description, "warnings": cautions}
+    output.show(arguments.json, content, description or "", heading, text, output.warning_lines(cautions))
+
+    columns = [labels or [""] * len(values), values, *(getattr(found, key) for key in FIELDS), notes]
+    output.write_files(
+        arguments,
+        [arguments.calibration, arguments.file],
+        csv=lambda path: output.write_csv(path, ["label", "reading", *FIELDS, "note"], zip(*columns, strict=True)),
+    )
+
+
+def _read(arguments: Namespace, names: Names, known: str, wanted: str) -> NewReadings:
+    """The file's readings, unless they are plainly of the other instrument or in another unit."""
+    name, unit = getattr(names, f"{known}_name"), getattr(names, f"{known}_unit")
+    new = read_new_readings(arguments.file, prefer=name, **given(arguments, OF_FILE))
+    others = {wanted, fold(getattr(names, f"{wanted}_name"))} - {fold(name)}
+    if arguments.column is None and fold(new.name) in others:
+        raise InputError(
+            f"the readings in {arguments.file} are called {new.name!r}, and readings of {name!r} are needed. "
+            f"{'Leave out' if arguments.inverse else 'Add'} --inverse, or confirm the column with --column"
+        )
+    if unit and new.unit and new.unit != unit:
+        raise InputError(
+            f"the readings in {arguments.file} are in {new.unit!r}, and the calibration's {name!r} is in {unit!r}: "
+            "convert them, or spell the unit alike"
+        )
+    return new
+
+
+def _uncertainty(arguments: Namespace, new: NewReadings | None) -> tuple[Any, str]:
+    if new is not None and new.u is not None:
+        refuse(arguments, ("u", "replicates"), "where the file has uncertainties, unless --u-column none drops them")
+        return new.u, "the file's standard uncertainties, and no other"
+    if arguments.u is not None:
+        refuse(arguments, ["replicates"], "with --u, which is already that of the mean")
+        return arguments.u, f"the standard uncertainty {arguments.u:g}, and no other"
+    count = f"a mean of {arguments.replicates}" if (arguments.replicates or 1) > 1 else "one reading"
+    return None, f"the instrument's uncertainty in the calibration, for {count}"
+
+
+def _sets(found: Any) -> dict[str, Any]:
+    return {
+        "kind": found.kind.tolist(),
+        "roots": [roots[~np.isnan(roots)] for roots in found.roots],
+        "pieces": [pieces[~np.isnan(pieces[:, 0])] for pieces in found.pieces],
+    }
+
+
+def _table(header: list[str], values: np.ndarray, labels: Sequence[str] | None, found: Any, notes: list[str]) -> str:
+    def rows() -> Iterator[list[str]]:
+        for k, value in enumerate(values):
+            cells = formatting.interval_cells(*(getattr(found, key)[k] for key in FIELDS[:5]))
+            cells = ["-" if cell == "nan" else cell for cell in cells]
+            yield [labels[k] if labels else "", f"{value:.15g}", *cells, notes[k]]
+
+    return formatting.table(["", *header, ""], list(rows()), text=(0, 7))

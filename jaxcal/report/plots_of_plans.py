@@ -1,0 +1,81 @@
+"""Plots of simulated coverage and of designs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxcal.core import checks
+from jaxcal.core.errors import InputError
+from jaxcal.report import axes
+from jaxcal.report.axes import BLUE, GREY, INK, ORANGE
+
+SAME_PLACE = 0.004  # of the range of x
+
+
+def coverage(result: Any, ax: Axes | None = None, *, level: float = 0.95, labels: Sequence[str] | None = None) -> Axes:
+    """The rates of ``jaxcal.coverage`` beside the nominal ``level``, and the range that chance alone gives them.
+
+    ``labels`` names the entries along the last axis of the rates.
+    """
+    if not hasattr(result, "rate"):
+        raise InputError(f"the result of jaxcal.coverage is needed, not {type(result).__name__}")
+    level, rate = float(checks.as_probability("level", level)), np.atleast_1d(result.rate)
+    if rate.ndim > 2 or (labels is not None and len(labels) != rate.shape[-1]):
+        raise InputError(f"the rates have shape {rate.shape}: at most two axes can be drawn, with a label for the last")
+    ax, chance = axes.or_new(ax), 1.96 * np.sqrt(level * (1 - level) / result.runs)
+    ax.axhline(level, color=BLUE, linewidth=1.2, label=f"nominal {level:g}")
+    label = f"95 % range of chance in {result.runs:,} runs"
+    ax.axhspan(level - chance, min(level + chance, 1), color=BLUE, alpha=0.2, linewidth=0, label=label)
+    places = np.arange(1, len(rate) + 1)
+    if rate.ndim == 1:
+        axes.points(ax, places, rate, markersize=5 if len(rate) < 50 else 3)
+    for k, series in enumerate(rate.T if rate.ndim == 2 else []):
+        style: dict[str, Any] = {"color": (INK, ORANGE, "#009e73", "#cc79a7", GREY)[k % 5], "fmt": "os^vDP*"[k % 7]}
+        axes.points(ax, places, series, label=axes.short(labels[k], 30) if labels else f"entry {k + 1}", **style)
+    if labels is not None and rate.ndim == 1:
+        ax.set_xticks(places, [axes.short(text, 30) for text in labels], rotation=30, ha="right", **axes.PLAIN)
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.name(ax, x="experiment" if np.ndim(result.failures) else "entry")
+    ax.margins(y=0.3)
+    ax.set_ylim(top=min(ax.get_ylim()[1], 1 + 0.02 * np.ptp(ax.get_ylim())))
+    ax.set_xlim(0.5 - 0.01 * len(rate), 0.5 + 1.01 * len(rate))
+    return axes.legend(axes.name(ax, y="simulated coverage"))
+
+
+def _places(experiment: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct x, the objects at each, and the readings (2, places) that x and y take there."""
+    order = np.argsort(experiment.x_true)
+    x = np.asarray(experiment.x_true)[order]
+    steps = np.round((x - x[0]) / (SAME_PLACE * np.ptp(x) or 1))
+    starts = np.flatnonzero(np.diff(steps, prepend=-1))
+    counts = np.stack([np.broadcast_to(side.replicates, x.shape)[order] for side in (experiment.x, experiment.y)])
+    return x[starts], np.diff(starts, append=len(x)), np.add.reduceat(counts, starts, axis=1)
+
+
+def design(result: Any, ax: Axes | None = None, *, given: Any = None) -> Axes:
+    """Where a ``Design`` or an ``Experiment`` has its objects, and how many readings it takes there in all.
+
+    The places of the experiment that was ``given`` are marked along the axis.
+    """
+    experiment = getattr(result, "experiment", result)
+    for one in (experiment, experiment if given is None else given):
+        if not hasattr(one, "x_true") or not hasattr(one, "excess_sd"):
+            raise InputError(f"a Design or an Experiment is needed, not {type(one).__name__}")
+    ax, (x, objects, counts) = axes.or_new(ax), _places(experiment)
+    ax.vlines(x, 0, counts.max(axis=0), color=GREY, linewidth=1)
+    ax.plot(x, counts[0], "o", color=BLUE, markersize=6, label="readings of x")
+    ax.plot(x, counts[1], "s", color=ORANGE, markersize=10, markerfacecolor="none", label="readings of y")
+    for at, number, top in zip(x, objects, counts.max(axis=0), strict=True):
+        if number > 1:
+            ax.annotate(f"{number} objects", (at, top), (0, 9), textcoords="offset points", ha="center", size="small")
+    if given is not None:
+        before = np.asarray(given.x_true)
+        ax.plot(before, 0 * before, "^", color=INK, clip_on=False, zorder=4, label="objects of the given design")
+    ax.margins(x=0.08)
+    ax.set_ylim(0, 1.15 * counts.max())
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return axes.legend(axes.name(ax, "x", "readings"))
