@@ -1,0 +1,207 @@
+"""Checking a hand-derived gradient, Jacobian or Hessian against automatic differentiation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.core import checks
+from jaxcal.core.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
+from jaxcal.core.compiling import QUICK_TO_COMPILE, inside_transform, supported
+from jaxcal.core.errors import InputError
+
+EPSILON = float(np.finfo(float).eps)
+# Random points lie within this share of each coordinate.
+NEAR = 0.1
+
+
+def _floats(name: str, value: Any) -> Any:
+    """Float arrays, in a dict if ``value`` is one."""
+    if isinstance(value, dict):
+        return {key: _floats(f"{name}[{key!r}]", each) for key, each in value.items()}
+    return checks.as_finite(name, value)
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def _like(tree: Any, flat: np.ndarray) -> Any:
+    leaves = jax.tree.leaves(tree)
+    pieces = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = [piece.reshape(leaf.shape).copy() for piece, leaf in zip(pieces, leaves, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(tree), shaped)
+
+
+def _differentiate(f: Callable[[Any], Any], order: int, at: Any, reverse_first: bool) -> Callable[[Any], Any]:
+    """By the first way that f allows: a loop has no reverse mode, a custom_vjp no forward mode, and an if no jit."""
+    errors = []
+    for compile_it in (True, False):
+        for mode in (jax.jacrev, jax.jacfwd) if reverse_first else (jax.jacfwd, jax.jacrev):
+            derivative = mode(f) if order == 1 else jax.jacfwd(mode(f))
+            derivative = jax.jit(derivative, compiler_options=supported(QUICK_TO_COMPILE)) if compile_it else derivative
+            try:
+                derivative(jax.tree.map(jnp.asarray, at))
+            except (TypeError, ValueError, NotImplementedError) as error:
+                errors.append(error)
+            else:
+                return lambda point, chosen=derivative: jax.device_get(chosen(jax.tree.map(jnp.asarray, point)))  # type: ignore[misc]
+    raise InputError(
+        f"f cannot be differentiated ({type(errors[-1]).__name__}: {str(errors[-1]).splitlines()[0]}). "
+        "Write f with jax.numpy for numpy and math; only the claimed derivative may be plain NumPy"
+    ) from errors[-1]
+
+
+def _long_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length for length in shape if length != 1)
+
+
+def _align(claimed: Any, right: Any) -> tuple[Any, list[bool]]:
+    """The claimed arrays in the structure and shapes of the right ones, and which of them had to be transposed."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(right)
+    try:
+        parts = structure.flatten_up_to(claimed)
+    except (ValueError, TypeError):
+        raise InputError(f"claimed must hold arrays in the structure {jax.tree.map(np.shape, right)}") from None
+    aligned, flipped = [], []
+    for part, leaf in zip(parts, leaves, strict=True):
+        if part is None:
+            raise InputError("claimed gave None: it must return the derivative")
+        part = np.squeeze(checks.as_float("claimed", part))
+        flipped.append(part.shape != _long_axes(leaf.shape))
+        if flipped[-1] and part.T.shape != _long_axes(leaf.shape):
+            raise InputError(
+                f"claimed has shape {part.shape}, and the derivative has shape {leaf.shape}: the output's axes, then "
+                "the argument's. Check argnums and order"
+            )
+        aligned.append((part.T if flipped[-1] else part).reshape(leaf.shape))
+    return structure.unflatten(aligned), flipped
+
+
+def _order(order: Any, claimed: Any, value: Any, at: Any) -> int:
+    if order is not None:
+        if order not in (1, 2):
+            raise InputError(f"order is {order!r}: it must be 1 for a gradient or Jacobian, or 2 for a Hessian")
+        return int(order)
+    if not isinstance(at, np.ndarray) or not hasattr(value, "shape") or at.size == 1:
+        return 1
+    return 2 if checks.as_float("claimed", claimed).size == value.size * at.size**2 else 1
+
+
+def _compare(
+    derivative: Callable[[Any], Any], claim: Callable[[Any], Any], at: Any, value: Any, order: int, label: str
+) -> list[Block]:
+    right = derivative(at)
+    claimed, flipped = _align(claim(at), right)
+    ours, theirs, x = _flat(right), _flat(claimed), _flat(at)
+    sizes = np.where(np.isfinite(ours), np.abs(ours), 0)
+    tolerance, noisy = RELATIVE * sizes, np.zeros(len(ours), bool)
+    if np.any(excess(theirs, ours, tolerance) > 1):
+        our_noise = noise(lambda near: _flat(derivative(_like(at, near))), x)
+        their_noise = noise(lambda near: _flat(_align(claim(_like(at, near)), right)[0]), x)
+        # A claim must not pass by being noisy: its rounding counts only as far as the problem's scale explains it.
+        scale = max(sizes.max(), np.abs(_flat(value)).max() / (np.abs(x).max() or 1) ** order)
+        allowed = np.maximum(10 * RELATIVE * sizes, 1e4 * EPSILON * scale) if scale else np.inf
+        tolerance = tolerance + MARGIN * our_noise + np.minimum(MARGIN * their_noise, allowed)
+        noisy = np.abs(theirs - ours) <= MARGIN * their_noise
+        if order == 1 and isinstance(right, np.ndarray):
+            # Constants that cancel show no noise. Take one for zero if its term is lost in the rounding of the others.
+            units = np.where(x == 0, 1, np.abs(x))
+            lost = 8 * EPSILON * (np.max(sizes.reshape(-1, len(x)) * units, axis=1, keepdims=True) / units).ravel()
+            tolerance = tolerance + np.where((our_noise == 0) & ((ours == 0) | (theirs == 0)), lost, 0)
+    blurred = noisy | (excess(theirs, ours, tolerance) <= 1)
+    title = "second derivative" if order == 2 else "derivative"
+    names = [title + jax.tree_util.keystr(path) for path, _ in jax.tree_util.tree_leaves_with_path(right)]
+    arrays = (jax.tree.leaves(_like(right, flat)) for flat in (theirs, ours, tolerance, blurred))
+    return [
+        Block(name, label, one, other, limit, turned, bool(explained.all()))
+        for name, turned, one, other, limit, explained in zip(names, flipped, *arrays, strict=True)
+    ]
+
+
+def check_derivative(
+    f: Callable[..., Any],
+    claimed: Any,
+    *args: Any,
+    argnums: int | Sequence[int] = 0,
+    order: int | None = None,
+    points: Sequence[Any] = (),
+    nearby: int = 0,
+) -> Check:
+    """Compare a hand-derived gradient, Jacobian or Hessian of ``f`` at ``args`` with autodiff, entry by entry.
+
+    An entry agrees if it is within 1e-8 of its own size, or within the rounding noise measured around the point.
+
+    Args:
+        f: a JAX function of ``args``.
+        claimed: a function of ``args``, which may use plain NumPy, or its value. The axes of f's output come first.
+        args: the point. An argument that is differentiated is a number, an array, or a dict of them.
+        argnums: which argument to differentiate in; for several, ``claimed`` gives a tuple.
+        order: 1 or 2. By default 2 if only a Hessian has the claimed shape.
+        points: further values of the differentiated argument at which to compare.
+        nearby: how many random points to add around each given one, within 10 % of each coordinate (0.1 of a zero).
+    """
+    checks.require_float64()
+    if inside_transform():
+        raise InputError("check_derivative writes a report, and cannot run inside jit, vmap or grad: call it outside")
+    single = isinstance(argnums, int | np.integer)
+    numbers = [int(k) for k in np.atleast_1d(argnums)]
+    if not callable(f) or not args:
+        raise InputError("check_derivative takes a function f, its claimed derivative, and then f's arguments")
+    if not numbers or len(set(numbers)) < len(numbers) or not all(0 <= k < len(args) for k in numbers):
+        raise InputError(f"argnums is {argnums!r}: it must name different arguments, from 0 to {len(args) - 1}")
+    nearby, points = checks.as_count("nearby", nearby, least=0), list(points)
+    if not callable(claimed) and (nearby or points):
+        raise InputError("points and nearby need claimed to be a function: a value holds at one point only")
+
+    def checked(name: str, point: Any) -> Any:
+        return _floats(name, point) if single else tuple(_floats(name, each) for each in point)
+
+    def arguments(point: Any) -> list[Any]:
+        moved = dict(zip(numbers, [point] if single else point, strict=True))
+        return [moved.get(k, argument) for k, argument in enumerate(args)]
+
+    def function(point: Any) -> Any:
+        value = f(*arguments(point))
+        return jnp.asarray(value) if isinstance(value, list | float | int) else value
+
+    def claim(point: Any) -> Any:
+        with np.errstate(all="ignore"):
+            found = claimed(*arguments(jax.tree.map(np.copy, point))) if callable(claimed) else claimed
+        return tuple(found) if not single and isinstance(found, list | np.ndarray | jax.Array) else found
+
+    def evaluate(point: Any) -> Any:
+        return jax.tree.map(np.asarray, function(jax.tree.map(jnp.asarray, point)))
+
+    first = checked("the argument", args[numbers[0]] if single else [args[k] for k in numbers])
+    given = [first, *(checked(f"points[{k}]", point) for k, point in enumerate(points))]
+    for k, point in enumerate(given[1:]):
+        if (shape := jax.tree.map(np.shape, point)) != jax.tree.map(np.shape, first):
+            raise InputError(f"points[{k}] has shape {shape}: it must be {jax.tree.map(np.shape, first)}")
+    value = evaluate(first)
+    kinds = {leaf.dtype for leaf in jax.tree.leaves(value)}
+    if kinds != {np.dtype(float)} or not _flat(value).size or not _flat(first).size:
+        raise InputError("f must take and return at least one real number, in float64")
+    order = _order(order, claim(first), value, first)
+    derivative = _differentiate(function, order, first, _flat(value).size < _flat(first).size)
+
+    rng, blocks, skipped = np.random.default_rng(0), [], 0
+    for k, centre in enumerate(given):
+        x = _flat(centre)
+        moves = NEAR * np.where(x == 0, 1, x) * rng.uniform(-1, 1, (nearby, len(x)))
+        for j, point in enumerate([centre, *(_like(centre, x + move) for move in moves)]):
+            value = evaluate(point)
+            if np.isfinite(_flat(value)).all():
+                shown = np.array2string(_flat(point), separator=", ", threshold=8, precision=8)
+                blocks += _compare(derivative, claim, point, value, order, f"at {shown}" if nearby or points else "")
+            elif j:
+                skipped += 1
+            else:
+                raise InputError(
+                    f"f is not finite at {f'points[{k - 1}]' if k else 'args'}: choose a point in its domain"
+                )
+    notes = [f"Random points left out because f is not finite there: {skipped}"] if skipped else []
+    return conclude(blocks, derivative(first), notes)
