@@ -55,7 +55,7 @@ class Allocation(NamedTuple):
         return totals
 
     def apportion(self, counts: np.ndarray, merit: np.ndarray, totals: np.ndarray) -> np.ndarray:
-        """Add or remove readings until whole ``counts`` (2, n) have the ``totals``, for a loss of sum(merit / counts)."""
+        """Bring whole ``counts`` (2, n) to the ``totals``, greedily for a loss of sum(merit / counts)."""
         counts = counts.copy()
         for k in np.flatnonzero(self.chosen):
             row = counts[k]

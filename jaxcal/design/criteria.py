@@ -122,10 +122,10 @@ def score(plan: Plan, criterion: Named | Own, x: Array, counts: Array, sharpness
         values, basis = jax.vmap(under)(plan.prior)
         return criterion.pool(values), basis
 
-    (value, basis), gradients = jax.vmap(jax.value_and_grad(loss, (0, 1), has_aux=True))(x, counts)
+    (value, basis), (by_x, by_counts) = jax.vmap(jax.value_and_grad(loss, (0, 1), has_aux=True))(x, counts)
     # The estimator gives a zero, not an infinite, variance to a parameter that it cannot identify.
     identified = jnp.all(jnp.diagonal(basis, axis1=2, axis2=3) > 0, axis=(1, 2))
-    return Scores(jnp.where(identified & jnp.isfinite(value), value, jnp.inf), *gradients, basis)
+    return Scores(jnp.where(identified & jnp.isfinite(value), value, jnp.inf), by_x, by_counts, basis)
 
 
 score_named = compiled()(score)

@@ -65,7 +65,7 @@ def _advance_one(
 
 @compiled()
 def _advance(
-    places: Places, allocation: Allocation, tolerance: Array, lanes: _Lane, counts: Array, scores: Scores
+    places: Places, allocation: Allocation, tolerance: Any, lanes: _Lane, counts: Any, scores: Scores
 ) -> tuple[_Lane, Designs, Designs, Array]:
     return jax.vmap(_advance_one, (None, None, None, 0, 0, 0))(places, allocation, tolerance, lanes, counts, scores)
 
@@ -78,7 +78,7 @@ def descend(
     counts: np.ndarray,
     tolerance: float,
 ) -> tuple[np.ndarray, Designs]:
-    """From coordinates ``z`` (s, 3 n + 2), until no step promises more than ``tolerance``: the new z and its designs."""
+    """From coordinates ``z`` (s, 3 n + 2), until no step promises more than ``tolerance``: the new z and designs."""
     shapes = jax.eval_shape(_LBFGS.init, z[0])
     memory = jax.tree.map(lambda leaf: np.zeros((len(z), *leaf.shape), leaf.dtype), shapes)
     unknown = np.full(len(z), np.inf)

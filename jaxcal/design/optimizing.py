@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.core import checks
-from jaxcal.core.compiling import inside_transform
+from jaxcal.core.compiling import QUICK_TO_COMPILE, inside_transform, supported
 from jaxcal.core.errors import InputError
 from jaxcal.design import criteria, equivalence, profile
 from jaxcal.design.allocation import ROUNDING, Allocation, make_allocation
@@ -97,6 +98,7 @@ def optimize(
     baseline = math.nan if widths and unestimated(given) else to_value(search.judge(own).loss[0])
     best = search.run(x, _rivals(places, allocation, own, not unestimated(given), residuals))
     scores, x, counts = search.judge(best), best.x[0], best.counts[0]
+    profile.require_no_pole(plan, x)
     bound = None
     if isinstance(judged, Named) and equivalence.applies(plan, judged):
         bound = equivalence.efficiency_bound(plan, judged, places, allocation, x, counts, scores.basis[0])
@@ -157,13 +159,15 @@ def _prepare(
     plan: Plan, criterion: Named | Own, places: Places, allocation: Allocation, lanes: int, own: Designs
 ) -> tuple[Search, Callable[[float], float]]:
     """The search, and the map from its loss back to the criterion."""
+    program: Callable[..., Scores]
     if isinstance(criterion, Named):
-        program = lambda *arguments: criteria.score_named(plan, criterion, *arguments)  # noqa: E731
+        program = partial(criteria.score_named, plan, criterion)
     else:  # compiled anew, because what the function closes over may have changed
-        program = jax.jit(lambda *arguments: criteria.score(plan, criterion, *arguments))
+        program = jax.jit(partial(criteria.score, plan, criterion), compiler_options=supported(QUICK_TO_COMPILE))
 
     def score(designs: Designs, sharpness: float, unit: float = 1.0) -> Scores:
-        loss, by_x, by_counts, basis = map(np.asarray, program(*map(np.asarray, designs), np.float64(sharpness)))
+        arguments: Any = np.asarray(designs.x), np.asarray(designs.counts), np.float64(sharpness)
+        loss, by_x, by_counts, basis = map(np.asarray, program(*arguments))
         return Scores(loss / unit, by_x / unit, by_counts / unit, basis)
 
     stages = criteria.SHARPNESS if isinstance(criterion, Named) and criterion.name == "worst" else (criteria.EXACT,)
@@ -189,7 +193,7 @@ def _prepare(
             "Use a smooth quantity, such as a mean width or a squared error"
         )
     unit = float(np.median(np.abs(probes.loss[finite]))) or 1.0 if finite.any() else 1.0
-    return replace(search, score=lambda *arguments: score(*arguments, unit)), lambda loss: float(loss * unit)
+    return replace(search, score=partial(score, unit=unit)), lambda loss: float(loss * unit)
 
 
 def _rivals(places: Places, allocation: Allocation, own: Designs, estimable: bool, residuals: bool) -> Designs:

@@ -64,6 +64,12 @@ class Places(NamedTuple):
         x = self.low + (self.high - self.low) * shapes[np.arange(count) % 4, np.arange(count)]
         return self.admit(np.concatenate([given[None], x[1:]]))
 
+    def held(self, x: np.ndarray) -> "Places":
+        """The same places, with the objects that stand at a limit in ``x`` (n,) kept there."""
+        near = 1e-6 * (self.high - self.low) if self.spacing == 0 else -np.inf
+        at_low, at_high = x - self.low <= near, self.high - x <= near
+        return self._replace(low=np.where(at_high, self.high, self.low), high=np.where(at_low, self.low, self.high))
+
     def tidy(self, x: np.ndarray) -> np.ndarray:
         """Put an object that the search has brought next to a limit on it."""
         near = (1e-12 if self.spacing > 0 else 1e-9) * (self.high - self.low)

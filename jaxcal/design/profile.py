@@ -12,6 +12,8 @@ from jaxcal.design.expected import Plan
 from jaxcal.design.places import Places
 
 GRID = 257
+# A derivative in a parameter that is so many times its largest value on the grid lies at a pole.
+POLE = 1e3
 
 
 class Profile(NamedTuple):
@@ -74,7 +76,7 @@ def require_regular(plan: Plan, places: Places) -> None:
     for index in kinds(plan, places, np.zeros((0, len(places.low))))[0]:
         x = np.linspace(places.low[index], places.high[index], GRID)
         curve = profile(plan, x)
-        if np.any(broken := ~np.isfinite(curve.y + curve.gradient.sum(axis=2))):
+        if np.any(broken := ~(np.isfinite(curve.y) & np.isfinite(curve.gradient).all(axis=2))):
             raise InputError(
                 f"the curve or its derivative in a parameter is not finite at x = {x[broken.any(axis=0)][0]:g}: "
                 "narrow the bounds, or check the parameters"
@@ -90,3 +92,17 @@ def require_regular(plan: Plan, places: Places) -> None:
                 f"an object near x = {x[exact.any(axis=0)][0]:g} would have no independent error, and so infinite "
                 "weight: give y a u for the error that remains there, or narrow the bounds"
             )
+
+
+def require_no_pole(plan: Plan, x: np.ndarray) -> None:
+    """Refuse a design ``x`` (n,) that has run into a pole between the points that ``require_regular`` saw."""
+    usual = np.abs(
+        profile(
+            plan, np.concatenate([np.linspace(plan.extent[0], plan.extent[1], GRID), plan.experiment.x_true])
+        ).gradient
+    )
+    usual = np.max(usual, axis=1, keepdims=True, where=np.isfinite(usual), initial=0)
+    if np.any(wild := np.any(np.abs(profile(plan, x).gradient) > POLE * usual, axis=(0, 2))):
+        raise InputError(
+            f"the curve has a pole near x = {x[wild][0]:g}, which would pass for the best place: narrow the bounds"
+        )

@@ -1,7 +1,7 @@
 """The search: descend with real counts from several starts, round, then exchange while that helps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -23,7 +23,7 @@ def joined(*parts: Designs) -> Designs:
 
 @dataclass(frozen=True)
 class Search:
-    score: Callable[[Designs, float], Scores]  # of ``lanes`` designs, at a sharpness
+    score: Callable[..., Scores]  # of ``lanes`` designs, at a ``sharpness``
     places: Places
     allocation: Allocation
     lanes: int
@@ -41,7 +41,7 @@ class Search:
         designs = designs.take(np.arange(self.lanes) % len(designs.x))
         z = np.hstack([self.places.encode(designs.x, self.rng), allocation.starts(self.lanes, self.rng)])
         for sharpness in self.stages:
-            judge = partial(lambda sharpness, trial: self.score(trial, sharpness), sharpness)
+            judge = partial(self.score, sharpness=sharpness)
             z, found = descend(judge, self.places, allocation, z, designs.counts, tolerance)
         return found
 
@@ -49,8 +49,7 @@ class Search:
         """The best of these designs, before or after their objects have moved downhill."""
         if np.any(self.places.high > self.places.low):
             moved = self._descend(designs, self.allocation._replace(chosen=np.zeros(2, bool)), tolerance)
-            designs = joined(designs, moved)
-            designs = designs._replace(x=self.places.tidy(designs.x))
+            designs = joined(designs, moved._replace(x=self.places.tidy(moved.x)))
         return designs.take([np.argmin(self.judge(designs).loss)])
 
     def _promising(self, designs: Designs, loss: float, count: int) -> Designs:
@@ -77,7 +76,11 @@ class Search:
                 "no design within the bounds can identify the model and give a finite criterion: widen the bounds, "
                 "fix a parameter, or choose a simpler model"
             )
-        return self._polish(best, FINE)
+        best = self._polish(best, FINE)
+        # A kink at a limit, such as that of a root at zero, stalls the other objects unless the one there is held.
+        best = replace(self, places=self.places.held(best.x[0]))._polish(best, FINE)
+        tidied = best._replace(x=self.places.tidy(best.x))
+        return tidied if self.judge(tidied).loss[0] <= self.judge(best).loss[0] + ROUGH else best
 
     def _exchange(self, best: Designs) -> Designs:
         scores = self.judge(best)
