@@ -19,8 +19,8 @@ from jaxcal.core.compiling import compiled
 from jaxcal.core.errors import FitError, InputError, Status
 
 _FAILURES = {
-    Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinite parameters. "
-    "Try another start, or a simpler model",
+    Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinite parameters, as for a vertical "
+    "line. Try another start, or a simpler model",
     Status.NOT_FINITE: "the model, its derivatives or its parameters are not finite at the start or at the solution, "
     "or the covariance is singular there (as when y is exact and the curve is flat). Check start, the model's domain "
     "and the uncertainties; for an exponential, subtract an offset from x",

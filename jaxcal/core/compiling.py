@@ -22,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # With arrays no larger than this, a call costs less than its dispatch, so only the time to compile matters.
 SMALL = 500
 QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-QUICK_TO_RUN = (("xla_cpu_prefer_vector_width", 512),)
+QUICK_TO_RUN = (("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", ""))
 MAX_CACHED = 300
 
 with jax.core.eval_context():

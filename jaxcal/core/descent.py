@@ -127,7 +127,9 @@ def descend(
             accept &= first | jnp.all(new.norms >= 0.02 * old.norms)
         control = _adapt(problem, state, new, change, accept, level)
         if not problem.linear:
-            relative = jnp.where(start == 0, new.norms, safe_divide(jnp.max(new.norms * jnp.abs(start)), jnp.abs(start)))
+            relative = jnp.where(
+                start == 0, new.norms, safe_divide(jnp.max(new.norms * jnp.abs(start)), jnp.abs(start))
+            )
             kept = jnp.where(first, relative, state.control.scales)
             control = control._replace(scales=jnp.where(cautious, kept, control.scales))
 

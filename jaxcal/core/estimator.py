@@ -1,7 +1,9 @@
 """The one estimator: parameters, true values and variance components, then their small-sample covariance."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +15,7 @@ from jaxcal.core.implicit import Units, fixed_point
 from jaxcal.core.kenward_roger import Expansion, expand
 from jaxcal.core.numerics import choose, epsilon, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step, Variables, rounding_floor, take_step
-from jaxcal.core.terms import project
+from jaxcal.core.terms import multiply
 
 MAX_ROUNDS = 300
 
@@ -130,9 +132,18 @@ def covariance_expansion(problem: Problem, theta: Array, spread: Array, step: St
     if not len(theta):
         return Expansion(jnp.zeros((0, *step.lower.shape), theta.dtype), jnp.zeros_like(step.lower))
 
-    def cov_fn(theta: Array) -> Array:
-        whitened = project(problem.terms(theta), step.linearisation.slopes).whiten(design)
-        return small.inverse(small.gram(whitened, whitened))
+    def normal_matrix(theta: Array) -> Array:
+        # Only derivatives are wanted, and those of a linear solve reuse the factorisation at the estimate.
+        solved = lax.custom_linear_solve(
+            jax.vmap(partial(multiply, problem.terms(theta), step.linearisation.slopes)),
+            design,
+            lambda _, right: step.structure.solve(step.structure.whiten(right))[0],
+            symmetric=True,
+        )
+        return jnp.sum(design[:, None] * solved[None], axis=(2, 3))
+
+    def cov_fn(moved: Array) -> Array:
+        return small.inverse(jnp.eye(len(design), dtype=theta.dtype) + (normal_matrix(moved) - normal_matrix(theta)))
 
     return expand(cov_fn, theta, spread)
 

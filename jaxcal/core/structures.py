@@ -96,9 +96,11 @@ class LowRank(NamedTuple):
 class Dense(NamedTuple):
     lower: Array  # the Cholesky factor, (c n, c n)
     factors: Array  # (r, c, n), already part of the matrix
+    singular: Array  # rounding can let such a matrix through with a tiny pivot, and its results would be noise
 
     def whiten(self, vectors: Array) -> Vectors:
-        return (self._substitute(vectors.reshape(len(vectors), -1), transposed=False),)
+        rows = jnp.where(self.singular, jnp.nan, vectors.reshape(len(vectors), -1))
+        return (self._substitute(rows, transposed=False),)
 
     def solve(self, whitened: Vectors) -> tuple[Array, Array]:
         solution = self._substitute(whitened[0], transposed=True).reshape(-1, *self.factors.shape[1:])
@@ -125,9 +127,8 @@ def factorise(blocks: Array, factors: list[Array], matrices: list[Array]) -> Str
         total = sum(matrices, jnp.where(same_point, blocks[:, None], 0))
         total = sum((factor[:, :, None, None] * factor[None, None] for factor in factors), total).reshape(size, size)
         lower = lax.linalg.cholesky(total, symmetrize_input=False)
-        # Rounding can let a singular matrix through with a tiny pivot; its results would be noise.
         singular = jnp.any(jnp.diagonal(lower) ** 2 <= 64 * jnp.finfo(total.dtype).eps * jnp.diagonal(total))
-        return Dense(jnp.where(singular, jnp.nan, lower), stacked)
+        return Dense(lower, stacked, singular)
     base: Structure
     if count == 1:
         base = Diagonal(1 / jnp.sqrt(blocks))

@@ -101,3 +101,10 @@ def adjustment(terms: Sequence[Term], slopes: Sequence[Array], dual: Array, ampl
         for variable, product in term.times(pulls):
             moves[variable] -= product
     return tuple(moves)
+
+
+def multiply(terms: Sequence[Term], slopes: Sequence[Array], vector: Array) -> Array:
+    """Z times one (c, n) vector."""
+    pulls = [jnp.sum(slope * vector, axis=0) for slope in slopes]
+    products = [slopes[variable] * product[None] for term in terms for variable, product in term.times(pulls)]
+    return sum(products[1:], products[0])

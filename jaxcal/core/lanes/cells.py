@@ -14,6 +14,16 @@ TINY = 3
 WORTH_STORING = 3
 
 
+def stored(array: Any) -> Any:
+    """Keep XLA from copying the array's computation into each use, which makes kernels too large to be vectorised."""
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(array)
+    # This XLA drops barriers before it fuses, but never copies a division; LLVM then removes that.
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array / lax.optimization_barrier(jnp.ones_like(array))
+    return stored(array.astype(np.float32)) > 0 if array.dtype == bool else array
+
+
 @dataclass(eq=False)
 class Cell:
     """An array over the long axes and then the lanes, in which an axis of length 1 is broadcast; or a NumPy scalar."""
@@ -35,18 +45,8 @@ class Cell:
         return self if self.constant else Cell(function(self.array), self.cost)
 
     def store(self) -> None:
-        """Keep XLA from copying the computation into each use, which makes kernels too large to be vectorised."""
-        if self.constant or self.cost < WORTH_STORING:
-            return
-        if jax.__version_info__ >= (0, 11):
-            self.array = lax.optimization_barrier(self.array)
-        elif jnp.issubdtype(self.array.dtype, jnp.floating):
-            # This XLA drops barriers before it fuses, but never copies a division; LLVM then removes that.
-            self.array = self.array / lax.optimization_barrier(jnp.ones_like(self.array))
-        elif self.array.dtype == bool:
-            number = self.array.astype(np.float32)
-            self.array = number / lax.optimization_barrier(jnp.ones_like(number)) > 0
-        self.cost = 0
+        if not self.constant and self.cost >= WORTH_STORING:
+            self.array, self.cost = stored(self.array), 0
 
 
 def constant(value: Any, dtype: Any) -> Cell:

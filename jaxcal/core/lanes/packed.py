@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcal.core.lanes.cells import stored
+
 # Dense algebra up to this size is written out across the lanes; above it, LAPACK is faster.
-SMALL = 24
+SMALL = 16
 
 
 def _dot(params: dict[str, Any], shape: tuple[int, ...], left: Array, right: Array) -> Array | None:
@@ -26,11 +28,11 @@ def _dot(params: dict[str, Any], shape: tuple[int, ...], left: Array, right: Arr
 def _cholesky(params: dict[str, Any], shape: tuple[int, ...], matrix: Array) -> Array | None:
     if matrix.ndim != 3 or len(matrix) > SMALL:
         return None
-    columns = []
+    columns: list[Array] = []
     for j in range(len(matrix)):
-        column = matrix[:, 0] / jnp.sqrt(matrix[:1, 0])
-        columns.append(jnp.pad(column, ((j, 0), (0, 0))))
-        matrix = matrix[1:, 1:] - column[1:, None] * column[None, 1:]
+        rest = matrix[:, j] - sum(column * column[j : j + 1] for column in columns)
+        below = np.arange(len(matrix))[:, None] >= j
+        columns.append(stored(jnp.where(below, rest * stored(1 / jnp.sqrt(rest[j : j + 1])), 0)))
     return jnp.stack(columns, axis=1)
 
 
@@ -44,13 +46,13 @@ def _triangular_solve(params: dict[str, Any], shape: tuple[int, ...], lower: Arr
         return None
     # Multiplying by the inverse is one pass over the lanes, and every solve with this triangle shares the inverse.
     size = len(lower)
-    rest = jnp.broadcast_to(jnp.eye(size, dtype=lower.dtype)[:, :, None], lower.shape)
-    rows = []
-    for j in range(size):
-        rows.append(rest[0] / lower[j, j][None])
-        rest = rest[1:] - lower[j + 1 :, j, None] * rows[-1][None]
-    inverse = jnp.stack(rows, axis=0 if params["transpose_a"] else 1)
-    return jnp.sum(inverse[:, :, None] * right[:, None], axis=0)
+    rows: list[Array] = []
+    for j, unit in enumerate(np.eye(size, dtype=lower.dtype)):
+        rest = unit[:, None] - sum(lower[j, k][None] * row for k, row in enumerate(rows))
+        rows.append(stored(rest * stored(1 / lower[j, j])[None]))
+    inverse = jnp.stack(rows)
+    columns = (inverse[k] if params["transpose_a"] else inverse[:, k] for k in range(size))
+    return stored(sum(column[:, None] * right[k][None] for k, column in enumerate(columns)))
 
 
 RULES: dict[str, Callable[..., Array | None]] = {

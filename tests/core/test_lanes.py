@@ -1,0 +1,50 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from jaxcal.core.lanes import lanes_last
+
+WEIGHTS = np.arange(30.0).reshape(5, 6)
+
+
+def shapes(a):
+    tiny, long = a[:2, :3], a.sum(axis=0)
+    return [
+        jnp.pad(tiny, ((1, 0), (0, 0)), constant_values=2.0).T[::2],
+        jnp.pad(tiny, 2),
+        jnp.concatenate([tiny, tiny**2]).reshape(3, 4),
+        jnp.stack([long, 2 * long], axis=1).reshape(2, 6),
+        (a[:, None, :, None] * tiny[None, :, None, :]).transpose(2, 1, 0, 3).max(axis=(1, 2)),
+        jnp.where(np.eye(2, 3, dtype=bool), tiny, 0).sum() + jnp.ones((2, 7)).sum(axis=1),
+        jnp.unstack(a, axis=1)[4],
+        jnp.split(tiny, [1], axis=1)[1],
+        jnp.any(a > 1, axis=0) & jnp.all(tiny < 2),
+        jnp.sort(long)[jnp.argmax(a[0])] + a[:0].sum(),
+        (a * WEIGHTS).astype(int) % 3,
+    ]
+
+
+def algebra(a):
+    matrix = a @ a.T + jnp.eye(5)
+    lower = jnp.linalg.cholesky(matrix)
+    solved = [lax.linalg.triangular_solve(lower, a, left_side=True, lower=True, transpose_a=t) for t in (False, True)]
+    return lower, solved, jnp.linalg.solve(matrix, a[:, 0]), jnp.einsum("ij,kj->ki", a, WEIGHTS[:2])
+
+
+def loops(a):
+    count, grown = lax.while_loop(lambda s: s[1].sum() < 200, lambda s: (s[0] + 1, s[1] * 1.5 + 0.1), (0, a[:2] ** 2))
+    never = lax.while_loop(lambda value: value > 100, lambda value: value - 1, a[0, 0])
+    key = jax.random.fold_in(jax.random.key(0), count)
+    return count, grown, never, lax.cond(a[0, 0] > 0, jnp.sin, jnp.cos, a[1]), jax.random.normal(key, (2,))
+
+
+@pytest.mark.parametrize("function", [shapes, algebra, loops])
+def test_equals_vmap(function):
+    batch = np.random.default_rng(0).normal(size=(5, 6, 8))
+    got, want = jax.jit(lambda b: (lanes_last(function, b), jax.vmap(function, -1, -1)(b)))(batch)
+    for mine, theirs in zip(jax.tree.leaves(got), jax.tree.leaves(want), strict=True):
+        assert mine.shape == theirs.shape and mine.dtype == theirs.dtype
+        assert_allclose(mine, theirs, rtol=1e-12, atol=1e-13)

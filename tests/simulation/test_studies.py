@@ -1,0 +1,144 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import LEVELS
+from scipy import stats
+
+import jaxcal as jc
+from jaxcal.simulation import bootstrapping, covering, runner, studies
+
+KEY = jax.random.key(7)
+
+
+def paper_like(sd=0.05, replicates=5, slope=3.0):
+    reference = jc.Instrument(0.05, replicates, u_rel_common=0.005)
+    return jc.Experiment(LEVELS + 10, [0, slope], jc.Instrument(sd, replicates), reference)
+
+
+def regression(slope=2.0):
+    return jc.Experiment(LEVELS, [1, slope], y=jc.Instrument(0.5))
+
+
+def test_a_grid_covers_and_compiles_once():
+    jc.coverage(KEY, [paper_like()] * 3, 10)
+    compilations = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
+    found = jc.coverage(KEY, [paper_like(), paper_like(0.01, 2, 10), paper_like(0.1, 10, -1)], 10_000)
+    assert not [event for event in compilations if "compile" in event]
+    assert_allclose(found.rate, 0.95, atol=0.008)
+    assert_allclose(found.stderr, np.sqrt(found.rate * (1 - found.rate) / 10_000))
+    assert not found.failures.any()
+
+
+def test_float32_gives_the_same_coverage():
+    found = jc.coverage(KEY, paper_like(), 40_000, precision="float32")
+    assert abs(found.rate - 0.95) < 4 * found.stderr and found.failures == 0
+
+
+def least_squares(fit, experiment, key):
+    interval = fit.confint()
+    return {
+        "params": fit.params,
+        "width": interval.upper[1] - interval.lower[1],
+        "power": fit.test([1.0, 2.0]).pvalue < 0.05,
+        "draw": jax.random.normal(key),
+    }
+
+
+def test_statistics_of_least_squares_have_their_exact_laws():
+    found = jc.study(KEY, [regression(), regression(2.05)], least_squares, 20_000)
+    design = np.column_stack([np.ones(10), LEVELS])
+    sd = 0.5 * np.sqrt(np.linalg.inv(design.T @ design).diagonal())
+    want = {
+        "params": [[1, 2], [1, 2.05]],
+        "width": 2 * stats.t.ppf(0.975, 8) * sd[1] * stats.chi.mean(8) / np.sqrt(8),
+        "power": [0.05, stats.ncf.sf(stats.f.ppf(0.95, 2, 8), 2, 8, 0.05**2 * LEVELS @ LEVELS / 0.25)],
+        "draw": 0,
+    }
+    for name, value in want.items():
+        assert_allclose((found.mean[name] - value) / found.stderr[name], 0, atol=4, err_msg=name)
+    assert_allclose([*found.sd["params"][0], found.sd["draw"][0]], [*sd, 1], rtol=0.02)
+
+
+@pytest.mark.parametrize("interval", ["parameters", "band", "pointwise", "predict", "inverse"])
+def test_exact_intervals_cover(interval):
+    at = {"band": 5 + 3 * np.tan(np.linspace(-1.55, 1.55, 60)), "parameters": None}.get(interval, 3.0)
+    found = jc.coverage(KEY, regression(), 4096, 0.8, interval=interval, at=at)
+    assert_allclose((found.rate - 0.8) / found.stderr, 0, atol=4)
+
+
+def test_second_order_restores_coverage_with_noisy_unequal_and_correlated_errors():
+    u = np.tile([0.8, 1.5], 50)
+    experiment = jc.Experiment(np.linspace(0, 5, 100), [0, 1], jc.Instrument(u=u), jc.Instrument(u=1.5), corr_xy=-0.3)
+
+    def both(fit, experiment, key):
+        plain = jc.fit(*fit.readings, corr_xy=-0.3)
+        return [each.test(experiment.params).pvalue > 0.05 for each in (plain, fit)]
+
+    plain, second = jc.study(KEY, experiment, both, 2048, second_order=True).mean
+    assert plain < 0.9 and 0.935 < second < 0.965
+
+
+def test_failed_runs_are_counted_and_not_covered():
+    def lucky(fit, experiment, key):
+        return jnp.array(True), fit.params[0]
+
+    # The square root is not finite where a simulated x is negative.
+    experiment = jc.Experiment(
+        LEVELS - 0.9, [2], jc.Instrument(0.1), jc.Instrument(u=0.1), lambda x, p: p[0] * jnp.sqrt(x)
+    )
+    found = jc.study(KEY, experiment, lucky, 3000)
+    assert_allclose(found.failures / 3000, stats.norm.cdf(-1), atol=0.025)
+    assert_allclose(found.mean[0], 1 - found.failures / 3000, rtol=1e-12)
+    assert_allclose(found.mean[1], 2, atol=0.01)
+
+
+def test_the_batch_and_a_traced_study_give_the_same_runs():
+    traced = jax.jit(lambda key: jc.study(key, [regression(), regression(2.05)], least_squares, 1500).mean)(KEY)
+    direct = jc.study(KEY, [regression(), regression(2.05)], least_squares, 1500).mean
+    for name in direct:
+        assert_allclose(traced[name], direct[name], rtol=1e-9)
+
+
+def test_checkpoints(tmp_path):
+    grid, path = [regression(), regression(2.05)], tmp_path / "study.npz"
+    whole = jc.study(KEY, grid, least_squares, 70_000)
+
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        jc.study(KEY, grid, least_squares, 70_000, checkpoint=path, progress=interrupt)
+    seen = []
+    resumed = jc.study(KEY, grid, least_squares, 70_000, checkpoint=path, progress=lambda done, _: seen.append(done))
+    assert seen[0] > runner.CALL_BLOCKS * runner.BLOCK and seen[-1] == 140_000
+    assert jax.tree.all(jax.tree.map(np.array_equal, resumed, whole))
+    others = [(1, grid, least_squares), (KEY, grid[::-1], least_squares), (KEY, grid, lambda fit, *_: fit.params)]
+    for other in others:
+        with pytest.raises(jc.InputError, match="another study"):
+            jc.study(*other, 70_000, checkpoint=path)
+    path.write_bytes(path.read_bytes()[:100])
+    with pytest.raises(jc.InputError, match="damaged"):
+        jc.study(KEY, grid, least_squares, 70_000, checkpoint=path)
+
+
+def test_the_fit_the_study_and_the_bootstrap_lower_for_cuda_without_callbacks():
+    experiment, fit = paper_like(), jc.fit(LEVELS, LEVELS**1.1)
+    plan = runner.make_plan(20, "cuda", memory=16 * 2**30)
+    assert plan.block == runner.make_plan(20, "cpu").block and plan.chunk > 100 * plan.block
+    assert runner.make_plan(20, "cuda", memory=2**30).chunk < plan.chunk
+    work = runner.make_work([0], 10**6, plan.block, 0, plan.together)
+    jobs = [
+        studies.make_job(experiment, covering.Covers(0.95, None, "region"), "float32", {}),
+        bootstrapping.make_job(fit, resample=False),
+    ]
+    programs = [(jc.fit, jc.simulate(KEY, experiment))]
+    for job in jobs:
+        stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
+        programs.append((lambda jobs, work: runner.run_blocks(plan, jobs, KEY, work), (stacked, work)))
+    for function, arguments in programs:
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+        assert "stablehlo.while" in text
+        assert "callback" not in text and "stablehlo.send" not in text and "stablehlo.outfeed" not in text
