@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import math
 import os
 import sys
 import textwrap
@@ -109,8 +110,10 @@ def write_csv(path: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
-        return "" if value is None or value != value else str(value).lower()
+        if str(value) in ("True", "False"):
+            return str(value).lower()
+        return "" if math.isnan(value) else float(value)
 
     buffer = io.StringIO()
-    csv.writer(buffer, quoting=csv.QUOTE_MINIMAL).writerows(map(cell, row) for row in (header, *rows))
+    csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC).writerows(map(cell, row) for row in (header, *rows))
     write_atomically(path, buffer.getvalue().encode("utf-8" if buffer.getvalue().isascii() else "utf-8-sig"))

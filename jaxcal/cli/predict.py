@@ -57,7 +57,7 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
     known, wanted = "yx" if arguments.inverse else "xy"
     new = None if arguments.file is None else _read(arguments, names, known, wanted)
     values, labels = (new.values, new.labels) if new else (np.array(arguments.values), None)
-    u, source = _uncertainty(arguments, new)
+    u, source = _uncertainty(arguments, new, _is_exact(fit, "xy".index(known)))
     rows = FileRows(new.rows, labels) if new else [f"value {k + 1}" for k in range(len(values))]
     with output.working("predicting"), reworded(flags("u", "replicates"), rows=rows):
         found = jax.device_get(getattr(fit, method)(values, u=u, **given(arguments, ["replicates"]), **levels))
@@ -107,13 +107,19 @@ def _read(arguments: Namespace, names: Names, known: str, wanted: str) -> NewRea
     return new
 
 
-def _uncertainty(arguments: Namespace, new: NewReadings | None) -> tuple[Any, str]:
+def _is_exact(fit: Fit, side: int) -> bool:
+    return side not in fit._setup.estimated and not fit.readings[side]._stated.has_terms
+
+
+def _uncertainty(arguments: Namespace, new: NewReadings | None, exact: bool) -> tuple[Any, str]:
     if new is not None and new.u is not None:
         refuse(arguments, ("u", "replicates"), "where the file has uncertainties, unless --u-column none drops them")
         return new.u, "the file's standard uncertainties, and no other"
     if arguments.u is not None:
         refuse(arguments, ["replicates"], "with --u, which is already that of the mean")
         return arguments.u, f"the standard uncertainty {arguments.u:g}, and no other"
+    if exact:
+        return None, "no uncertainty of their own, like those of the calibration; --u gives them one"
     count = f"a mean of {arguments.replicates}" if (arguments.replicates or 1) > 1 else "one reading"
     return None, f"the instrument's uncertainty in the calibration, for {count}"
 

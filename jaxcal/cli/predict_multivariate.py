@@ -64,6 +64,9 @@ def _readings(arguments: Namespace, names: Names, channels: int) -> tuple[Any, S
     columns = read.names["column"]
     if len(columns) != channels:
         raise InputError(f"the calibration has {channels} channels, and {len(columns)} were read: use --column")
+    for found, wanted in zip(columns, names.x_columns or columns, strict=True):
+        if arguments.column is None and found.casefold() != wanted.casefold():
+            raise InputError(f"the calibration has {wanted!r} where the file has {found!r}: confirm it with --column")
     if names.x_columns and columns != names.x_columns and set(columns) == set(names.x_columns):
         raise InputError("--column has the calibration's channels in another order: leave it out")
     return read.values["column"], read.labels, with_flags(read.description)

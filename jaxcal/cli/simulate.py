@@ -101,7 +101,7 @@ def _columns(kind: str, names: tuple[str, ...], at: list[float] | None) -> list[
     if kind == "parameters":
         return [f"parameter {name}" for name in names]
     if kind in ("region", "band"):
-        return [kind]
+        return ["band at all given x" if at and kind == "band" else kind]
     return [f"{kind} at {x:.10g}" for x in at] if at else [f"{kind} at mid-range"]
 
 

@@ -37,7 +37,7 @@ def reword(
         name, value = found.groups()
         if name not in keywords:
             return found[0]
-        if value is None and "_" not in name:
+        if value is None and "_" not in name and found.start():
             mentioned.append(keywords[name])
             return name
         return keywords[name] + ("" if value in (None, "", "True") else " " + value.strip("'"))

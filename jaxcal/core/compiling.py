@@ -111,12 +111,14 @@ def _call_cached(folder: Path, function: Callable[..., Any], constants: tuple, a
             stored = (folder / name).read_bytes()
             if stored[:32] != hashlib.sha256(stored[32:]).digest():
                 raise OSError("the entry is damaged")
-            parts = pickle.loads(stored[32:])
-            if b"lapack" in parts[0]:  # JAX loads LAPACK only when it lowers a call to it
+            code, inputs, outputs = pickle.loads(stored[32:])
+            if b"lapack" in code:  # JAX loads LAPACK only when it lowers a call to it
                 jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
-            _loaded[name] = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+            _loaded[name] = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.devices()[:1]
+            )
         except Exception:  # whatever is wrong with an entry, compiling again mends it
-            lowered = jax.jit(lambda *leaves: function(*constants, *tree.unflatten(leaves))).lower(*leaves)
+            lowered = jax.jit(lambda *leaves: function(*constants, *jax.tree.unflatten(tree, leaves))).lower(*leaves)
             _loaded[name] = _compile_uncached(lowered, options)
             with contextlib.suppress(Exception):
                 stored = pickle.dumps(serialize_executable.serialize(_loaded[name]))

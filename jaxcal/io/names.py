@@ -1,6 +1,6 @@
 """What the user calls the things in a calibration. A fit holds numbers alone."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -61,7 +61,8 @@ def names_of(fit: Any, table: Any = None, **given: Any) -> Names:
     chosen: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     for name, value in chosen.items():
         if name in lengths:
-            chosen[name] = tuple(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else ()
+            listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+            chosen[name] = tuple(map(str, value)) if listed else ()
             if len(chosen[name]) != lengths[name]:
                 raise InputError(f"{name} must be a list of {lengths[name]} names")
         elif not isinstance(value, str):

@@ -44,7 +44,7 @@ def legend(ax: Axes, columns: int = 3) -> Axes:
 
 def points(ax: Axes, x: Any, y: Any, **keywords: Any) -> None:
     style: dict[str, Any] = {"fmt": "o", "color": INK, "markersize": 3.5, "elinewidth": 0.9, "zorder": 3}
-    crowd = {"markersize": 1, "elinewidth": 0.2, "rasterized": True, "zorder": 0.5}
+    crowd: dict[str, Any] = {"markersize": 1, "elinewidth": 0.2, "rasterized": True, "zorder": 0.5}
     ax.errorbar(x, y, **(style | (crowd if len(x) > CROWD else {}) | keywords))
 
 

@@ -65,6 +65,8 @@ def _results(fit: Fit, names: Names, level: float) -> Parts:
         ]
         header = ["parameter", "estimate", "u", *(f"r with {fit.names[k]}" for k in free)]
         caption = "For calculating: the parameters are correlated, so rounded ones can miss the curve."
+        if len(free) > 5 or np.linalg.eigvalsh(correlation)[0] < 1e-6:
+            caption += " These figures cannot give the curve's uncertainty: take that from the saved calibration."
         columns = slice(None if 1 < len(free) <= 5 else 3)
         parts.append(Grid(caption, header[columns], [row[columns] for row in rows]))
     if not fit._setup.options.implicit:

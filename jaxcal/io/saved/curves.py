@@ -164,7 +164,9 @@ def _read_state(fields: Fields, results: Fields, setup: Setup) -> State:
         exact=np.array(fields.flag("exact")),  # type: ignore[arg-type]
         status=np.array(Status.OK, np.int32),  # type: ignore[arg-type]
     )
-    return State(solution, frame, tuple(fields.array("levels", points)) if options.relative_to == "fitted" else None)
+    if fields.has("levels") != (options.relative_to == "fitted"):
+        raise fields.fault("levels", "must be given if relative_to is fitted, and only then")
+    return State(solution, frame, tuple(fields.array("levels", points)) if fields.has("levels") else None)
 
 
 def _read_estimates(fields: Fields, setup: Setup) -> Estimates:

@@ -89,7 +89,8 @@ def _read_classical(fields: Fields) -> ClassicalFit:
     channels = as_channels(fields.items("channels", list), columns) if fields.has("channels") else None
     if q != (columns if channels is None else len(channels)):
         raise fields.fault("slope", "must have one column for each channel")
-    reduced = fields.has("reduction")
+    if (reduced := fields.has("reduction")) and fields.has("cov_residual"):
+        raise fields.fault("cov_residual", "must be null after a reduction")
     return ClassicalFit(
         slope=slope,
         reading_mean=fields.array("reading_mean", (q,)),
@@ -113,7 +114,7 @@ def _read_reduction(fields: Fields, p: int, q: int) -> Reduction:
         response=fields.array("response", (p, p)),
         cov=fields.array("cov", (p, p)),
         scale=fields.array("scale", (q,)),
-        loadings=fields.array("loadings", (0, q), (None, q)),
+        loadings=fields.array("loadings", (None, q)),
         log_misfit=fields.array("log_misfit", (2,)),
         method=fields.text("method", "factors", "select", "components"),
         counts=tuple(fields.items("counts", int)),
