@@ -35,6 +35,12 @@ def test_a_grid_gives_coverage_bias_and_width(run, monkeypatch):
     assert "belongs to another study" in run(f"{line} --seed 4").fault()
 
 
+def test_predictions_are_judged_at_each_given_x(run):
+    Path("plan.toml").write_text(TRUTH + "y.u = 0.1\n")
+    (found,) = run("simulate plan.toml --interval predict --at 1,3 --runs 2000 --json").json()["experiments"]
+    np.testing.assert_allclose(found["coverage"]["predict"]["rate"], [0.95, 0.95], atol=0.02)
+
+
 def test_a_saved_calibration_is_simulated_as_it_was_analysed(run, monkeypatch):
     calls = []
 
