@@ -67,30 +67,29 @@ class Blocks(NamedTuple):
 
 
 class LowRank(NamedTuple):
-    """``base`` + U U'. Each factor's amplitude is fitted like a parameter with a unit prior.
+    """``base`` + u u'; the base may be one of these too. The amplitude of u is fitted like a parameter with a prior.
 
-    That is Woodbury's identity without its subtraction, so a common error far above the independent ones is safe.
+    That is Woodbury's identity without its subtraction, so common errors far above the independent ones are safe.
     """
 
     base: Structure
-    factors: Array  # U, whitened by the base: (r, c n)
-    lower: Array  # the Cholesky factor of I + U' base^-1 U
+    factor: Vectors  # u, whitened by the base
+    capacitance: Array  # 1 + u' base^-1 u
 
     def whiten(self, vectors: Array) -> Vectors:
-        (plain,) = self.base.whiten(vectors)
-        overlap = small.gram((self.factors,), (plain,))
-        amplitudes = small.solve_lower(self.lower, small.solve_lower(self.lower, overlap), transposed=True).T
-        return plain - small.matmul(amplitudes, self.factors), amplitudes
+        plain = self.base.whiten(vectors)
+        amplitudes = small.gram(plain, self.factor) / self.capacitance
+        return *(piece - amplitudes * own for piece, own in zip(plain, self.factor, strict=True)), amplitudes
 
     def solve(self, whitened: Vectors) -> tuple[Array, Array]:
-        return self.base.solve(whitened[:1])[0], whitened[1].T
+        solution, earlier = self.base.solve(whitened[:-1])
+        return solution, jnp.concatenate([earlier, whitened[-1].T])
 
     def logdet(self) -> Array:
-        return self.base.logdet() + 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower)))
+        return self.base.logdet() + jnp.log(self.capacitance)
 
     def precision(self) -> Array:
-        explained, _ = self.base.solve((small.solve_lower(self.lower, self.factors),))
-        return self.base.precision() - jnp.sum(explained**2, axis=0)
+        return self.base.precision() - self.base.solve(self.factor)[0][0] ** 2 / self.capacitance
 
 
 class Dense(NamedTuple):
@@ -121,8 +120,8 @@ def factorise(blocks: Array, factors: list[Array], matrices: list[Array]) -> Str
     """The cheapest structure for the sum of blocks (c, c, n), squared factors (c, n) and matrices (c, n, c, n)."""
     count, _, points = blocks.shape
     size = count * points
-    stacked = jnp.stack(factors) if factors else jnp.zeros((0, count, points), blocks.dtype)
     if matrices:
+        stacked = jnp.stack(factors) if factors else jnp.zeros((0, count, points), blocks.dtype)
         same_point = jnp.eye(points, dtype=bool)[None, :, None, :]
         total = sum(matrices, jnp.where(same_point, blocks[:, None], 0))
         total = sum((factor[:, :, None, None] * factor[None, None] for factor in factors), total).reshape(size, size)
@@ -135,8 +134,7 @@ def factorise(blocks: Array, factors: list[Array], matrices: list[Array]) -> Str
     else:
         identity = jnp.broadcast_to(jnp.eye(count, dtype=blocks.dtype)[:, :, None], blocks.shape)
         base = Blocks(small.solve_lower(small.cholesky(blocks), identity))
-    if not factors:
-        return base
-    whitened = base.whiten(stacked)
-    capacitance = jnp.eye(len(factors), dtype=blocks.dtype) + small.gram(whitened, whitened)
-    return LowRank(base, whitened[0], small.cholesky(capacitance))
+    for factor in factors:
+        whitened = base.whiten(factor[None])
+        base = LowRank(base, whitened, 1 + small.gram(whitened, whitened)[0, 0])
+    return base

@@ -128,11 +128,6 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, numbers: int) -> An
 
 
 @functools.cache
-def _on_one_device() -> Any:
-    return jax.jit(run_blocks, static_argnums=0, compiler_options=supported(QUICK_TO_RUN))
-
-
-@functools.cache
 def _on_mesh(mesh: Mesh) -> Any:
     def sharded(plan: Plan, jobs: Job, key: Array, work: Work) -> Any:
         shared, split = PartitionSpec(), PartitionSpec("blocks")
@@ -157,30 +152,20 @@ def run(jobs: Job, key: Array, streams: list[int], runs: int, plan: Plan, start:
     capacity = CALL_BLOCKS if plan.cpu else 4 * plan.together
     share = min(capacity, -(-max(total - start, 1) // (threads * len(devices))))
 
-    if len(devices) == 1:
-        function, (jobs, key) = _on_one_device(), jax.device_put((jobs, key))
+    mesh = Mesh(np.array(devices), ("blocks",))
 
-        def place(work: Work) -> Work:
-            return work
-    else:
-        mesh = Mesh(np.array(devices), ("blocks",))
+    def spread(array: Any, *axes: str) -> Array:
+        array = np.asarray(array)
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, PartitionSpec(*axes)), array.__getitem__)
 
-        def spread(array: Any, *axes: str) -> Array:
-            array = np.asarray(array)
-            return jax.make_array_from_callback(
-                array.shape, NamedSharding(mesh, PartitionSpec(*axes)), array.__getitem__
-            )
-
-        def place(work: Work) -> Work:
-            return jax.tree.map(lambda leaf: spread(leaf, "blocks"), work)
-
-        function, jobs = _on_mesh(mesh), jax.tree.map(spread, jobs)
-        key = jax.random.wrap_key_data(spread(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+    jobs = jax.tree.map(spread, jobs)
+    key = jax.random.wrap_key_data(spread(jax.random.key_data(key)), impl=jax.random.key_impl(key))
 
     def call(first: int, launch_only: bool = False) -> tuple[Work, Any]:
         work = make_work(streams, runs, plan.block, first, first + share * len(devices))
         work = jax.tree.map(lambda a: np.pad(a.reshape(-1, share), ((0, 0), (0, capacity - share))).ravel(), work)
-        results = function(plan, jobs, key, place(work._replace(runs=0 * work.runs) if launch_only else work))
+        sent = work._replace(runs=0 * work.runs) if launch_only else work
+        results = _on_mesh(mesh)(plan, jobs, key, jax.tree.map(lambda leaf: spread(leaf, "blocks"), sent))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[work.runs > 0], (work, results))
 
     firsts = range(start, total, share * len(devices))

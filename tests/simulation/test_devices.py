@@ -1,4 +1,7 @@
-"""A seed gives the same runs on threads, on several devices, in several processes, and after a kill."""
+"""A seed gives the same runs on threads, on several devices, in several processes, and after a kill.
+
+XLA compiles a sharded program differently, which can change the last bit. One other run would change the sixth digit.
+"""
 
 import ipaddress
 import os
@@ -23,14 +26,21 @@ if cluster:
 kill = lambda done, total: os.kill(os.getpid(), signal.SIGKILL)
 experiment = jc.Experiment(np.linspace(1, 10, 10), [1, 2], y=jc.Instrument(u=0.5))
 found = jc.study(3, experiment, lambda fit, *_: fit.params, {RUNS}, checkpoint=checkpoint, progress=mode == "kill" and kill)
-print("result", jax.device_count(), found.mean.tobytes().hex(), found.sd.tobytes().hex())
+print("result", jax.device_count(), *found.mean.tolist(), *found.sd.tolist())
 """
 
 
 @pytest.fixture(scope="module")
 def expected():
     found = jc.study(3, jc.Experiment(LEVELS, [1, 2], y=jc.Instrument(u=0.5)), lambda fit, *_: fit.params, RUNS)
-    return f"{found.mean.tobytes().hex()} {found.sd.tobytes().hex()}"
+    return [*found.mean, *found.sd]
+
+
+def result(output):
+    """The number of devices, and the study's figures."""
+    assert "result" in output, output
+    devices, *figures = output.partition("result")[2].splitlines()[0].split()
+    return int(devices), list(map(float, figures))
 
 
 def launch(devices, *arguments):
@@ -48,10 +58,14 @@ def outputs(*processes):
             process.kill()
 
 
-def test_killed_and_resumed_on_three_devices(expected, tmp_path):
+def test_killed_and_resumed_is_identical(expected, tmp_path):
     assert "result" not in outputs(launch(1, tmp_path / "state", "kill"))[0]
     assert (tmp_path / "state").exists()
-    assert f"result 3 {expected}" in outputs(launch(3, tmp_path / "state", "finish"))[0]
+    assert result(*outputs(launch(1, tmp_path / "state", "finish"))) == (1, expected)
+
+
+def test_three_devices(expected, tmp_path):
+    assert result(*outputs(launch(3, tmp_path / "state", "finish"))) == (3, pytest.approx(expected, rel=1e-14, abs=0))
 
 
 def test_two_processes(expected, tmp_path):
@@ -62,4 +76,4 @@ def test_two_processes(expected, tmp_path):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     for output in outputs(*(launch(2, tmp_path / "state", "finish", port, rank) for rank in range(2))):
-        assert f"result 4 {expected}" in output
+        assert result(output) == (4, pytest.approx(expected, rel=1e-14, abs=0))

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,8 +72,8 @@ def test_exact_intervals_cover(interval):
 
 
 def test_second_order_restores_coverage_with_noisy_unequal_and_correlated_errors():
-    u = np.tile([0.8, 1.5], 50)
-    experiment = jc.Experiment(np.linspace(0, 5, 100), [0, 1], jc.Instrument(u=u), jc.Instrument(u=1.5), corr_xy=-0.3)
+    u = np.tile([1.0, 1.8], 50)
+    experiment = jc.Experiment(np.linspace(0, 5, 100), [0, 1], jc.Instrument(u=u), jc.Instrument(u=2.0), corr_xy=-0.3)
 
     def both(fit, experiment, key):
         plain = jc.fit(*fit.readings, corr_xy=-0.3)
@@ -141,4 +143,4 @@ def test_the_fit_the_study_and_the_bootstrap_lower_for_cuda_without_callbacks():
     for function, arguments in programs:
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
         assert "stablehlo.while" in text
-        assert "callback" not in text and "stablehlo.send" not in text and "stablehlo.outfeed" not in text
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)
