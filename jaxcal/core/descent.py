@@ -93,6 +93,13 @@ def _adapt(problem: Problem, state: _State, new: _Point, change: Array, accept: 
     return _Control(jnp.where(undamped, (gain * secant).clip(0.1, 10), 1), damping, scales)
 
 
+def _steepest(problem: Problem, theta: Array) -> Array:
+    """The slope beyond which a line counts as vertical: its fitted true x would soon be rounding noise."""
+    x, y = problem.observed
+    height = jnp.max(jnp.abs(y)) + jnp.sqrt(jnp.max(problem.variances(theta)[1]))
+    return epsilon(x) ** -0.55 * height / jnp.max(jnp.abs(x))
+
+
 def is_stationary(distance: Array, scale: Array, floor: Array) -> Array:
     """Whether a squared step is too small to matter, beside the residuals' ``scale`` and the rounding ``floor``."""
     return distance <= epsilon(distance) ** 0.55 * scale + 1e3 * floor
@@ -106,6 +113,10 @@ def descend(
     A ``cautious`` descent begins heavily damped, and measures each parameter's steps against its start value.
     """
     eps = epsilon(start)
+    steepest = _steepest(problem, theta) if problem.straight else None
+
+    def vertical(point: _Point) -> Array | bool:
+        return steepest is not None and jnp.abs(point.params[-1]) > steepest
 
     def advance(state: _State) -> _State:
         old, first = state.point, state.passes == 0
@@ -156,13 +167,14 @@ def descend(
     nowhere = _Point(start, shift, zero + jnp.inf, identity, jnp.zeros_like(start), zero + jnp.inf)
     most = MAX_LINEAR_PASSES if problem.linear else MAX_PASSES
     state = lax.while_loop(
-        lambda state: ~state.done & (state.rejections < MAX_REJECTIONS) & (state.passes < most),
+        lambda state: ~(state.done | vertical(state.point)) & (state.rejections < MAX_REJECTIONS) & (state.passes < most),
         advance,
         _State(nowhere, _Control(zero + 1, zero + 10 * cautious, jnp.zeros_like(start)), count, count, count, no, no),
     )
     point = state.point
     status = jnp.where(jnp.all(jnp.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)
     status = jnp.where(state.done, status, Status.NOT_CONVERGED)
+    status = jnp.where(vertical(point), Status.NOT_IDENTIFIED, status)
     status = jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status)
     params = point.params - jnp.where(state.done, small.solve_lower(point.lower, point.coordinates, transposed=True), 0)
     return Minimum(params, point.shift, point.chi2, point.lower, status.astype(jnp.int32), state.struggled)

@@ -261,7 +261,7 @@ def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress
     parts, done = [], 0
     with reporter(progress, runs) as report:
         stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
-        for work, blocks in runner.run(stacked, key, [0], runs, runner.make_plan(numbers)):
+        for work, blocks in runner.Batch(stacked, key, [0], runs, runner.make_plan(numbers)).compile().results():
             parts.append(jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), blocks))
             report(done := done + int(work.runs.sum()))
     refits = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:runs], *parts)

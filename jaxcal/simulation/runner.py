@@ -8,8 +8,8 @@ import functools
 import math
 import os
 from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -127,63 +127,78 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, numbers: int) -> An
     return lax.map(lambda one: _run_block(plan, job, shared, key, one), work)
 
 
-@functools.cache
-def _on_mesh(mesh: Mesh) -> Any:
-    def sharded(plan: Plan, jobs: Job, key: Array, work: Work) -> Any:
-        shared, split = PartitionSpec(), PartitionSpec("blocks")
-        each = functools.partial(run_blocks, plan)
-        return jax.shard_map(each, mesh=mesh, in_specs=(shared, shared, split), out_specs=split, check_vma=False)(
-            jobs, key, work
-        )
-
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    return jax.jit(sharded, static_argnums=0, out_shardings=everywhere, compiler_options=supported(QUICK_TO_RUN))
+@functools.lru_cache(maxsize=64)
+def _program(mesh: Mesh, plan: Plan, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
+    shared, split = PartitionSpec(), PartitionSpec("blocks")
+    sharded = jax.shard_map(
+        functools.partial(run_blocks, plan), mesh=mesh, in_specs=(shared, shared, split), out_specs=split, check_vma=False
+    )
+    lowered = jax.jit(sharded, out_shardings=NamedSharding(mesh, shared)).lower(*tree.unflatten(shapes))
+    return lowered.compile(supported(QUICK_TO_RUN))
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run(jobs: Job, key: Array, streams: list[int], runs: int, plan: Plan, start: int = 0) -> Iterator[tuple[Work, Any]]:
-    """Yield the blocks from ``start`` on, in order and a batch at a time, with their results on the host."""
-    devices = jax.devices()
-    threads = _cores() if plan.cpu and len(devices) == 1 else 1
-    total = len(streams) * -(-runs // plan.block)
-    capacity = CALL_BLOCKS if plan.cpu else 4 * plan.together
-    share = min(capacity, -(-max(total - start, 1) // (threads * len(devices))))
+class Batch:
+    """Stacked jobs that share one program, placed on all devices."""
 
-    mesh = Mesh(np.array(devices), ("blocks",))
+    def __init__(self, jobs: Job, key: Array, streams: list[int], runs: int, plan: Plan) -> None:
+        self.streams, self.runs, self.plan = streams, runs, plan
+        self.mesh = Mesh(np.array(jax.devices()), ("blocks",))
+        self.jobs = jax.tree.map(self._spread, jobs)
+        self.key = jax.random.wrap_key_data(self._spread(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+        self.capacity = CALL_BLOCKS if plan.cpu else 4 * plan.together
 
-    def spread(array: Any, *axes: str) -> Array:
-        array = np.asarray(array)
-        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, PartitionSpec(*axes)), array.__getitem__)
+    def _spread(self, array: Any, *axes: str) -> Array:
+        array, sharding = np.asarray(array), NamedSharding(self.mesh, PartitionSpec(*axes))
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    jobs = jax.tree.map(spread, jobs)
-    key = jax.random.wrap_key_data(spread(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+    def _arguments(self, work: Work) -> tuple[Any, ...]:
+        return self.jobs, self.key, jax.tree.map(lambda leaf: self._spread(leaf, "blocks"), work)
 
-    def call(first: int, launch_only: bool = False) -> tuple[Work, Any]:
-        work = make_work(streams, runs, plan.block, first, first + share * len(devices))
-        work = jax.tree.map(lambda a: np.pad(a.reshape(-1, share), ((0, 0), (0, capacity - share))).ravel(), work)
-        sent = work._replace(runs=0 * work.runs) if launch_only else work
-        results = _on_mesh(mesh)(plan, jobs, key, jax.tree.map(lambda leaf: spread(leaf, "blocks"), sent))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[work.runs > 0], (work, results))
+    def _work(self, first: int, share: int) -> Work:
+        """``share`` blocks for each device, padded to the one shape that is compiled."""
+        work = make_work(self.streams, self.runs, self.plan.block, first, first + share * self.mesh.size)
+        return jax.tree.map(lambda a: np.pad(a.reshape(-1, share), ((0, 0), (0, self.capacity - share))).ravel(), work)
 
-    firsts = range(start, total, share * len(devices))
+    def compile(self) -> "Batch":
+        """Compile once, before several threads need the program. Other batches may compile meanwhile."""
+        leaves, tree = jax.tree.flatten(self._arguments(self._work(0, 1)))
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
+        self.program = _program(self.mesh, self.plan, tree, shapes)
+        return self
+
+    def results(self, start: int = 0) -> Iterator[tuple[Work, Any]]:
+        """Yield the blocks from ``start`` on, in order and a call at a time, with their results on the host."""
+        threads = cores() if self.plan.cpu and self.mesh.size == 1 else 1
+        total = len(self.streams) * -(-self.runs // self.plan.block)
+        share = min(self.capacity, -(-max(total - start, 1) // (threads * self.mesh.size)))
+
+        def call(first: int) -> tuple[Work, Any]:
+            work = self._work(first, share)
+            results = self.program(*self._arguments(work))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[work.runs > 0], (work, results))
+
+        yield from in_order(call, range(start, total, share * self.mesh.size), threads, ahead=2 * threads)
+
+
+def in_order(function: Callable[[Any], Any], items: Iterable[Any], threads: int, ahead: int) -> Iterator[Any]:
+    """``map`` on threads, at most so many items ahead."""
     if threads == 1:
-        yield from map(call, firsts)
+        yield from map(function, items)
         return
-    call(start, launch_only=True)  # compile once, not in every thread
-    with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Any] = deque()
-        try:
-            for first in firsts:
-                waiting.append(pool.submit(call, first))
-                if len(waiting) > 2 * threads:
-                    yield waiting.popleft().result()
-            while waiting:
+    pool, waiting = ThreadPoolExecutor(threads), deque[Future]()
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > ahead:
                 yield waiting.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def numbers_in(*trees: Any) -> int:

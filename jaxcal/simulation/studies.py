@@ -28,6 +28,7 @@ from jaxcal.simulation.sampling import Noise, Sampler, sampler_of, widths_of, wi
 from jaxcal.simulation.variates import as_key
 
 CHECKPOINT_SECONDS = 1.0
+MAX_COMPILERS = 4
 Statistic = Callable[[Fit, Experiment, Array], Any]
 
 
@@ -199,11 +200,14 @@ def _run_on_host(
         int(np.minimum(totals.blocks[g] * plan.block, runs).sum()) for g, plan in zip(groups, plans, strict=True)
     )
     saved = -math.inf
+    batches = (
+        runner.Batch(jax.tree.map(lambda *leaves: np.stack(leaves), *(jobs[k] for k in group)), key, group, runs, plan)
+        for group, plan in zip(groups, plans, strict=True)
+    )
+    compilers = min(runner.cores(), len(groups), MAX_COMPILERS)
     with reporter(progress, runs * len(jobs)) as report:
-        for group, plan in zip(groups, plans, strict=True):
-            start = int(totals.blocks[group].sum())
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(jobs[index] for index in group))
-            for work, blocks in runner.run(stacked, key, group, runs, plan, start):
+        for batch in runner.in_order(runner.Batch.compile, batches, compilers, ahead=compilers):
+            for work, blocks in batch.results(start=int(totals.blocks[batch.streams].sum())):
                 totals.add(work.stream, blocks)
                 done += int(work.runs.sum())
                 if checkpoint is not None and (
