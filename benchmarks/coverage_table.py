@@ -45,7 +45,9 @@ def intervals(runs):
             found = jc.study(1, grid, covered, runs, **options)
             for k, sd in enumerate(sds):
                 name = method if sd is None else f"excess, true sd {sd:g}"
-                print(f"| {curve} | {name} | {' | '.join(cell(rates[k]) for rates in found.mean)} | {found.failures[k]} |")
+                print(
+                    f"| {curve} | {name} | {' | '.join(cell(rates[k]) for rates in found.mean)} | {found.failures[k]} |"
+                )
 
 
 def noisy_x(runs):
@@ -62,7 +64,12 @@ def noisy_x(runs):
 
 def robustness(runs):
     print("| Errors | Precision | Region | Failed |\n" + "|---" * 4 + "|")
-    cases = [("normal", None, "float64"), ("normal", None, "float32"), ("rectangular", None, "float64"), ("t", 5, "float64")]
+    cases = [
+        ("normal", None, "float64"),
+        ("normal", None, "float32"),
+        ("rectangular", None, "float64"),
+        ("t", 5, "float64"),
+    ]
     for distribution, dof, precision in cases:
         law = {"distribution": distribution, "dof": dof}
         instruments = jc.Instrument(0.1, 3, **law), jc.Instrument(0.2, 3, u_rel_common=0.005, **law)

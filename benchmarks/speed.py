@@ -35,6 +35,10 @@ def seconds(function, repeats=1):
     return min(times)
 
 
+def figure(number):
+    return f"{float(f'{number:.3g}'):,.10g}"
+
+
 def race(work, ours, count, rivals, repeats=3):
     """Print a row for each rival, given as name: (function, its number of fits). Rounds alternate between them."""
     first = seconds(ours)
@@ -45,8 +49,8 @@ def race(work, ours, count, rivals, repeats=3):
             best[name] = min(best[name], seconds(function))
     for name, (_, fits) in rivals.items():
         mine, theirs = count / best[None], fits / best[name]
-        shown = [f"{float(f'{rate:.3g}'):,.10g}" for rate in (mine, theirs)]
-        print(f"| {work} | {shown[0]} | {name} | {shown[1]} | {float(f'{mine / theirs:.3g}'):g} | {first - best[None]:.1f} s |", flush=True)
+        cells = [work, figure(mine), name, figure(theirs), figure(mine / theirs), f"{first - best[None]:.0f} s"]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def means(params, runs):
@@ -118,7 +122,12 @@ def single():
         return [jc.fit(jc.Readings(a, u=u), jc.Readings(b, u=u)).params for a, b in zip(x, y, strict=True)]
 
     jax.clear_caches()
-    race("`fit`: 10 points, call by call", ours, 2000, {"`odrpack`": (lambda: peers.odrpack_loop(x, y, u, u, params), 2000)})
+    race(
+        "`fit`: 10 points, call by call",
+        ours,
+        2000,
+        {"`odrpack`": (lambda: peers.odrpack_loop(x, y, u, u, params), 2000)},
+    )
 
 
 # A child inherits its parent's peak memory, so a small go-between starts it.
@@ -154,7 +163,11 @@ def processes():
         rows = {f"`coverage` of the line, {runs:,} runs": ["-c", study.format(runs)] for runs in (2 * 10**6, 2 * 10**7)}
         rows |= {f"`fit` of {n:,} points, low-rank terms": ["-c", fit.format(n)] for n in (10**6, 4 * 10**6)}
         rows["The 2007 study with its figure"] = [EXAMPLES / "study_2007.py", "--out", folder]
-        rows |= {"`jaxcal fit`, first time": command, "`jaxcal fit`, again": command, "`import jax`": ["-c", "import jax"]}
+        rows |= {
+            "`jaxcal fit`, first time": command,
+            "`jaxcal fit`, again": command,
+            "`import jax`": ["-c", "import jax"],
+        }
         for name, arguments in rows.items():
             took, memory = process(*arguments, environment=os.environ | {"JAXCAL_CACHE": folder})
             print(f"| {name} | {took:.2g} s | {memory:.0f} MB |", flush=True)

@@ -14,6 +14,7 @@ from jaxcal.calibration.readings import Readings, assemble
 from jaxcal.calibration.setup import Options, Setup, known_terms
 from jaxcal.calibration.type_b import Stated
 from jaxcal.core import checks
+from jaxcal.core.compiling import inside_transform
 from jaxcal.core.errors import InputError
 
 # Fourth powers of the readings' errors must stay within float64.
@@ -163,7 +164,7 @@ def _jointly_definite(setup: Setup) -> Any:
         valid = abs(setup.cov_xy) <= u_x * u_y * (1 + checks.ROUNDING)
         checks.require(name, setup.cov_xy, valid, "it exceeds u(x) u(y), a correlation outside [-1, 1]")
         return valid
-    xp: Any = jnp if checks.is_traced(setup) else np
+    xp: Any = jnp if inside_transform() else np
     blocks = {(k, k): xp.diag(pooled_variance(side)) for k, side in enumerate(sides)}
     for term in known_terms(setup, tuple(side.mean for side in sides)):
         values = xp.asarray(term.values)

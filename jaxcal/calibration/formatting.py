@@ -24,7 +24,7 @@ def rounded(value: float, u: float, digits: int = 2) -> str:
     return f"{value:.{max(exponent - place, 0)}e}" if abs(value) >= u / 2 else f"{value:.{digits - 1}e}"
 
 
-def degrees(dof: float) -> str:
+def degrees(dof: Any) -> str:
     return f"{float(dof):.1f}" if float(dof) < 1e5 else f"{float(dof):.2g}"
 
 
@@ -38,7 +38,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], text: Sequence[i
     return "\n".join(lines)
 
 
-def interval_cells(value: float, u: float, lower: float, upper: float, dof: float, digits: int = 2) -> list[str]:
+def interval_cells(value: float, u: float, lower: float, upper: float, dof: float, *, digits: int = 2) -> list[str]:
     return [rounded(number, u, digits) for number in (value, u, lower, upper)] + [degrees(dof)]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -192,4 +193,4 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
 
 @compiled()
 def inverse(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level: Array) -> Inverse:
-    return local.each(lambda *args: _invert(setup, state, *args, level), y, u, replicates, chunk=512)
+    return local.each(partial(_invert, setup, state, level=level), y, u, replicates, chunk=512)

@@ -113,7 +113,7 @@ def _pad(name: str, values: Any) -> Any:
     if set(map(type, values)) <= {float, int}:
         return values
     sizes = [
-        len(row) if hasattr(row, "__len__") and getattr(row, "ndim", 1) and not isinstance(row, str) else -1
+        len(row) if hasattr(row, "__len__") and getattr(row, "ndim", 1) > 0 and not isinstance(row, str) else -1
         for row in values
     ]
     if len(set(sizes)) == 1 and isinstance(values, list | tuple):

@@ -69,7 +69,7 @@ class Setup:
             if side._replicates is not None or (k == 1 and self.may_use_residuals)
         )
 
-    def take(self, rows: Array) -> "Setup":
+    def take(self, rows: Any) -> "Setup":
         """The same fit of some of the objects."""
 
         def of(value: Any, rows: Array) -> Any:
@@ -148,7 +148,8 @@ def known_terms(setup: Setup, levels: Variables) -> tuple[Term, ...]:
 
 def type_a(setup: Setup, levels: Variables) -> tuple[tuple[Term, ...], Replication]:
     """The variance components, and what the replicates say about them."""
-    terms, squares, dof, informed = [], [], [], []
+    terms, squares, informed = [], [], []
+    dof: list[Any] = []
     for k in setup.estimated:
         replicates, factors = setup.variables[k]._replicates, setup.variables[k]._stated.factors(levels[k])
         counts, scatter = (1, 0) if replicates is None else replicates[:2]

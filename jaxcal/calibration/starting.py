@@ -48,8 +48,8 @@ def make_task(setup: Setup, levels: Variables) -> tuple[Task, Frame | None, Arra
         theta = jnp.where(from_residuals & (jnp.arange(len(theta)) == len(theta) - 1), 1, theta)
     if options.implicit:
         start = Curve(model, None, setup.fixed, options).to_coefficients(setup.start)
-        starts = _implicit_starts(*lax.stop_gradient((problem, theta, start)))
-        return Task(problem, replication, starts, theta, from_residuals), None, jnp.array(True)
+        tries = _implicit_starts(*lax.stop_gradient((problem, theta, start)))
+        return Task(problem, replication, tries, theta, from_residuals), None, jnp.array(True)
 
     x, y = lax.stop_gradient(problem.observed)
     variances = lax.stop_gradient(_rough_variances(problem, theta))

@@ -32,7 +32,7 @@ def as_float(name: str, value: Any) -> Any:
         return jnp.asarray(value, dtype=float)
     try:
         if np.ma.isMaskedArray(value):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if array.dtype.kind in "cmM":
             raise TypeError(f"{array.dtype} is not a real number")
@@ -155,13 +155,13 @@ def require_memory(what: str, needed: float, remedy: str) -> None:
         available = 16 * 2**30
     if needed > available:
         raise InputError(
-            f"{what} needs about {needed / 2**30:.3g} GiB of memory, and there are {available / 2**30:.3g} GiB: {remedy}"
+            f"{what} needs {needed / 2**30:.3g} GiB of memory, and there is {available / 2**30:.3g} GiB: {remedy}"
         )
 
 
 def require_room_for_dense(name: str, value: Any) -> None:
     """Look at a matrix's shape alone, before it is copied. A fit holds about 16 arrays of its size."""
-    shape = getattr(value, "shape", ())
+    shape: Any = getattr(value, "shape", ())
     if len(shape) == 2 and shape[0] > 1000:
         require_memory(
             f"a fit with the dense {shape[0]} x {shape[1]} matrix {name}",

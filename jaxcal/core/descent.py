@@ -167,7 +167,9 @@ def descend(
     nowhere = _Point(start, shift, zero + jnp.inf, identity, jnp.zeros_like(start), zero + jnp.inf)
     most = MAX_LINEAR_PASSES if problem.linear else MAX_PASSES
     state = lax.while_loop(
-        lambda state: ~(state.done | vertical(state.point)) & (state.rejections < MAX_REJECTIONS) & (state.passes < most),
+        lambda state: (
+            ~(state.done | vertical(state.point)) & (state.rejections < MAX_REJECTIONS) & (state.passes < most)
+        ),
         advance,
         _State(nowhere, _Control(zero + 1, zero + 10 * cautious, jnp.zeros_like(start)), count, count, count, no, no),
     )

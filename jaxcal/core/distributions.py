@@ -157,5 +157,5 @@ def _log_quantile(below: Array, above: Array, r: Array, rank: int) -> Array:
 def _log_quantile_jvp(rank: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     below, above, r = primals
     log_x = _log_quantile(below, above, r, rank)
-    _, change, slope = jax.jvp(lambda *args: _mismatch(log_x, *args, rank=rank), primals, tangents, has_aux=True)
+    _, change, slope = jax.jvp(partial(_mismatch, log_x, rank=rank), primals, tangents, has_aux=True)
     return log_x, -change / slope

@@ -40,7 +40,7 @@ def fixed_point(
         moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
         def of_data(moved: dict[int, Array]) -> Any:
-            return step(tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]), solution)
+            return step(jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), solution)
 
         into, back = units(*lax.stop_gradient((data, solution)))
         direct, unravel = ravel_pytree(into(jax.jvp(of_data, ({i: leaves[i] for i in moving},), (moving,))[1]))
@@ -63,7 +63,7 @@ def _conjugate_residuals(matvec: Callable[[Array], Array], right: Array) -> Arra
     eps = epsilon(right)
     memory = min(MEMORY, len(right))
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         solution, residual, directions, images, count = state
         image = matvec(residual)
         overlap = images @ image

@@ -56,7 +56,7 @@ def expand(cov_fn: Callable[[Array], Array], theta: Array, spread: Array) -> Exp
 
 
 def moments(relative: Array) -> tuple[Array, Array]:
-    """A1 and A2 from the derivatives (K, q, q) of a contrast's covariance, in coordinates where that is the identity."""
+    """A1 and A2 from the derivatives (K, q, q) of a contrast's covariance, in coordinates where it is the identity."""
     diagonal = np.eye(relative.shape[1], dtype=bool)[None]
     return jnp.sum(jnp.sum(jnp.where(diagonal, relative, 0), axis=(1, 2)) ** 2), jnp.sum(relative**2)
 

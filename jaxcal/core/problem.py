@@ -59,7 +59,7 @@ class Linearisation(NamedTuple):
 def linearise(problem: Problem, theta: Array, params: Array, shift: Variables) -> Linearisation:
     """Linearise at the true values ``observed + shift``."""
 
-    def at_point(point: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
+    def at_point(point: tuple[Array, ...]) -> tuple[Any, ...]:
         value, pull = jax.vjp(lambda z, b: jnp.atleast_1d(problem.constraint(z, b)), point, tuple(params))
         if len(value) == 1:
             return value, *jax.tree.map(lambda entry: entry[None], pull(jnp.ones_like(value)))

@@ -204,8 +204,8 @@ class Bootstrap:
         """As ``Fit.predict``, with the new reading's error drawn too."""
         new = self._fit._new("predict", 0, x, u, replicates)
         checks.require_memory("this prediction", 64.0 * len(self.params) * new[0].size, "use fewer runs or fewer x")
-        found = _predictions(self._fit, self._refits, self._key, *new)
-        return _interval(self._fit.predict(x, u, replicates, level), *found, level, method)
+        values, stated = _predictions(self._fit, self._refits, self._key, *new)
+        return _interval(self._fit.predict(x, u, replicates, level), values, stated, level, method)
 
     def critical_value(self, level: Any = 0.95) -> Array:
         """The c for which (estimate - params)' cov^-1 (estimate - params) <= c is the joint region at ``level``."""

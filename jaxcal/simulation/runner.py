@@ -131,7 +131,11 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, numbers: int) -> An
 def _program(mesh: Mesh, plan: Plan, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
     shared, split = PartitionSpec(), PartitionSpec("blocks")
     sharded = jax.shard_map(
-        functools.partial(run_blocks, plan), mesh=mesh, in_specs=(shared, shared, split), out_specs=split, check_vma=False
+        functools.partial(run_blocks, plan),
+        mesh=mesh,
+        in_specs=(shared, shared, split),
+        out_specs=split,
+        check_vma=False,
     )
     lowered = jax.jit(sharded, out_shardings=NamedSharding(mesh, shared)).lower(*tree.unflatten(shapes))
     return lowered.compile(supported(QUICK_TO_RUN))

@@ -137,7 +137,7 @@ def _unflatten(shapes: Any, flat: Any) -> Any:
     parts = (
         flat[..., a:b].reshape(flat.shape[:-1] + leaf.shape) for a, b, leaf in zip(ends, ends[1:], leaves, strict=False)
     )
-    return tree.unflatten([part[()] for part in parts])
+    return jax.tree.unflatten(tree, [part[()] for part in parts])
 
 
 def run_study(

@@ -39,7 +39,8 @@ def reduce_block(values: Any, succeeded: Array, wanted: Array) -> Block:
         counts.append(jnp.broadcast_to(count, mean.shape))
         means.append(mean)
         squares.append(jnp.sum(jnp.where(counted, leaf - mean[:, None], 0) ** 2, axis=1))
-    return Block(*map(jnp.concatenate, (counts, means, squares)), jnp.sum(wanted & ~succeeded))
+    failures = jnp.sum(wanted & ~succeeded)
+    return Block(jnp.concatenate(counts), jnp.concatenate(means), jnp.concatenate(squares), failures)
 
 
 def addends(blocks: Block, centre: Any, xp: Any) -> Any:

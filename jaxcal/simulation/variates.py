@@ -34,7 +34,7 @@ def standard(key: Array, law: Law, shape: tuple[int, ...], dtype: Any) -> Array:
 
 def several(key: Array, requests: list[tuple[Law, tuple[int, ...]]], runs: tuple[int, ...], dtype: Any) -> list[Array]:
     """Standard variates of each law and shape. A generator is slow to compile, so each law is drawn in one call."""
-    found = {}
+    found: dict[int, Array] = {}
     for number, law in enumerate(dict.fromkeys(law for law, _ in requests)):
         sizes = {k: math.prod(shape) for k, (own, shape) in enumerate(requests) if own == law}
         pool = standard(jax.random.fold_in(key, number) if number else key, law, (sum(sizes.values()), *runs), dtype)

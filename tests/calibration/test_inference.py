@@ -106,3 +106,15 @@ def test_multiple_use_interval_of_a_curve_takes_the_extremes_inside():
     band = fit.band(np.linspace(3.1 - reach, 3.1 + reach, 20001), 0.99)
     assert 0 < np.argmin(band.lower) < 20000
     assert_allclose([found.lower, found.upper], [band.lower.min(), band.upper.max()], rtol=1e-7)
+
+
+def test_inverse_of_a_line_is_fiellers_set():
+    for fit in (jc.fit(X, Y), jc.fit(X, Y + 0.44 * X), jc.fit(X, Y + 0.5 * X)):
+        new = np.random.default_rng(0).normal(5, 3, 40)
+        found, (a, b), cov = fit.inverse(new), np.asarray(fit.params), stats.t.ppf(0.975, 8) ** 2 * np.asarray(fit.cov)
+        for y, kind, pieces in zip(new, found.kind, np.asarray(found.pieces), strict=True):
+            own = stats.t.ppf(0.975, 8) ** 2 * float(fit.variances[1])
+            ends = np.sort(np.roots([b**2 - cov[1, 1], 2 * (b * (a - y) - cov[0, 1]), (a - y) ** 2 - cov[0, 0] - own]))
+            want = "whole line" if np.iscomplexobj(ends) else "interval" if b**2 > cov[1, 1] else "two rays"
+            assert kind == want
+            assert_allclose(pieces[np.isfinite(pieces)], [] if want == "whole line" else ends, rtol=1e-8)

@@ -19,6 +19,7 @@ def shapes(a):
         jnp.stack([long, 2 * long], axis=1).reshape(2, 6),
         (a[:, None, :, None] * tiny[None, :, None, :]).transpose(2, 1, 0, 3).max(axis=(1, 2)),
         jnp.where(np.eye(2, 3, dtype=bool), tiny, 0).sum() + jnp.ones((2, 7)).sum(axis=1),
+        jnp.arange(3.0).max() + jnp.all(jnp.arange(2) < 2) * a[0, 0],
         jnp.unstack(a, axis=1)[4],
         jnp.split(tiny, [1], axis=1)[1],
         jnp.any(a > 1, axis=0) & jnp.all(tiny < 2),

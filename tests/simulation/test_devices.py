@@ -25,7 +25,8 @@ if cluster:
     jax.distributed.initialize(address, 2, int(cluster[1]), coordinator_bind_address=address)
 kill = lambda done, total: os.kill(os.getpid(), signal.SIGKILL)
 experiment = jc.Experiment(np.linspace(1, 10, 10), [1, 2], y=jc.Instrument(u=0.5))
-found = jc.study(3, experiment, lambda fit, *_: fit.params, {RUNS}, checkpoint=checkpoint, progress=mode == "kill" and kill)
+progress = mode == "kill" and kill
+found = jc.study(3, experiment, lambda fit, *_: fit.params, {RUNS}, checkpoint=checkpoint, progress=progress)
 print("result", jax.device_count(), *found.mean.tolist(), *found.sd.tolist())
 """
 

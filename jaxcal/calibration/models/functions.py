@@ -48,7 +48,7 @@ class Function(Model):
 
 
 def trace(function: Any, example: Any, example_name: str, variables: int | None = None) -> Function:
-    """``function(x, params)``, or ``function(z, params)`` of so many ``variables``, with parameters like ``example``."""
+    """``function(x, params)``, or ``function(z, params)`` of so many ``variables``, for params like ``example``."""
     what, argument = ("model", "x") if variables is None else ("constraint", "z")
     if not callable(function):
         raise InputError(f"{what} is {function!r}: give a function f({argument}, params), or one of jaxcal.models")
@@ -70,8 +70,9 @@ def trace(function: Any, example: Any, example_name: str, variables: int | None 
     try:
         program = freeze(call, *shapes)
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+        first_line = str(error).partition("\n")[0]
         raise InputError(
-            f"the {what} cannot be traced with {count} parameters ({type(error).__name__}: {str(error).splitlines()[0]}). "
+            f"the {what} cannot be traced with {count} parameters ({type(error).__name__}: {first_line}). "
             f"Write it as f({argument}, params) for one point, with jax.numpy for numpy and math, and jnp.where for if"
         ) from error
     output = program.code.shapes

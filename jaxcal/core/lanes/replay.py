@@ -41,8 +41,9 @@ def _replay(closed: Any, arguments: Sequence[Cells], lanes: int) -> list[Cells]:
     scope.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Any) -> Cells:
+        aval = atom.aval
         if isinstance(atom, Literal):
-            return shared(atom.val, atom.aval.dtype)
+            return shared(atom.val, aval.dtype)
         if uses[atom] > 1:
             scope[atom].store()
         return scope[atom]

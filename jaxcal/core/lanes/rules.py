@@ -20,6 +20,10 @@ _EXACT: dict[str, Callable[..., Any]] = {
     "sub": np.subtract,
     "mul": np.multiply,
     "neg": np.negative,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
     "convert_element_type": np.asarray,
     "eq": np.equal,
     "ne": np.not_equal,
@@ -42,7 +46,7 @@ _COSTLY = frozenset(["div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "po
 
 
 def _combine(name: str, operation: Callable[..., Any], dtype: Any, *cells: Cell) -> Cell:
-    """Apply an elementwise operation, unless constants decide it. A structural zero absorbs even NaN, as in autodiff."""
+    """Apply an elementwise operation, unless constants decide it. As in autodiff, a constant zero absorbs NaN."""
     name, first, last = name.removesuffix("_any"), cells[0], cells[-1]
     if name in ("copy", "stop_gradient") or (name == "convert_element_type" and first.array.dtype == dtype):
         return first
@@ -119,7 +123,7 @@ def _keeps_long_axes(shape: tuple[int, ...], *values: Cells) -> bool:
 
 def _slice(params: dict[str, Any], shape: tuple[int, ...], value: Cells) -> np.ndarray | None:
     steps = params["strides"] or [1] * len(shape)
-    where = (*map(slice, params["start_indices"], params["limit_indices"], steps), ...)
+    where: Any = (*map(slice, params["start_indices"], params["limit_indices"], steps), ...)
     return value.grid[where] if _keeps_long_axes(shape, value) else None
 
 
@@ -132,13 +136,12 @@ def _stack(params: dict[str, Any], shape: tuple[int, ...], *values: Cells) -> np
 
 
 def _pad(params: dict[str, Any], shape: tuple[int, ...], value: Cells, filler: Cells) -> np.ndarray | None:
-    config, fill = params["padding_config"], filler.grid[()]
+    config, fill = params["padding_config"], filler.grid.item()
     if not (_keeps_long_axes(shape, value) and fill.constant) or any(min(c) < 0 or c[2] for c in config):
         return None
     grid = make_grid(grid_shape(shape), lambda _: fill)
-    grid[(*(slice(low, low + size) for (low, _, _), size in zip(config, value.grid.shape, strict=True)), ...)] = (
-        value.grid
-    )
+    inside: Any = [slice(low, low + size) for (low, _, _), size in zip(config, value.grid.shape, strict=True)]
+    grid[(*inside, ...)] = value.grid
     return grid
 
 
@@ -155,7 +158,7 @@ def reduce(name: str, params: dict[str, Any], shape: tuple[int, ...], value: Cel
     axes, (step, operation) = tuple(params["axes"]), _REDUCTIONS[name]
     long = [axis for axis, size in enumerate(value.shape) if size > TINY]
     inner = tuple(k for k, axis in enumerate(long) if axis in axes)
-    grid = np.moveaxis(value.grid, axes, range(-len(axes), 0))
+    grid: Any = np.moveaxis(value.grid, axes, range(-len(axes), 0))
     known: dict[Cell, Cell] = {}
 
     def cell(index: tuple[int, ...]) -> Cell:
@@ -182,4 +185,5 @@ RULES: dict[str, Callable[..., np.ndarray | None]] = {
     "squeeze": _reshape,
     "stack": _stack,
     "transpose": _transpose,
-} | {name: functools.partial(reduce, name) for name in _REDUCTIONS}
+    **{name: functools.partial(reduce, name) for name in _REDUCTIONS},
+}

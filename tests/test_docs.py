@@ -1,0 +1,87 @@
+"""The README, the docs and the examples run as written, and the package keeps its shape."""
+
+import ast
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jaxcal as jc
+from jaxcal.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+LAYERS = {"core": 0, "calibration": 1, "multivariate": 1, "simulation": 2, "design": 2, "io": 3, "report": 3, "cli": 4}
+EXAMPLES = {
+    "check_2007_derivatives": ([], "sign|factor"),
+    "multivariate": ([], r"\d"),
+    "optimal_design": (["--runs", "2000"], r"9[3-7]\.\d"),
+    "replicated_line": ([], "y u_rel_common"),
+    "study_2007": (["--runs", "1000"], r"486 designs.*mean 0\.9(4[7-9]|5[01]).*Failed fits: 0"),
+}
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXCAL_CACHE", "")
+    yield tmp_path
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.stem
+)
+def test_code_runs_and_prints_what_the_page_shows(page, scratch, capsys):
+    namespace = {}
+    for language, code, shown in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), namespace)
+        for arguments in re.findall(r"(?:^|bin/)jaxcal (.*)", code, re.MULTILINE) if language == "sh" else []:
+            with pytest.raises(SystemExit) as stop:
+                sys.exit(main(shlex.split(arguments, comments=True)))
+            assert not stop.value.code, capsys.readouterr().err
+        assert shown in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
+def test_example(name, scratch, monkeypatch, capsys):
+    arguments, expected = EXAMPLES[name]
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(f"examples/{name}.py", run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out, re.DOTALL)
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))]
+    assert [link for page, link in links if not (page.parent / link).exists()] == []
+    assert {f"docs/{page.name}" for page in PAGES[1:]} <= {link for page, link in links if page == PAGES[0]}
+
+
+def test_every_exported_name_is_in_the_interface_page():
+    text = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    names = [
+        *jc.__all__,
+        *(name for module in ("models", "design", "multivariate") for name in getattr(jc, module).__all__),
+    ]
+    names += [name for name in dir(jc.Fit) if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+    assert all(getattr(jc, name) for name in jc.__all__)
+
+
+def test_imports_point_down_and_use_public_jax():
+    for folder, layer in LAYERS.items():
+        for path in (ROOT / "jaxcal" / folder).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    for alias in node.names:
+                        parts = f"{getattr(node, 'module', None) or ''}.{alias.name}".strip(".").split(".")
+                        assert "_src" not in parts, path
+                        assert parts[0] != "jaxcal" or LAYERS.get(parts[1 % len(parts)], 0) <= layer, (path, parts)
