@@ -33,7 +33,7 @@ def test_a_parameter_that_is_zero():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"model": QUADRATIC}, {"model": lambda x, p: p[0] + p[1] * x, "start": [0, 1]}], ids=str
+    "options", [{}, {"model": QUADRATIC}, {"model": lambda x, p: p[0] + p[1] * x, "start": [0, 1]}]
 )
 def test_a_large_offset(options):
     near, far = (stated(FIVE + offset, NEARLY_FIVE, 0.1, 0.1, **options) for offset in (0, 1e9))
