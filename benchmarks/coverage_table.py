@@ -50,6 +50,15 @@ def intervals(runs):
                 )
 
 
+def few_objects(runs):
+    print("| True excess sd | Region | Failed |\n" + "|---" * 3 + "|")
+    sds, reference = (0, 0.1, 0.3, 1), jc.Instrument(u=np.geomspace(0.01, 1, 6))
+    grid = [jc.Experiment(np.linspace(1, 10, 6), [1, 2], y=reference, excess_sd=sd) for sd in sds]
+    found = jc.coverage(1, grid, runs, excess=True)
+    for sd, rate, failed in zip(sds, found.rate, found.failures, strict=True):
+        print(f"| {sd} | {rate:.3f} | {failed} |")
+
+
 def noisy_x(runs):
     print("| Objects | sd | First order | `second_order=True` | Failed |\n" + "|---" * 5 + "|")
     cases = [(10, 1), (10, 2), (50, 1), (50, 2), (200, 2)]
@@ -78,7 +87,7 @@ def robustness(runs):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (intervals, noisy_x, robustness)}
+    tables = {table.__name__: table for table in (intervals, few_objects, noisy_x, robustness)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
     parser.add_argument("--runs", type=int, default=40_000)

@@ -21,7 +21,7 @@ LAYERS = {"core": 0, "calibration": 1, "multivariate": 1, "simulation": 2, "desi
 EXAMPLES = {
     "check_2007_derivatives": ([], "sign|factor"),
     "multivariate": ([], r"\d"),
-    "optimal_design": (["--runs", "2000"], r"9[3-7]\.\d"),
+    "optimal_design": (["--runs", "2000"], r"optimised: .*coverage 0\.9[4-6]"),
     "replicated_line": ([], "y u_rel_common"),
     "study_2007": (["--runs", "1000"], r"486 designs.*mean 0\.9(4[7-9]|5[01]).*Failed fits: 0"),
 }

@@ -98,7 +98,7 @@ def leave_one_out(setup: Setup, state: State, estimates: Estimates) -> Influence
 
     def without(row: Array) -> Influence:
         params = solve(begun.take(kept + (kept >= row)))[1].params
-        return Influence(params, jnp.mean(displacement(setup, state, estimates, params) ** 2))
+        return Influence(params, jnp.mean(displacement(setup, state, estimates, params, setup.model.linear) ** 2))
 
     lanes = max(1, 2**22 // sum(leaf.size for leaf in jax.tree.leaves(setup)))
     return jax.lax.map(without, jnp.arange(rows), batch_size=min(rows, lanes))

@@ -66,9 +66,16 @@ def _symmetric(value: Array, u: Array, half_width: Array, dof: Array, outside: A
     return Interval(value, u, value - half_width, value + half_width, dof, outside, shared)
 
 
-def displacement(setup: Setup, state: State, estimates: Estimates, params: Array) -> Array:
-    """``params`` less the estimates, (q,), in coordinates where the estimates' covariance is the identity."""
-    _, change = jax.jvp(curve_of(setup, state).to_coefficients, (estimates.params,), (params - estimates.params,))
+def displacement(setup: Setup, state: State, estimates: Estimates, params: Array, linearised: bool = True) -> Array:
+    """``params`` less the estimates, (q,), in coordinates where the estimates' covariance is the identity.
+
+    If not ``linearised``, the difference is taken between internal coefficients, in which a curve is closer to linear.
+    """
+    convert = curve_of(setup, state).to_coefficients
+    if linearised:
+        _, change = jax.jvp(convert, (estimates.params,), (params - estimates.params,))
+    else:
+        change = convert(params) - state.solution.params
     return small.solve_lower(state.solution.basis.T, change, transposed=True) / jnp.sqrt(state.solution.factor)
 
 
@@ -77,13 +84,14 @@ def test(setup: Setup, state: State, estimates: Estimates, params: Array, contra
     solution = state.solution
     if contrast is None:
         law, bias = estimates.reference, solution.expansion.bias
-        distance = displacement(setup, state, estimates, params)
+        distance = displacement(setup, state, estimates, params, linearised=setup.model.linear)
     else:
         rows = contrast @ estimates.loadings
         lower, _, _ = small.orthogonalise((jnp.concatenate([rows, 0 * rows[:1]]),))
         lower = jnp.where(jnp.all(jnp.diagonal(lower) > 0), lower, jnp.nan)
         rows, distance = small.solve_lower(lower, rows), small.solve_lower(lower, params - contrast @ estimates.params)
-        law = reference(*moments(jnp.einsum("ai,kij,bj->kab", rows, solution.expansion.first, rows)), len(rows))
+        relative = jnp.einsum("ai,kij,bj->kab", rows, solution.expansion.first, rows)
+        law = reference(*moments(relative), len(rows), setup.least_dof)
         bias = rows @ solution.expansion.bias @ rows.T
     rank = len(distance)
     wald = jnp.sum(distance * small.matmul(small.inverse(jnp.eye(rank, dtype=bias.dtype) - bias), distance))
@@ -96,7 +104,7 @@ def test(setup: Setup, state: State, estimates: Estimates, params: Array, contra
 @compiled()
 def confint(setup: Setup, state: State, estimates: Estimates, level: Array) -> Interval:
     variance = jax.vmap(partial(local.variance_along, state.solution))(estimates.loadings)
-    dof = jax.vmap(lambda one: one.dof)(variance)
+    dof = jax.vmap(partial(local.honest_dof, setup))(variance)
     half_width = coverage_factor(level, dof) * safe_sqrt(variance.adjusted)
     value, inside = estimates.params, jnp.zeros(len(dof), bool)
     ends = value - half_width, value + half_width
@@ -115,7 +123,7 @@ def band(simultaneous: bool, setup: Setup, state: State, estimates: Estimates, x
     def at(x: Array) -> Interval:
         shared = local.loadings(setup, state, x - x0)
         variance = local.variance_along(state.solution, shared)
-        dof = estimates.reference.dof if simultaneous else variance.dof
+        dof = estimates.reference.dof if simultaneous else local.honest_dof(setup, variance)
         factor = scheffe_factor(setup, estimates, level) if simultaneous else coverage_factor(level, dof)
         value, outside = y0 + local.height(setup, state, x - x0), local.extrapolated(setup, state, x)
         return _symmetric(value, safe_sqrt(variance.value), factor * safe_sqrt(variance.adjusted), dof, outside, shared)

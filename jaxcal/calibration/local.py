@@ -14,8 +14,6 @@ from jaxcal.core import small
 from jaxcal.core.estimator import Solution
 from jaxcal.core.numerics import reciprocal, safe_divide, safe_sqrt
 
-MIN_DOF = 2
-
 
 class Variance(NamedTuple):
     """A variance, Kenward and Roger's addition to it, and its derivatives (K,) along the columns of sqrt(W)."""
@@ -105,12 +103,8 @@ def new_reading(setup: Setup, state: State, variable: int, level: Array, u: Any,
 
 
 def honest_dof(setup: Setup, variance: Variance) -> Array:
-    """Satterthwaite's degrees of freedom, kept from collapsing where the excess is estimated near zero.
-
-    The excess is a difference of variances, so its relative uncertainty has no bound; the residuals that it comes from
-    have ``redundancy`` degrees of freedom.
-    """
-    return jnp.maximum(variance.dof, min(setup.redundancy, MIN_DOF)) if setup.options.excess else variance.dof
+    """Satterthwaite's degrees of freedom, but no fewer than the fit's least."""
+    return jnp.maximum(variance.dof, setup.least_dof)
 
 
 def each(function: Any, *arguments: Any, chunk: int = 65536) -> Any:

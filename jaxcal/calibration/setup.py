@@ -52,6 +52,15 @@ class Setup:
         return len(self.variables[0]) * getattr(self.model, "outputs", 1) - len(self.free)
 
     @property
+    def least_dof(self) -> int:
+        """The floor of every interval's degrees of freedom.
+
+        The excess is a difference of variances, so near zero its relative uncertainty has no bound. The approximations
+        would then give almost no degrees of freedom, and infinite intervals, just where the data fit best.
+        """
+        return min(self.redundancy, 2) if self.options.excess else 0
+
+    @property
     def has_stated(self) -> bool:
         return self.cov is not None or any(side._stated.has_terms for side in self.variables)
 

@@ -95,7 +95,7 @@ def summarise(setup: Setup, state: State) -> Estimates:
     loadings = safe_sqrt(solution.factor) * unscaled
     cov = solution.factor * small.gram((unscaled,), (unscaled,))
     bias = solution.factor * small.gram((small.matmul(unscaled, solution.expansion.bias),), (unscaled,))
-    law = reference(*moments(solution.expansion.first), len(setup.free))
+    law = reference(*moments(solution.expansion.first), len(setup.free), setup.least_dof)
 
     count = len(setup.variables) + setup.options.excess
     places = () if setup.options.rescale else setup.estimated + (count - 1,) * setup.options.excess

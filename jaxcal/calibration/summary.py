@@ -127,6 +127,11 @@ def warnings(fit: "Fit", found: Diagnostics) -> list[str]:
         )
     if solution.from_residuals and (solution.exact or not setup.redundancy):
         lines.append("the fit is exact, so the residuals say nothing about the uncertainty. State u, or add objects.")
+    if fit.model.name == "exponential" and not options.fixed and abs(fit.params[2]) < 4 * fit.stderr[2]:
+        lines.append(
+            "the exponential is close to a line, so b0 and b1 are far from normal and their intervals do not hold. "
+            "The curve and its predictions are unaffected. A line or a quadratic describes it better."
+        )
     if fit._estimates.reference.fallback:
         lines.append(
             "Kenward and Roger's approximation has no valid answer with so few degrees of freedom, and a conservative "

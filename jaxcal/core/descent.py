@@ -115,8 +115,8 @@ def descend(
     eps = epsilon(start)
     steepest = _steepest(problem, theta) if problem.straight else None
 
-    def vertical(point: _Point) -> Array | bool:
-        return steepest is not None and jnp.abs(point.params[-1]) > steepest
+    def vertical(point: _Point, share: float = 1) -> Array:
+        return jnp.array(False) if steepest is None else jnp.abs(point.params[-1]) > share * steepest
 
     def advance(state: _State) -> _State:
         old, first = state.point, state.passes == 0
@@ -151,7 +151,8 @@ def descend(
         if problem.curved:  # the true values were settled no better than the step before asked
             arrived &= is_stationary(old.distance, scale, floor)
         else:  # the final step is taken unchecked, and shrinks what is left as the last one did
-            arrived |= ~first & (distance <= eps**0.75 * scale) & (distance**2 <= eps**1.25 * scale * old.distance)
+            converging = (distance <= eps**0.75 * scale) & (distance**2 <= eps**1.25 * scale * old.distance)
+            arrived |= converging & ~first
         return _State(
             point=point,
             control=control,
@@ -176,7 +177,9 @@ def descend(
     point = state.point
     status = jnp.where(jnp.all(jnp.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)
     status = jnp.where(state.done, status, Status.NOT_CONVERGED)
-    status = jnp.where(vertical(point), Status.NOT_IDENTIFIED, status)
+    # For a steep line, the slope over its uncertainty is its distance from the vertical.
+    upright = vertical(point, 100 * eps**0.55) & (jnp.abs(point.params[-1] * point.lower[-1, -1]) < eps**0.36)
+    status = jnp.where(vertical(point) | upright, Status.NOT_IDENTIFIED, status)
     status = jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status)
     params = point.params - jnp.where(state.done, small.solve_lower(point.lower, point.coordinates, transposed=True), 0)
     return Minimum(params, point.shift, point.chi2, point.lower, status.astype(jnp.int32), state.struggled)

@@ -61,11 +61,14 @@ def moments(relative: Array) -> tuple[Array, Array]:
     return jnp.sum(jnp.sum(jnp.where(diagonal, relative, 0), axis=(1, 2)) ** 2), jnp.sum(relative**2)
 
 
-def reference(a1: Array, a2: Array, rank: int) -> Reference:
-    """Match the statistic's first two moments. Written in 1 / dof, in which infinity and 4 are ordinary points."""
+def reference(a1: Array, a2: Array, rank: int, least: int = 0) -> Reference:
+    """Match the statistic's first two moments. Written in 1 / dof, in which infinity and 4 are ordinary points.
+
+    An answer of fewer than ``least`` degrees of freedom is not valid, and the fallback has at least so many.
+    """
     q, share = rank, a2 / rank
     if q == 1:
-        return Reference(2 * reciprocal(a2), jnp.ones_like(a2), jnp.zeros_like(a2, bool))
+        return Reference(jnp.maximum(2 * reciprocal(a2), least), jnp.ones_like(a2), jnp.zeros_like(a2, bool))
     ratio = safe_divide(a1, a2)
     # Where one variance scales the whole covariance the law is exact, and the formula is 0 / 0 at dof = 2.
     removable = (q - ratio < epsilon(a2) ** 0.6) & (jnp.abs(1 - share) < 1e-3)
@@ -76,9 +79,9 @@ def reference(a1: Array, a2: Array, rank: int) -> Reference:
     above = a * (a - 2) - x2 * (x2 - 2) + x1 * (1 - a) ** 2 + x3 * (1 - x2) ** 2
     inverse_dof = safe_divide(above, 4 * above + (q + 2) * (1 - x2) ** 2 * (1 - x3))
     scale = safe_divide(1 - a, 1 - 2 * inverse_dof)
-    fallback = ~removable & (a > 1e-30) & ~((inverse_dof > 0) & (scale > 0))
+    fallback = ~removable & (a > 1e-30) & ~((inverse_dof > 0) & (inverse_dof * least <= 1) & (scale > 0))
     inverse_dof = jnp.where(removable, share / 2, jnp.where(fallback, a2 / 2, inverse_dof))
-    return Reference(reciprocal(inverse_dof), jnp.where(removable | fallback, 1, scale), fallback)
+    return Reference(jnp.maximum(reciprocal(inverse_dof), least), jnp.where(removable | fallback, 1, scale), fallback)
 
 
 def contrast_moments(cov: Array, first: Array, contrast: Array) -> tuple[Array, Array]:

@@ -37,6 +37,13 @@ def test_built_in_curves_agree_with_odrpack_from_their_own_start(name):
     assert_allclose(model(x, fit.params), function(x, np.asarray(fit.params)), rtol=1e-12)
 
 
+def test_an_exponential_close_to_a_line():
+    model, function, _ = CURVES["exponential"]
+    fits = [stated(*readings(function, [-50, 50, 0.02], seed), 0.05, 0.04, model=model) for seed in range(300)]
+    assert 0.91 < np.mean([fit.test([-50, 50, 0.02]).pvalue > 0.05 for fit in fits]) < 0.99
+    assert any("close to a line" in warning for fit in fits[:3] for warning in fit.warnings())
+
+
 def test_formula_named_function_and_fixed_parameters():
     x, y = readings(lambda x, b: b[0] * x / (b[1] + x), [5, 2])
     formula = jc.fit(x, y, jc.models.formula("y = top*x / (half + x)^1"), start={"half": 30, "top": 1})

@@ -186,6 +186,12 @@ def test_an_excess_at_zero():
     assert any("excess variance is on its boundary" in warning for warning in fit.warnings())
 
 
+def test_an_excess_at_zero_beside_one_very_precise_point_keeps_finite_intervals():
+    fit = jc.fit(X, jc.Readings(1 + 2 * X + 1e-3 * np.cos(X), u=np.geomspace(0.001, 1, 10)), excess=True)
+    assert fit.variances[2] == 0 and fit.dof == 2 and np.all(fit.confint().dof >= 2)
+    assert 0 < fit.band(4.0).upper - 9 < 5
+
+
 def test_a_weak_slope_gives_two_rays():
     fit = jc.fit(FIVE, [1, 5, 2, 8, 3])
     found = fit.inverse(100)
