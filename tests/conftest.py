@@ -9,6 +9,7 @@ os.environ["MPLBACKEND"] = "Agg"
 import jax  # noqa: E402
 
 import jaxcal  # noqa: E402, F401  (turns on float64)
+from jaxcal.core.compiling import make_room  # noqa: E402
 
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
@@ -21,3 +22,8 @@ jax.config.update("jax_disable_most_optimizations", True)
 def private_cache(tmp_path_factory):
     """Keep the command's cache out of the user's home."""
     os.environ["JAXCAL_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    make_room()

@@ -7,6 +7,7 @@ import math
 import os
 import pickle
 import platform
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -24,6 +25,7 @@ SMALL = 500
 QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 QUICK_TO_RUN = (("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", ""))
 MAX_CACHED = 300
+COMPILING_SECONDS = 0.1  # a call that takes longer has probably compiled
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
@@ -45,6 +47,19 @@ def supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return known
 
 
+def make_room(share: float = 0.6) -> None:
+    """Drop all compiled programs once they take this share of the memory mappings that Linux allows a process.
+
+    A fit takes hundreds of them, so fitting a hundred different sizes would otherwise abort the process.
+    """
+    with contextlib.suppress(OSError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > share * int(
+            Path("/proc/sys/vm/max_map_count").read_text()
+        ):
+            _loaded.clear()
+            jax.clear_caches()
+
+
 def compiled(static: int = 0) -> Callable[[Function], Function]:
     """Like ``jax.jit``, for a function whose first ``static`` arguments are compile-time constants."""
 
@@ -60,10 +75,14 @@ def compiled(static: int = 0) -> Callable[[Function], Function]:
             if inside_transform():
                 return plain(*arguments)
             small = all(getattr(leaf, "size", 1) <= SMALL for leaf in jax.tree.leaves(arguments[static:]))
-            if _cache_folder is None:
-                return (quick() if small else plain)(*arguments)
-            options = QUICK_TO_COMPILE if small else ()
-            return _call_cached(_cache_folder, function, arguments[:static], arguments[static:], options)
+            if _cache_folder is not None:
+                options = QUICK_TO_COMPILE if small else ()
+                return _call_cached(_cache_folder, function, arguments[:static], arguments[static:], options)
+            began = time.monotonic()
+            result = (quick() if small else plain)(*arguments)
+            if time.monotonic() - began > COMPILING_SECONDS:
+                make_room()
+            return result
 
         return cast(Function, call)
 

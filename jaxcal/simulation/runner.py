@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcal.core.compiling import QUICK_TO_RUN, supported
+from jaxcal.core.compiling import QUICK_TO_RUN, make_room, supported
 from jaxcal.core.lanes import lanes_last
 
 BLOCK = 1024  # runs drawn at a time
@@ -127,8 +127,9 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, numbers: int) -> An
     return lax.map(lambda one: _run_block(plan, job, shared, key, one), work)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=16)
 def _program(mesh: Mesh, plan: Plan, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
+    make_room()
     shared, split = PartitionSpec(), PartitionSpec("blocks")
     sharded = jax.shard_map(
         functools.partial(run_blocks, plan),
