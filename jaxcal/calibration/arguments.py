@@ -240,6 +240,11 @@ def check_values(setup: Setup) -> Setup:
         )
         bare = tuple(assemble(side.mean, side._replicates, each) for side, each in zip(sides, stated, strict=True))
         return replace(setup, variables=bare, corr_xy=None, cov_xy=None, options=setup.options._replace(rescale=False))
+    if not uncertain.any():
+        raise InputError(
+            "only errors that all objects share are stated, and they cannot explain any scatter about the curve. "
+            "Use excess=True to estimate the scatter from the residuals, or state u"
+        )
     checks.require(
         "the independent uncertainty of both x and y",
         0.0,

@@ -136,7 +136,7 @@ class Prediction(NamedTuple):
     slope: Array
     reading: local.NewReading
     first_order: local.Variance
-    product: local.Variance  # of the slope's error times the reading's
+    product: local.Variance  # second-order terms: the slope's error times the reading's, and the curve's bend
     shared: Array
 
 
@@ -151,6 +151,10 @@ def predict_at(setup: Setup, state: State, x: Array, u: Any, replicates: Any) ->
     first_order = local.variance_along(state.solution, shared).plus(reading.variance, slope**2)
     a, b = local.variance_along(state.solution, tilt), reading.variance
     product = local.Variance(a.value * b.value, 0 * x, a.value * b.gradient + b.value * a.gradient)
+    if not setup.model.straight:  # the mean square of f'' e^2 / 2, which is all there is at a turning point
+        bend = jax.grad(jax.grad(partial(local.height, setup, state)))(x - x0)
+        size = jnp.where(jnp.isfinite(bend), bend, 0) * safe_sqrt(b.value)
+        product = product.plus(local.Variance(b.value, 0 * x, 2 * b.gradient), 0.75 * size**2)
     shared = jnp.concatenate([shared, slope * reading.shared])
     return Prediction(y0 + value, slope, reading, first_order.plus(local.excess(setup, state)), product, shared)
 
@@ -175,7 +179,7 @@ def _highest(function: Any, straight: bool, like: Array) -> Array:
     best = jnp.zeros_like(like)
     for width in (1, 1 / 12, 1 / 144, 1 / 1728):
         grid = jnp.clip(best + width * jnp.linspace(-1, 1, 25, dtype=like.dtype), -1, 1)
-        best = grid[jnp.argmax(lax.stop_gradient(jax.vmap(function)(grid)))]
+        best = grid[jnp.nanargmax(lax.stop_gradient(jax.vmap(function)(grid)))]  # the true x lies in the model's domain
     return function(best)
 
 
@@ -198,7 +202,7 @@ def predict_multiple(
             widening = (coverage_factor(1 - alpha, dof) * safe_sqrt(whole.value) - jnp.abs(found.slope) * reach).clip(0)
 
         def edge(sign: int, position: Array) -> Array:
-            t = x - x0 + position * reach
+            t = jnp.maximum(x - x0 + position * reach, setup.model.lowest - x0)
             variance = local.variance_along(state.solution, local.loadings(setup, state, t))
             return sign * local.height(setup, state, t) + factor * safe_sqrt(variance.adjusted) + widening
 

@@ -30,7 +30,7 @@ class Inverse(Interval):
     """The x that gives each y.
 
     ``value`` is the one root in the calibrated range or, with none there, the nearest outside it. It is NaN with no
-    root, or several in the range. ``pieces`` is the whole confidence set; ``lower`` and ``upper`` enclose the pieces
+    root, or several in the range. ``pieces`` is the confidence set; ``lower`` and ``upper`` enclose the pieces
     that hold ``value`` or reach into the range, so for two rays they are infinite.
     """
 
@@ -57,7 +57,8 @@ class Inverse(Interval):
                 for low, high in pieces[~np.isnan(pieces[:, 0])]
             ]
             words = [] if kind == "interval" else [f"{kind}: {' and '.join(parts)}" if parts else kind]
-            words += [f"the roots are {listed}"] * ("," in listed) + ["extrapolated"] * bool(outside)
+            words += [f"the roots are {listed}"] * ("," in listed and bool(outside or kind == "several roots"))
+            words += ["extrapolated"] * bool(outside)
             notes.append("; ".join(words))
         return notes
 
@@ -109,7 +110,11 @@ def _roots(miss: Scalar, grid: Array) -> tuple[Array, Array]:
     ends = jax.vmap(miss)(left), jax.vmap(miss)(right)
     # At a pole the curve also changes sign, but against its own slope.
     genuine = jnp.where(rises, 1, -1) * jax.vmap(jax.grad(miss))(left) >= 0
-    return jnp.sort(jnp.where(real & genuine & jnp.isfinite(ends[0] + ends[1]), right, jnp.nan)), grid
+    genuine &= jnp.isfinite(ends[0] + ends[1])
+    # What lies beyond a pole outside the range is another branch of the curve.
+    poles = jnp.where(real & ~genuine & (jnp.abs(right) > 1), right, jnp.nan)
+    beyond = jnp.any(right[:, None] / poles[None] > 1, axis=1)
+    return jnp.sort(jnp.where(real & genuine & ~beyond, right, jnp.nan)), grid
 
 
 def _pieces(excess: Scalar, grid: Array, roots: Array) -> Array:
@@ -133,11 +138,12 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
     x0, y0 = curve_of(setup, state).origin
     low, high = (lax.stop_gradient(end(setup.variables[0].mean - x0)) for end in (jnp.min, jnp.max))
     centre, half = (low + high) / 2, jnp.where(high > low, (high - low) / 2, jnp.abs(high))
+    edge = lax.stop_gradient((setup.model.lowest - x0 - centre) / half)
     reading = local.new_reading(setup, state, 1, y, u, replicates)
     own = reading.variance.plus(local.excess(setup, state))
 
     def miss(state: State, y: Array, s: Array) -> Array:
-        return local.height(setup, state, centre + half * s) - (y - y0)
+        return jnp.where(s < edge, jnp.nan, local.height(setup, state, centre + half * s) - (y - y0))
 
     def variance(state: State, own: local.Variance, s: Array) -> local.Variance:
         return own.plus(local.variance_along(state.solution, local.loadings(setup, state, centre + half * s)))
@@ -146,10 +152,12 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
         return jnp.abs(miss(state, y, s)) - factor * safe_sqrt(variance(state, own, s).adjusted)
 
     def to_x(s: Array) -> Array:
-        return x0 + (centre + half * s)
+        return jnp.maximum(x0 + (centre + half * s), setup.model.lowest)
 
     frozen = lax.stop_gradient((state, y, own))
-    roots, grid = _roots(lambda s: miss(*frozen[:2], s), _grid(y.dtype))
+    grid = _grid(y.dtype)
+    grid = jnp.append(grid, jnp.where(jnp.isfinite(edge), edge, jnp.nan))
+    roots, grid = _roots(lambda s: miss(*frozen[:2], s), jnp.sort(grid))
     found = ~jnp.isnan(roots)
     within = found & ~local.extrapolated(setup, state, to_x(roots))
     unique = jnp.any(found) & (jnp.sum(within) <= 1)
@@ -167,6 +175,9 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
     counted = holds | ((pieces[:, 0] <= 1) & (pieces[:, 1] >= -1))
     unbounded = jnp.any(jnp.isinf(pieces), axis=1)
     counted |= unbounded & jnp.any(counted & unbounded)
+    # Far enough out any extrapolated curve is uncertain enough to allow y. Such pieces, with no root, say nothing.
+    rooted = jnp.any((pieces[:, :1] <= roots[None]) & (roots[None] <= pieces[:, 1:]), axis=1)
+    listed = jnp.sort(jnp.where((counted | rooted)[:, None], pieces, jnp.nan), axis=0)
     lower, upper = (
         jnp.min(jnp.where(counted, pieces[:, 0], jnp.inf)),
         jnp.max(jnp.where(counted, pieces[:, 1], -jnp.inf)),
@@ -186,7 +197,7 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
         extrapolated=unique & ~jnp.any(within),
         _shared=jnp.where(unique, shared, jnp.nan),
         roots=to_x(followed),
-        pieces=to_x(pieces),
+        pieces=to_x(listed),
         _kind=kind,
     )
 

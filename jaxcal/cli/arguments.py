@@ -113,7 +113,9 @@ def type_b_terms(text: str) -> list[tuple[str, float]]:
     for name, value in pairs(text):
         if name not in ("u", "u_rel", "u_common", "u_rel_common"):
             raise argparse.ArgumentTypeError(f"{name!r} is not one of u, u_rel, u_common and u_rel_common")
-        percent = value.endswith("%") and "rel" in name
+        percent = value.endswith("%")
+        if percent and "rel" not in name:
+            raise argparse.ArgumentTypeError(f"{name} is in the reading's unit: for {value}, use u_rel{name[1:]}")
         terms.append((name, number(value[:-1]) / 100 if percent else number(value)))
     return terms
 

@@ -69,8 +69,15 @@ def _fit() -> Parser:
         "TERMS are standard uncertainties, as in u=0.02,u_rel_common=0.1%: u and u_rel\n"
         "are independent between objects; u_common and u_rel_common are shared by all.",
     ).add_argument
-    add("--type-b-x", type=kinds.type_b_terms, action="extend", metavar="TERMS", help="type B terms of x")
-    add("--type-b-y", type=kinds.type_b_terms, action="extend", metavar="TERMS", help="type B terms of y")
+    add(
+        "--type-b-x",
+        type=kinds.type_b_terms,
+        action="extend",
+        metavar="TERMS",
+        help="type B terms of x: u, u_rel, and u_common or u_rel_common for an error that the objects share "
+        "but later readings do not",
+    )
+    add("--type-b-y", type=kinds.type_b_terms, action="extend", metavar="TERMS", help="the same for y")
     add("--variance-factors-x", choices=("proportional",), help="x's replicates scatter in proportion to the level")
     add("--variance-factors-y", choices=("proportional",), help="the same for y")
 

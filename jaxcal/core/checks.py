@@ -81,7 +81,7 @@ def as_uncertainty(name: str, value: Any) -> Any:
 
 def as_probability(name: str, value: Any) -> Any:
     array = as_finite(name, value)
-    require(name, array, (array > 0) & (array < 1), "it must lie between 0 and 1, such as 0.95 or 0.05")
+    require(name, array, (array > 0) & (array < 1), "it must be a fraction between 0 and 1, not a percentage")
     return array
 
 

@@ -17,7 +17,7 @@ from jaxcal.core.numerics import choose, epsilon, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step, Variables, rounding_floor, take_step
 from jaxcal.core.terms import multiply
 
-MAX_ROUNDS = 300
+MAX_ROUNDS = 1000
 
 
 class Task(NamedTuple):
@@ -60,6 +60,7 @@ class _Round(NamedTuple):
     unknowns: Unknowns
     move: Array  # the last scoring step, in standard uncertainties
     gain: Array
+    ceiling: Array  # of the gain; it falls whenever the steps swing
     status: Array
     done: Array
     rounds: Array
@@ -80,18 +81,20 @@ def _search(task: Task) -> tuple[Unknowns, Array]:
         size, before = jnp.sum(move**2), jnp.sum(state.move**2)
         done = (size <= eps**1.35) | ((size <= eps**0.55) & (size >= before) & (state.rounds > 0))
         rate = safe_divide(jnp.sum(move * state.move), before)
-        gain = jnp.clip(state.gain / (1 - rate.clip(max=0.75)), 0.05, 4)
+        ceiling = jnp.where(rate < -0.5, state.gain / 2, state.ceiling)
+        gain = jnp.minimum(state.gain / (1 - rate.clip(-19, 0.75)), ceiling)
         moved = jnp.maximum(theta + gain * update.change, update.lowest)
-        lands = (update.lowest == 0) & (theta + update.change <= -(eps**0.5) * update.change)
+        lands = (update.lowest == 0) & (ceiling >= 1) & (theta + update.change <= -(eps**0.5) * update.change)
         theta = jnp.where(done, theta, jnp.where(lands, 0, moved))
-        return _Round(Unknowns(found.params, found.shift, theta), move, gain, found.status, done, state.rounds + 1)
+        unknowns = Unknowns(found.params, found.shift, theta)
+        return _Round(unknowns, move, gain, ceiling, found.status, done, state.rounds + 1)
 
     start = Unknowns(task.starts[0], problem.unshifted(), task.theta)
-    zero = jnp.array(0, jnp.int32)
+    zero, one = jnp.array(0, jnp.int32), jnp.ones((), task.theta.dtype)
     state = lax.while_loop(
         lambda state: ~state.done & (state.status == Status.OK) & (state.rounds < MAX_ROUNDS),
         alternate,
-        _Round(start, jnp.zeros_like(task.theta), jnp.ones((), task.theta.dtype), zero, jnp.array(False), zero),
+        _Round(start, jnp.zeros_like(task.theta), one, 8 * one, zero, jnp.array(False), zero),
     )
     return state.unknowns, jnp.where(state.done | (state.status != Status.OK), state.status, Status.NOT_CONVERGED)
 

@@ -118,3 +118,23 @@ def test_inverse_of_a_line_is_fiellers_set():
             want = "whole line" if np.iscomplexobj(ends) else "interval" if b**2 > cov[1, 1] else "two rays"
             assert kind == want
             assert_allclose(pieces[np.isfinite(pieces)], [] if want == "whole line" else ends, rtol=1e-8)
+
+
+def test_a_prediction_at_a_turning_point_allows_for_the_bend():
+    fit = stated(X, (X - 3) ** 2, 0.001, 0.001, model=jc.models.polynomial(2))
+    new = 3 + 0.5 * np.random.default_rng(0).normal(size=400)
+    assert np.mean(fit.predict(new, u=0.5).contains(0.0)) > 0.94
+    assert_allclose(fit.predict(3.0, u=0.5).upper, stats.norm.ppf(0.975) * np.sqrt(3) * 0.25, rtol=1e-4)
+
+
+def test_inverses_keep_to_the_domain_and_to_one_branch():
+    root = stated(LEVELS, 1 + 2 * np.sqrt(LEVELS), 0.05, 0.04, model=jc.models.power)
+    below, edge, usual = (root.inverse(y) for y in (-5.0, 1.1, 5.0))
+    assert below.kind == "no root" and np.isnan(below.pieces).all()
+    assert_allclose([edge.lower, edge.value, usual.value], [0, 0.0025, 4], atol=1e-9)
+    assert np.isfinite(usual.pieces[0]).all() and np.isnan(usual.pieces[1:]).all()
+    assert_allclose(root.predict_multiple(1.0, u=0.7).lower, root.band(0.0, 0.99).lower, rtol=1e-9)
+    saturating = jc.fit(
+        LEVELS, 10 * LEVELS / (3 + LEVELS) + 0.01 * np.cos(X), jc.models.formula("a*x/(b+x)"), start=[9, 2]
+    )
+    assert saturating.inverse(11.0).kind == "no root"

@@ -55,6 +55,7 @@ CASES = {
     r"more values than it is given": lambda: jc.fit(X, Y, lambda x, p: p[0] + p[2] * x, start=[1, 1]),
     r"x at row 1 .*power model": lambda: jc.fit(X - 1, Y, jc.models.power),
     r"every variable is exact": lambda: jc.fit_implicit(lambda z, p: z[0] - p[0], [X], [1]),
+    r"all objects share.*excess=True": lambda: jc.fit(X, Readings(Y, u_rel_common=0.01)),
     r"level is 95": lambda: stated().confint(95),
     r"calibrated without replicates": lambda: stated().predict(3, replicates=4),
     r"already that of the mean": lambda: stated().predict(3, u=0.1, replicates=4),

@@ -1,11 +1,13 @@
 """What the estimator needs from a model."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.core import checks
 from jaxcal.core.errors import InputError
 
 
@@ -26,6 +28,7 @@ class Model:
     linear = False  # in the parameters
     straight = False  # in x, with the slope as the last parameter
     automatic_start = False
+    lowest = -math.inf  # the least x at which it has a meaning
     shifts = False  # the family of curves is unchanged by offsets of x and y
 
     def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
@@ -47,6 +50,8 @@ class Model:
 
     def require_domain(self, x: Any) -> None:
         """Refuse concrete x at which the model has no meaning."""
+        if self.lowest > -math.inf:
+            checks.require("x", x, x >= self.lowest, f"the {self.name} model needs x >= {self.lowest:g}")
 
     def __call__(self, x: Any, params: Any) -> Array:
         x, params = jnp.asarray(x), jnp.asarray(params)

@@ -98,6 +98,7 @@ def _odd_power(x: Array, exponent: Array) -> Array:
 class Power(Model):
     name, names, equation = "power", ("b0", "b1", "b2"), "y = b0 + b1 x^(1 + b2)"
     automatic_start = True
+    lowest = 0.0
 
     def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
         return params[0] + params[1] * _odd_power(x, 1 + params[2])
@@ -115,9 +116,6 @@ class Power(Model):
         exponents = np.geomspace(1 / 16, 16, 17)
         rates = np.concatenate([exponents, -exponents]) - 1
         return _scan_shape(lambda rate: _odd_power(t / frame.scale, 1 + rate), rates, y, weights)
-
-    def require_domain(self, x: Any) -> None:
-        checks.require("x", x, x >= 0, "the power model needs x >= 0")
 
 
 def _growth(t: Array, rate: Array) -> Array:

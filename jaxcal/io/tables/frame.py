@@ -122,8 +122,9 @@ class Frame:
     def only(self, argument: str, found: Sequence[Header]) -> Header:
         if len(found) > 1:
             numbers = ", ".join(str(header.column + 1) for header in found[:8])
+            role = "meant" if argument == "column" else argument
             raise self.grid.error(
-                f"{listing([header.text for header in found])} (columns {numbers}) could each be {argument}. "
+                f"{listing([header.text for header in found])} (columns {numbers}) could each be {role}. "
                 f"Choose by name or number with {option(argument)}"
             )
         return found[0]

@@ -1,5 +1,6 @@
 """What a column's header says: its name, its unit, and whether it is the uncertainty of another column."""
 
+import difflib
 import fnmatch
 import functools
 import re
@@ -119,7 +120,8 @@ def loose_spread(header: Header) -> Spread | None:
     """The header as an uncertainty of anything at all: u, SD, u_ref, expanded uncertainty."""
     words = [fold(word) for word in re.split(r"[\W_]+", header.name)] if "±" not in header.name else ["±"]
     kinds = [kind_of(word) for word in [header.key, *words] if word not in ("s", "e", "d", "δ", "delta", "se")]
-    found = [kind for kind in kinds if kind]
+    misspelt = [difflib.get_close_matches(word, ["uncertainty"], cutoff=0.8) for word in words if not kind_of(word)]
+    found = [kind for kind in kinds if kind] + ["unclear"] * any(misspelt)
     if not found:
         return None
     if not kind_of(header.key) and {"r", "rel", "relative", "pct", "percent"} & set(words):
