@@ -89,7 +89,7 @@ def test_a_flag_never_replaces_the_uncertainties_of_the_file(run, received):
         ("fit pearson_york.csv --level 95", "between 0 and 1"),
         ("fit pearson_york.csv --u-x 0.1", "--type-b-x u=0.1"),
         ("fit pearson_york.csv --type-b-x sd=1", "'sd' is not one of"),
-        ("fit pearson_york.csv --type-b-x u_common=1%", "'1%' is not a number"),
+        ("fit pearson_york.csv --type-b-x u_common=1%", "for 1%, use u_rel_common"),
         ("fit pearson_york.csv --type-b-x u_rel=1,u_rel=2", "a name twice"),
         ("fit pearson_york.csv --type-b-x u_rel=-1", "--type-b-x: u_rel is -1"),
         ("fit pearson_york.csv --degree 2", "--degree applies only"),

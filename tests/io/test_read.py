@@ -263,3 +263,10 @@ def test_a_column_is_added_to_a_matrix_only_on_request():
     assert_array_equal(with_matrix(1, u_y="u_y").y.u, [1, 3])
     with pytest.raises(InputError, match="not the square root of the diagonal"):
         with_matrix(1)
+
+
+def test_a_misspelt_uncertainty_is_not_passed_over(tmp_path):
+    path = tmp_path / "typo.csv"
+    path.write_text("x,u_x,y,uncertainy\n1,0.1,2,0.1\n2,0.1,4.1,0.1\n3,0.1,5.9,0.1\n")
+    with pytest.raises(InputError, match="'uncertainy'.*looks like an uncertainty"):
+        read(path)
