@@ -14,6 +14,8 @@ from jaxcal.core.errors import InputError, row_name
 
 # Relative defects of symmetry or definiteness up to this size count as rounding.
 ROUNDING = 1e-8
+# A variable counts as a combination of others when they leave less than this share of its variance unexplained.
+DEPENDENT = 1e-12
 
 
 def is_traced(*values: Any) -> bool:
@@ -131,14 +133,26 @@ def as_covariance(name: str, value: Any, size: int) -> Any:
     return (matrix + matrix.T) / 2
 
 
+def is_definite(matrix: Any) -> Any:
+    """Whether a symmetric matrix is positive definite by more than rounding."""
+    matrix = jax.lax.stop_gradient(matrix)
+    return jnp.all(jnp.diag(jnp.linalg.cholesky(matrix)) ** 2 > DEPENDENT * jnp.diag(matrix))
+
+
+def is_semidefinite(matrix: Any) -> Any:
+    """Whether a symmetric matrix is positive semidefinite up to rounding."""
+    matrix = jax.lax.stop_gradient(matrix)
+    variances = jnp.diag(matrix)
+    stray = (variances == 0) & jnp.any(matrix != 0, axis=0)
+    padding = jnp.where(variances == 0, 1, ROUNDING * len(matrix) * variances)
+    return is_definite(matrix + jnp.diag(padding)) & ~jnp.any(stray)
+
+
 def is_covariance(matrix: Any) -> Any:
     """What ``as_covariance`` checks, as a traceable truth value."""
     matrix = jax.lax.stop_gradient(jnp.asarray(matrix))
-    variances = jnp.diagonal(matrix)
-    unit = jnp.sqrt(jnp.where(variances == 0, 1.0, variances))
-    correlation = matrix / unit[None] / unit[:, None]
-    lower = jnp.linalg.cholesky(correlation + ROUNDING * len(matrix) * jnp.eye(len(matrix)))
-    return jnp.all(jnp.abs(correlation - correlation.T) <= ROUNDING) & jnp.all(jnp.isfinite(lower))
+    unit = jnp.sqrt(jnp.diag(matrix))
+    return jnp.all(jnp.abs(matrix - matrix.T) <= ROUNDING * unit[None] * unit[:, None]) & is_semidefinite(matrix)
 
 
 def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:

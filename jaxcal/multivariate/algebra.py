@@ -4,14 +4,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxcal.core.checks import ROUNDING
 from jaxcal.core.numerics import safe_divide
-
-# A variable counts as a combination of others when they leave less than this share of its variance unexplained.
-DEPENDENT = 1e-12
 
 
 def solve(matrix: Array, right: Array) -> Array:
@@ -31,21 +27,6 @@ def whitener(cov: Array) -> Array:
 def quadratic(vectors: Array, cov: Array) -> Array:
     """v′ cov⁻¹ v for vectors (..., k), giving (...)."""
     return jnp.sum((vectors @ whitener(cov).T) ** 2, axis=-1)
-
-
-def is_definite(matrix: Array) -> Array:
-    """Whether a symmetric matrix is positive definite by more than rounding."""
-    matrix = lax.stop_gradient(matrix)
-    return jnp.all(jnp.diag(jnp.linalg.cholesky(matrix)) ** 2 > DEPENDENT * jnp.diag(matrix))
-
-
-def is_covariance(matrix: Array) -> Array:
-    """Whether a symmetric matrix is positive semidefinite up to rounding."""
-    matrix = lax.stop_gradient(matrix)
-    variances = jnp.diag(matrix)
-    stray = (variances == 0) & jnp.any(matrix != 0, axis=0)
-    padding = jnp.where(variances == 0, 1, ROUNDING * len(matrix) * variances)
-    return is_definite(matrix + jnp.diag(padding)) & ~jnp.any(stray)
 
 
 def is_constant(table: Array) -> Array:

@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcal.core.checks import as_count, as_finite, as_probability, is_traced, require_float64
+from jaxcal.core.checks import (
+    as_count,
+    as_finite,
+    as_probability,
+    is_definite,
+    is_semidefinite,
+    is_traced,
+    require_float64,
+)
 from jaxcal.core.errors import FitError, InputError, Status
 from jaxcal.core.numerics import pytree, static
 from jaxcal.multivariate import algebra, arguments, estimators
@@ -266,16 +274,16 @@ def regress(
     magnitude = jnp.max(jnp.abs(reading) + jnp.abs(reference) @ jnp.abs(slope), axis=0)
     defects = Defects(
         constant_reference=algebra.is_constant(reference),
-        collinear=~algebra.is_definite(scatter),
+        collinear=~is_definite(scatter),
         constant_channel=algebra.is_constant(reading),
         noiseless_channel=jnp.max(jnp.abs(residuals), axis=0) <= 16 * jnp.finfo(float).eps * magnitude,
-        singular=~algebra.is_definite(model.training) if steps is None else jnp.asarray(False),
-        setpoint_too_large=algebra.is_definite(model.training) & ~algebra.is_definite(model.new),
+        singular=~is_definite(model.training) if steps is None else jnp.asarray(False),
+        setpoint_too_large=is_definite(model.training) & ~is_definite(model.new),
     )
     valid = all_finite(table, reference) & ~jnp.any(jnp.array([jnp.any(defect) for defect in defects]))
     status = first_failure(
-        (valid if setpoint is None else valid & algebra.is_covariance(setpoint), Status.INVALID_INPUT),
-        (all_finite(fit) & algebra.is_definite(model.training), Status.NOT_IDENTIFIED),
+        (valid if setpoint is None else valid & is_semidefinite(setpoint), Status.INVALID_INPUT),
+        (all_finite(fit) & is_definite(model.training), Status.NOT_IDENTIFIED),
     )
     return blank(replace(fit, status=status), status), defects
 

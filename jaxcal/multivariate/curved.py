@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcal.core.checks import as_count, is_traced, require, require_float64
+from jaxcal.core.checks import as_count, is_definite, is_traced, require, require_float64
 from jaxcal.core.distributions import f_quantile
 from jaxcal.core.errors import FitError, InputError, Status
 from jaxcal.core.numerics import pytree, safe_sqrt, static
@@ -149,7 +149,7 @@ def fit_curved(reading: ArrayLike, reference: ArrayLike, degree: int = 2, *, cha
     return fit
 
 
-_is_definite = jax.jit(algebra.is_definite)
+_is_definite = jax.jit(is_definite)
 
 
 def _as_bounds(bounds: Any, p: int) -> tuple[Any, Any] | None:

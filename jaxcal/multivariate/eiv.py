@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from jax.typing import ArrayLike
 from scipy.special import chdtrc
 
-from jaxcal.core.checks import as_count, as_float, is_traced, require, require_float64
+from jaxcal.core.checks import as_count, as_float, is_definite, is_semidefinite, is_traced, require, require_float64
 from jaxcal.core.errors import FitError, InputError, Status
 from jaxcal.core.numerics import pytree, safe_sqrt, static
 from jaxcal.multivariate import algebra
@@ -199,9 +199,9 @@ def _fit(
     # Where the fit has no slope, any of full rank and ordinary size shows whether the errors reach every equation.
     sizes = safe_sqrt(jnp.sum(centred**2, axis=0) + jnp.diag(errors))
     trial = jnp.where(identified, slope, jnp.eye(p, q) * sizes[:p, None] / sizes[None, p:])
-    has_errors = algebra.is_definite(reference_error + trial @ reading_error @ trial.T)
+    has_errors = is_definite(reference_error + trial @ reading_error @ trial.T)
     status = first_failure(
-        (all_finite(both) & algebra.is_covariance(errors) & ~jnp.any(constant) & has_errors, Status.INVALID_INPUT),
+        (all_finite(both) & is_semidefinite(errors) & ~jnp.any(constant) & has_errors, Status.INVALID_INPUT),
         (identified & all_finite(slope_cov), Status.NOT_IDENTIFIED),
     )
     fit = EivFit(
@@ -242,7 +242,7 @@ def _solve(data: Array, errors: Array, p: int) -> tuple[Array, Array, Array]:
     spread = plane[p:] @ (basis.T @ excess @ basis) @ plane[p:].T
     values = jnp.linalg.eigvalsh(lax.stop_gradient(excess))
     smallest = jnp.linalg.svd(lax.stop_gradient(plane[p:]), compute_uv=False)[-1]
-    identified = (values[p] - jnp.maximum(values[p - 1], 0) > 1e-10) & (smallest > 1e-10) & algebra.is_definite(spread)
+    identified = (values[p] - jnp.maximum(values[p - 1], 0) > 1e-10) & (smallest > 1e-10) & is_definite(spread)
     return slope, (spread + spread.T) / 2 * jnp.outer(unit[p:], unit[p:]), identified
 
 
@@ -273,7 +273,7 @@ def _predict_inverse(fit: EivFit, offset: Array) -> Array:
     reverse = algebra.solve(reference_spread, fit.slope @ fit.spread).T
     weighted = algebra.solve(fit.spread, reverse).T
     shift = offset @ algebra.solve(weighted @ reverse, weighted).T
-    status = first_failure((algebra.is_definite(reference_spread), Status.NOT_IDENTIFIED))
+    status = first_failure((is_definite(reference_spread), Status.NOT_IDENTIFIED))
     return blank(jnp.broadcast_to(fit.reference_mean, shift.shape) + shift, status)
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.core.checks import is_definite, is_semidefinite
 from jaxcal.core.errors import Status
 from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
@@ -114,7 +115,7 @@ def scores(fit: ClassicalFit, replicates: int = 1, cov_object: Array | None = No
     if cov_object.ndim == 1:
         shared, valid = (weights * cov_object[None]) @ weights.T, jnp.all(cov_object >= 0)
     else:
-        shared, valid = weights @ cov_object @ weights.T, algebra.is_covariance(cov_object)
+        shared, valid = weights @ cov_object @ weights.T, is_semidefinite(cov_object)
     # A part cannot exceed the whole by more than five standard errors of the whole's logarithm.
     valid &= jnp.all(jnp.diag(shared) <= jnp.diag(training) * np.exp(5 * np.sqrt(2 / fit.dof)))
     shared = (1 - 1 / replicates) * shared
@@ -135,10 +136,10 @@ def training_population(fit: ClassicalFit) -> Population:
 def gls_gain(fit: ClassicalFit, model: Scores) -> tuple[Array, Array]:
     """The matrix (p, k) that turns scores into the classical estimate, and whether that exists."""
     if fit.reduction is not None:
-        return jnp.eye(len(model.new)), algebra.is_definite(model.new)
+        return jnp.eye(len(model.new)), is_definite(model.new)
     weighted = algebra.solve(model.new, model.response).T
     information = weighted @ model.response
-    return algebra.solve(information, weighted), algebra.is_definite(information)
+    return algebra.solve(information, weighted), is_definite(information)
 
 
 def _blp_gain(fit: ClassicalFit, model: Scores, cov: Array) -> Array:
@@ -192,7 +193,7 @@ def estimate(
     if predictor:
         mean, spread = population or training_population(fit)
         gain, identified = _blp_gain(fit, model, spread), jnp.asarray(True)
-        valid &= algebra.is_covariance(spread) & all_finite(mean)
+        valid &= is_semidefinite(spread) & all_finite(mean)
         prior = (mean - fit.reference_mean)[None]
         shift = truth = prior + (observed - prior @ model.response.T) @ gain.T
         miss = gain @ model.response - jnp.eye(p)
@@ -252,7 +253,7 @@ def compare(
         crossover = safe_sqrt(safe_divide(jnp.diag(gls_cov - blp_cov), worst))
     blp_cov = jnp.broadcast_to(blp_cov, shape)
     blp_mse = blp_cov + _outer(bias)
-    status = reading_status(fit, truth, model.valid & algebra.is_covariance(spread) & all_finite(mean), identified)
+    status = reading_status(fit, truth, model.valid & is_semidefinite(spread) & all_finite(mean), identified)
     result = Comparison(
         gls_mse=gls_mse,
         blp_mse=blp_mse,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.core.checks import is_definite
 from jaxcal.core.distributions import f_sf, t_sf
 from jaxcal.core.numerics import pytree
 from jaxcal.multivariate import algebra
@@ -49,7 +50,7 @@ def novelty(fit: ClassicalFit, new: Array) -> Novelty:
     if fit.reduction is None and q > p:
         weighted = algebra.solve(residual_scatter, fit.slope.T).T
         information = weighted @ fit.slope.T
-        identified = algebra.is_definite(information)
+        identified = is_definite(information)
         shift = centred @ algebra.solve(information, weighted).T
         along = algebra.quadratic(shift, fit.reference_scatter + algebra.inverse(information))
         across = algebra.quadratic(centred - shift @ fit.slope, residual_scatter) / (1 + 1 / n + along)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcal.core.checks import as_count
+from jaxcal.core.checks import DEPENDENT, as_count, is_definite
 from jaxcal.core.errors import InputError
 from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
 from jaxcal.multivariate import algebra
@@ -134,7 +134,7 @@ def _cross_validate(
         y_held, x_held, y, x = y[held], x[held], y * kept, x * kept
         # A channel that varies only in the held samples has nothing but rounding left in this fold.
         y = y * (_column_squares(y) > rounding)[None]
-        spanned = algebra.is_definite(x.T @ x - algebra.DEPENDENT * reference.T @ reference)
+        spanned = is_definite(x.T @ x - DEPENDENT * reference.T @ reference)
         slope = algebra.solve(x.T @ x, x.T @ y) * jnp.where(spanned, 1, jnp.nan)
         residuals = y - x @ slope
         scale = _unit_scale(residuals)
@@ -197,7 +197,7 @@ def _forward_selection(reading: Array, reference: Array, count: Array, width: in
     def add(left: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         y, x = left
         lengths = _column_squares(y)
-        gains = jnp.where(lengths > algebra.DEPENDENT, algebra.quadratic(y.T @ x, x.T @ x) / lengths, -1)
+        gains = jnp.where(lengths > DEPENDENT, algebra.quadratic(y.T @ x, x.T @ x) / lengths, -1)
         best = jnp.argmax(gains)
         axis = y[:, best] * safe_divide(1.0, jnp.sqrt(lengths[best]))
         return (y - jnp.outer(axis, axis @ y), x - jnp.outer(axis, axis @ x)), best

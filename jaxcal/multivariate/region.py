@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcal.core.checks import is_definite
 from jaxcal.core.distributions import f_quantile
 from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
@@ -78,7 +79,7 @@ def brown_region(fit: ClassicalFit, new: Array, level: Array, replicates: int) -
     )
     origin = fit.reference_mean[None] + near
 
-    bounded = algebra.is_definite(curvature) & (q >= p)
+    bounded = is_definite(curvature) & (q >= p)
     shape = algebra.inverse(jnp.where(bounded, curvature, penalty))
     centre = tilt @ shape
     radius = jnp.sum(centre * tilt, axis=1) - constant

@@ -82,3 +82,10 @@ def test_a_formula_outside_the_whitelist(text):
 def test_float64_switched_off():
     with jax.enable_x64(False), pytest.raises(jc.InputError, match="float64"):
         jc.fit(SX, SY)
+
+
+def test_a_traced_covariance_is_judged_as_a_concrete_one_in_any_unit():
+    good, stray, asymmetric = np.diag([0.0, 1]), np.array([[0, 0.5], [0.5, 1]]), np.array([[1, 0.5], [0.2, 1]])
+    matrices = np.array([unit * matrix for unit in (1, 1e-12) for matrix in (good, stray, asymmetric)])
+    means = jax.jit(jax.vmap(lambda cov: Readings([1, 2], cov=cov).mean))(matrices)
+    assert list(np.isfinite(means).all(axis=1)) == [True, False, False] * 2
