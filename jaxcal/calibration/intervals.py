@@ -172,6 +172,11 @@ def predict(setup: Setup, state: State, x: Array, u: Any, replicates: Any, level
     return local.each(at, x, u, replicates)
 
 
+def reading_reach(own: local.Variance, alpha: Array) -> Array:
+    """Half the width of the 1 - alpha interval for a new reading's true x."""
+    return coverage_factor(1 - alpha, own.dof) * safe_sqrt(own.value)
+
+
 def _highest(function: Any, straight: bool, like: Array) -> Array:
     """The maximum of a smooth function on [-1, 1]. The edge of a line's band is convex, so its ends suffice."""
     if straight:
@@ -194,7 +199,7 @@ def predict_multiple(
         found = predict_at(setup, state, x, u, replicates)
         own = found.reading.variance
         dof = own.dof
-        reach = coverage_factor(1 - alpha, dof) * safe_sqrt(own.value)
+        reach = reading_reach(own, alpha)
         widening = jnp.zeros_like(x)
         if setup.options.excess:  # the new object's own deviation from the curve shares alpha with its reading
             whole = local.excess(setup, state).plus(own, found.slope**2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.calibration import intervals
+from jaxcal.calibration import intervals, local
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import Estimates, State, relinearise
@@ -75,8 +75,7 @@ def ellipse(fit: Fit, pair: list[int], level: Any) -> np.ndarray:
 
 @compiled()
 def _reach(setup: Setup, state: State, x: Array, u: Any, replicates: Any, alpha: Array) -> Array:
-    own = intervals.predict_at(setup, state, x, u, replicates).reading.variance
-    return intervals.coverage_factor(1 - alpha, own.dof) * safe_sqrt(own.value)
+    return intervals.reading_reach(local.new_reading(setup, state, 0, x, u, replicates).variance, alpha)
 
 
 def reach(fit: Fit, x: Any, u: Any, replicates: Any, alpha: Any) -> float:

@@ -23,7 +23,7 @@ from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
 from jaxcal.simulation import runner
 from jaxcal.simulation.experiment import Law
 from jaxcal.simulation.progress import Progress, reporter
-from jaxcal.simulation.sampling import Noise, Sampler, drawn_widths, make_sampler, with_readings
+from jaxcal.simulation.sampling import Noise, Sampler, drawn_width, make_sampler, with_readings
 from jaxcal.simulation.variates import as_key
 
 METHODS = ("percentile", "studentised")
@@ -235,8 +235,11 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
         )
     if not setup.redundancy and (resample or not setup.has_stated and not any(s._replicates for s in fit.readings)):
         raise InputError("the fit has as many points as parameters, so there is nothing to draw from: add objects")
-    laws = (Law(),) * len(fit.readings)
-    return BootstrapJob(fit, bool(resample), (None,) * len(laws) if resample else drawn_widths(setup, laws))
+    widths = tuple(
+        drawn_width(None if resample or side._replicates is None else side.counts, Law(), side._stated.proportional)
+        for side in fit.readings
+    )
+    return BootstrapJob(fit, bool(resample), widths)
 
 
 def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress: Progress = None) -> Bootstrap:

@@ -142,25 +142,20 @@ def make_sampler(
     return Sampler(truth.variables, sd, tuple(_sources(terms, laws, levels[0])), laws, widths)
 
 
-def drawn_widths(setup: Setup, laws: tuple[Law, ...], always: bool = False) -> tuple[int | None, ...]:
-    """Where every replicate must be drawn, how many at most.
+def drawn_width(counts: Any, law: Law, proportional: bool, always: bool = False) -> int | None:
+    """If every replicate must be drawn, how many at most. ``counts`` is None for an instrument without replicates.
 
     That is so for errors that are not normal, and for proportional ones, whose scatter is weighted by the drawn means.
     """
-    widths: list[int | None] = []
-    for side, law in zip(setup.variables, laws, strict=True):
-        needed = law != Law() or side._stated.proportional
-        if side._replicates is None or not (needed or always):
-            widths.append(None)
-        elif not checks.is_traced(side.counts):
-            widths.append(int(np.max(side.counts)))
-            if np.max(side.counts) > MAX_DRAWN_REPLICATES:
-                raise InputError(f"at most {MAX_DRAWN_REPLICATES} replicates of an object can be drawn one by one")
-        elif law != Law():
+    if counts is None or not (always or proportional or law != Law()):
+        return None
+    if checks.is_traced(counts):
+        if law != Law():
             raise InputError("errors that are not normal need concrete replicates: close over the Instrument")
-        else:
-            widths.append(None)
-    return tuple(widths)
+        return None
+    if (width := int(np.max(counts))) > MAX_DRAWN_REPLICATES:
+        raise InputError(f"at most {MAX_DRAWN_REPLICATES} replicates of an object can be drawn one by one")
+    return width
 
 
 def sampler_of(experiment: Experiment, widths: tuple[int | None, ...]) -> Sampler:
@@ -171,13 +166,10 @@ def sampler_of(experiment: Experiment, widths: tuple[int | None, ...]) -> Sample
 
 
 def widths_of(experiment: Experiment, always: bool = False) -> tuple[int | None, ...]:
-    # The counts do not depend on the true values, which may be traced.
-    ones = np.ones(len(experiment.x_true))
-    sides = tuple(
-        assemble(ones, Replicates(side.replicates * ones, None, None) if side._replicated else None, side._stated)
+    return tuple(
+        drawn_width(side.replicates if side._replicated else None, side._law, side._stated.proportional, always)
         for side in (experiment.x, experiment.y)
     )
-    return drawn_widths(Setup(sides, experiment.model), (experiment.x._law, experiment.y._law), always)
 
 
 def with_readings(setup: Setup, readings: tuple[Readings, ...]) -> Setup:

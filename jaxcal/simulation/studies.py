@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -163,7 +163,7 @@ def run_study(
         raise InputError("the statistic has different shapes for the grid's experiments: run them as separate studies")
     for group, function in zip(groups, functions, strict=True):
         for index in group:
-            jobs[index] = StudyJob(**(vars(jobs[index]) | {"statistic": function}))
+            jobs[index] = replace(jobs[index], statistic=function)
 
     if inside_transform():
         if checkpoint is not None or progress:
