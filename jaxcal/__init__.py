@@ -18,18 +18,18 @@ else:
 if TYPE_CHECKING:
     from jaxcal import design as design
     from jaxcal import multivariate as multivariate
+    from jaxcal.base.errors import FitError as FitError
+    from jaxcal.base.errors import InputError as InputError
+    from jaxcal.base.errors import Status as Status
     from jaxcal.calibration import models as models
     from jaxcal.calibration.fitting import fit as fit
     from jaxcal.calibration.fitting import fit_implicit as fit_implicit
     from jaxcal.calibration.intervals import Interval as Interval
+    from jaxcal.calibration.kenward_roger import kenward_roger as kenward_roger
     from jaxcal.calibration.readings import Readings as Readings
     from jaxcal.calibration.result import Fit as Fit
-    from jaxcal.core.check_derivative import check_derivative as check_derivative
-    from jaxcal.core.check_kenward_roger import check_kenward_roger as check_kenward_roger
-    from jaxcal.core.errors import FitError as FitError
-    from jaxcal.core.errors import InputError as InputError
-    from jaxcal.core.errors import Status as Status
-    from jaxcal.core.kenward_roger import kenward_roger as kenward_roger
+    from jaxcal.checking.derivative import check_derivative as check_derivative
+    from jaxcal.checking.kenward_roger import check_kenward_roger as check_kenward_roger
     from jaxcal.io.read import Table as Table
     from jaxcal.io.read import read as read
     from jaxcal.io.saving import load as load
@@ -52,20 +52,20 @@ _MODULES = {
 _NAMES = {
     "Experiment": "simulation.experiment",
     "Fit": "calibration.result",
-    "FitError": "core.errors",
-    "InputError": "core.errors",
+    "FitError": "base.errors",
+    "InputError": "base.errors",
     "Instrument": "simulation.experiment",
     "Interval": "calibration.intervals",
     "Readings": "calibration.readings",
-    "Status": "core.errors",
+    "Status": "base.errors",
     "Table": "io.read",
     "bootstrap": "simulation.bootstrapping",
-    "check_derivative": "core.check_derivative",
-    "check_kenward_roger": "core.check_kenward_roger",
+    "check_derivative": "checking.derivative",
+    "check_kenward_roger": "checking.kenward_roger",
     "coverage": "simulation.covering",
     "fit": "calibration.fitting",
     "fit_implicit": "calibration.fitting",
-    "kenward_roger": "core.kenward_roger",
+    "kenward_roger": "calibration.kenward_roger",
     "load": "io.saving",
     "read": "io.read",
     "save": "io.saving",

@@ -9,7 +9,7 @@ os.environ["MPLBACKEND"] = "Agg"
 import jax  # noqa: E402
 
 import jaxcal  # noqa: E402, F401  (turns on float64)
-from jaxcal.core.compiling import make_room  # noqa: E402
+from jaxcal.runtime.compiling import make_room  # noqa: E402
 
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"

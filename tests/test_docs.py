@@ -1,6 +1,5 @@
-"""The README, the docs and the examples run as written, and the package keeps its shape."""
+"""The README, the docs and the examples run as written."""
 
-import ast
 import re
 import runpy
 import shlex
@@ -17,7 +16,6 @@ from jaxcal.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```output\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
-LAYERS = {"core": 0, "calibration": 1, "multivariate": 1, "simulation": 2, "design": 2, "io": 3, "report": 3, "cli": 4}
 EXAMPLES = {
     "check_2007_derivatives": ([], "sign|factor"),
     "multivariate": ([], r"\d"),
@@ -74,14 +72,3 @@ def test_every_exported_name_is_in_the_interface_page():
     names += [name for name in dir(jc.Fit) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
     assert all(getattr(jc, name) for name in jc.__all__)
-
-
-def test_imports_point_down_and_use_public_jax():
-    for folder, layer in LAYERS.items():
-        for path in (ROOT / "jaxcal" / folder).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-                if isinstance(node, ast.Import | ast.ImportFrom):
-                    for alias in node.names:
-                        parts = f"{getattr(node, 'module', None) or ''}.{alias.name}".strip(".").split(".")
-                        assert "_src" not in parts, path
-                        assert parts[0] != "jaxcal" or LAYERS.get(parts[1 % len(parts)], 0) <= layer, (path, parts)

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.models.functions import trace
 from jaxcal.calibration.readings import Readings, assemble
 from jaxcal.calibration.setup import Options, Setup, known_terms
 from jaxcal.calibration.type_b import Stated
-from jaxcal.core import checks
-from jaxcal.core.compiling import inside_transform
-from jaxcal.core.errors import InputError
+from jaxcal.runtime.compiling import inside_transform
 
 # Fourth powers of the readings' errors must stay within float64.
 LARGEST = 1e70
@@ -54,7 +54,7 @@ def as_params(argument: str, values: Any, model: Model, defaults: Mapping[int, A
         if missing := [name for k, name in enumerate(names) if k not in found]:
             raise InputError(f"{argument} has no value for {', '.join(missing)}")
         values = [found[k] for k in range(len(names))]
-    array = checks.as_finite(argument, values)
+    array = validate.as_finite(argument, values)
     if array.size != len(names) or array.ndim > 1:
         raise InputError(f"{argument} has shape {array.shape}: {model.equation} has {len(names)} parameters")
     return array.reshape(-1)
@@ -77,17 +77,17 @@ def make_setup(
     implicit: bool = False,
 ) -> Setup:
     """Check all that shapes and options decide."""
-    checks.require_float64()
+    validate.require_float64()
     held = {} if fixed is None else _by_index("fixed", fixed, model.names)
     for name, flag in (("rescale", rescale), ("excess", excess), ("second_order", second_order)):
         if not isinstance(flag, bool | np.bool_):
             raise InputError(f"{name} is {flag!r}: it must be True or False")
     options = Options(
-        checks.as_choice("variances", variances, ("pooled", "minque")),
+        validate.as_choice("variances", variances, ("pooled", "minque")),
         bool(rescale),
         bool(excess),
         bool(second_order),
-        checks.as_choice("relative_to", relative_to, ("observed", "fitted")),
+        validate.as_choice("relative_to", relative_to, ("observed", "fitted")),
         tuple(held),
         implicit,
     )
@@ -97,7 +97,7 @@ def make_setup(
         variables,
         model,
         start=None if start is None else as_params("start", start, model, held),
-        fixed=checks.as_finite("fixed", list(held.values())).reshape(len(held)) if held else None,
+        fixed=validate.as_finite("fixed", list(held.values())).reshape(len(held)) if held else None,
         options=options,
     )
     rows = len(variables[0])
@@ -118,30 +118,30 @@ def _with_correlations(setup: Setup, corr_xy: Any, cov_xy: Any, cov: Any) -> Set
     if corr_xy is not None and cov_xy is not None:
         raise InputError("corr_xy and cov_xy say the same thing: give one of them")
     if corr_xy is not None:
-        corr_xy = checks.per_row("corr_xy", checks.as_finite("corr_xy", corr_xy), rows)
+        corr_xy = validate.per_row("corr_xy", validate.as_finite("corr_xy", corr_xy), rows)
         valid = abs(corr_xy) <= 1
-        checks.require("corr_xy", corr_xy, valid, "a correlation lies between -1 and 1")
+        validate.require("corr_xy", corr_xy, valid, "a correlation lies between -1 and 1")
         for label, side in zip("xy", sides, strict=True):
             if side.u is None and side.u_rel is None and side.cov is None:
                 raise InputError(
                     f"corr_xy correlates stated uncertainties, and {label} has no u, u_rel or cov: use cov_xy"
                 )
     if cov_xy is not None:
-        checks.require_room_for_dense("cov_xy", cov_xy)
-        cov_xy = checks.as_finite("cov_xy", cov_xy)
+        validate.require_room_for_dense("cov_xy", cov_xy)
+        cov_xy = validate.as_finite("cov_xy", cov_xy)
         if cov_xy.shape not in ((), (rows,), (rows, rows)):
             raise InputError(
                 f"cov_xy has the wrong size: its shape is {cov_xy.shape}, not ({rows},) or ({rows}, {rows})"
             )
         cov_xy = cov_xy if cov_xy.ndim else cov_xy + np.zeros(rows)
     if cov is not None:
-        checks.require_room_for_dense("cov", cov)
-        valid = checks.is_covariance(cov) if checks.is_traced(cov) and np.ndim(cov) == 2 else True
-        cov = checks.as_covariance("cov", cov, rows * len(sides))
+        validate.require_room_for_dense("cov", cov)
+        valid = validate.is_covariance(cov) if validate.is_traced(cov) and np.ndim(cov) == 2 else True
+        cov = validate.as_covariance("cov", cov, rows * len(sides))
     setup = replace(setup, corr_xy=corr_xy, cov_xy=cov_xy, cov=cov)
     if cov_xy is not None or (corr_xy is not None and any(side.cov is not None for side in sides)):
         valid = valid & _jointly_definite(setup)
-    if checks.is_traced(valid):
+    if validate.is_traced(valid):
         first = assemble(jnp.where(jnp.all(valid), sides[0].mean, jnp.nan), sides[0]._replicates, sides[0]._stated)
         setup = replace(setup, variables=(first, *sides[1:]))
     return setup
@@ -161,8 +161,8 @@ def _jointly_definite(setup: Setup) -> Any:
     name, sides = "cov_xy" if setup.corr_xy is None else "corr_xy", setup.variables
     if np.ndim(setup.cov_xy) == 1 and all(side.cov is None for side in sides):
         u_x, u_y = ((side._stated.independent_variance(side.mean) + pooled_variance(side)) ** 0.5 for side in sides)
-        valid = abs(setup.cov_xy) <= u_x * u_y * (1 + checks.ROUNDING)
-        checks.require(name, setup.cov_xy, valid, "it exceeds u(x) u(y), a correlation outside [-1, 1]")
+        valid = abs(setup.cov_xy) <= u_x * u_y * (1 + validate.ROUNDING)
+        validate.require(name, setup.cov_xy, valid, "it exceeds u(x) u(y), a correlation outside [-1, 1]")
         return valid
     xp: Any = jnp if inside_transform() else np
     blocks = {(k, k): xp.diag(pooled_variance(side)) for k, side in enumerate(sides)}
@@ -173,8 +173,8 @@ def _jointly_definite(setup: Setup) -> Any:
         )
         blocks[term.row, term.column] = blocks.get((term.row, term.column), 0) + matrix
     joint = xp.block([[blocks[0, 0], blocks[0, 1]], [blocks[0, 1].T, blocks[1, 1]]])
-    checks.as_covariance(f"the joint covariance of x and y with {name}", joint, len(joint))
-    return checks.is_covariance(joint) if xp is jnp else True
+    validate.as_covariance(f"the joint covariance of x and y with {name}", joint, len(joint))
+    return validate.is_covariance(joint) if xp is jnp else True
 
 
 def _refuse_idle_options(setup: Setup) -> None:
@@ -245,7 +245,7 @@ def check_values(setup: Setup) -> Setup:
             "only errors that all objects share are stated, and they cannot explain any scatter about the curve. "
             "Use excess=True to estimate the scatter from the residuals, or state u"
         )
-    checks.require(
+    validate.require(
         "the independent uncertainty of both x and y",
         0.0,
         uncertain,

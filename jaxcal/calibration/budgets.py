@@ -7,14 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.pytrees import pytree
 from jaxcal.calibration import local
 from jaxcal.calibration.formatting import table
 from jaxcal.calibration.intervals import predict_at
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import Estimates, State, relinearise
-from jaxcal.core import checks, small
-from jaxcal.core.compiling import compiled
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
+from jaxcal.core import small
+from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.runtime.compiling import compiled
 
 
 @pytree
@@ -37,7 +39,7 @@ class Budget:
         return {name: safe_divide(part, self.u**2) for name, part in self.variances.items()}
 
     def __repr__(self) -> str:
-        if checks.is_traced(self):
+        if validate.is_traced(self):
             return "Budget(traced)"
         parts = {name: float(part) for name, part in self.variances.items()} | {"total": float(self.u) ** 2}
         total = parts["total"] or float("nan")

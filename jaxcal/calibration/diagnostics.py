@@ -12,12 +12,12 @@ from jaxcal.calibration.intervals import Test, displacement
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import Estimates, State, relinearise, solve
 from jaxcal.core import lines
-from jaxcal.core.compiling import compiled
 from jaxcal.core.components import Replication, traces
 from jaxcal.core.distributions import f_sf
 from jaxcal.core.kenward_roger import reference
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step
+from jaxcal.runtime.compiling import compiled
 
 
 class Diagnostics(NamedTuple):

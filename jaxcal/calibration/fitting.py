@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcal.base import validate
+from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.calibration.arguments import as_model, check_values, make_setup
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.functions import trace
@@ -14,9 +16,7 @@ from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import solve
 from jaxcal.calibration.summary import gain_bias_warning
-from jaxcal.core import checks
-from jaxcal.core.compiling import compiled
-from jaxcal.core.errors import FitError, InputError, Status
+from jaxcal.runtime.compiling import compiled
 
 _FAILURES = {
     Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinite parameters, as for a vertical "
@@ -38,10 +38,10 @@ def fit_setup(setup: Setup) -> Fit:
 
 
 def _finish(setup: Setup) -> Fit:
-    if checks.is_traced(setup):
+    if validate.is_traced(setup):
         return fit_setup(setup)
     result = fit_setup(check_values(setup))
-    if checks.is_traced(result.status):  # concrete data inside jit
+    if validate.is_traced(result.status):  # concrete data inside jit
         return result
     if status := np.asarray(result.status).item():
         raise FitError(_FAILURES[Status(status)])

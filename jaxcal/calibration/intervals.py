@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import local
 from jaxcal.calibration.formatting import interval_table
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import Estimates, State, curve_of
 from jaxcal.core import small
-from jaxcal.core.compiling import compiled
 from jaxcal.core.distributions import f_quantile, f_sf
 from jaxcal.core.kenward_roger import moments, reference
-from jaxcal.core.numerics import pytree, safe_sqrt, static
+from jaxcal.core.numerics import safe_sqrt
+from jaxcal.runtime.compiling import compiled
 
 
 class Test(NamedTuple):

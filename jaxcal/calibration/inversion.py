@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcal.base.pytrees import pytree
 from jaxcal.calibration import local
 from jaxcal.calibration.formatting import interval_table
 from jaxcal.calibration.intervals import Interval, coverage_factor
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import State, curve_of
-from jaxcal.core.compiling import compiled
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
+from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.runtime.compiling import compiled
 
 # How many roots, and pieces of the confidence set, are kept: those nearest to the calibrated range.
 KEPT = 6

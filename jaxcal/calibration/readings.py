@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError, row_name
 from jaxcal.calibration.type_b import HasStated, Stated
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError, row_name
 
 
 class Replicates(NamedTuple):
@@ -53,8 +53,8 @@ class Readings(HasStated):
             len(mean), cov, variance_factors, u=u, u_rel=u_rel, u_common=u_common, u_rel_common=u_rel_common
         )
         if stated.proportional:
-            checks.require("the mean of values", mean, mean != 0, "errors cannot be proportional to it")
-        if checks.is_traced(stated):
+            validate.require("the mean of values", mean, mean != 0, "errors cannot be proportional to it")
+        if validate.is_traced(stated):
             mean = jnp.where(stated.is_valid(), mean, jnp.nan)
         vars(self).update(mean=mean, _replicates=replicates, _stated=stated)
 
@@ -118,30 +118,30 @@ def _pad(name: str, values: Any) -> Any:
     ]
     if len(set(sizes)) == 1 and isinstance(values, list | tuple):
         return values
-    rows = [checks.as_float(f"{name} at {row_name(i)}", row).reshape(-1) for i, row in enumerate(values)]
-    xp = jnp if checks.is_traced(rows) else np
+    rows = [validate.as_float(f"{name} at {row_name(i)}", row).reshape(-1) for i, row in enumerate(values)]
+    xp = jnp if validate.is_traced(rows) else np
     width = max(map(len, rows), default=0)
-    checks.require_memory(f"padding {name}", 32.0 * width * len(rows), "average the object with the most readings")
+    validate.require_memory(f"padding {name}", 32.0 * width * len(rows), "average the object with the most readings")
     return xp.stack([xp.concatenate([row, np.full(width - len(row), np.nan)]) for row in rows]) if rows else []
 
 
 def _reduce(name: str, values: Any) -> tuple[Any, Replicates | None]:
-    checks.require_float64()
-    values = checks.as_float(name, _pad(name, values))
+    validate.require_float64()
+    values = validate.as_float(name, _pad(name, values))
     if values.ndim not in (1, 2) or not values.size:
         raise InputError(f"{name} has shape {values.shape}: give n readings, or n rows of replicates")
     if values.ndim == 1 or values.shape[1] == 1:
         mean = values.reshape(-1)
         if isinstance(mean, np.ndarray):
-            checks.require(
+            validate.require(
                 name, mean, np.isfinite(mean), "every object needs a finite reading; drop it from both sides"
             )
         return mean, None
     xp: Any = np if isinstance(values, np.ndarray) else jnp
     present = ~xp.isnan(values)
     counts = present.sum(axis=1).astype(float)
-    checks.require(name, values, ~xp.isinf(values), "a reading must be finite; pad with NaN")
-    checks.require(f"the number of readings in {name}", counts, counts > 0, "an object needs at least one reading")
+    validate.require(name, values, ~xp.isinf(values), "a reading must be finite; pad with NaN")
+    validate.require(f"the number of readings in {name}", counts, counts > 0, "an object needs at least one reading")
     # Deviations from one of the readings are exactly zero for identical replicates.
     anchor = xp.where(present, values, -np.inf).max(axis=1, keepdims=True)
     anchor = anchor if xp is np else jax.lax.stop_gradient(anchor)

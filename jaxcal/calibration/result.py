@@ -7,6 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError, Status
+from jaxcal.base.pytrees import pytree
 from jaxcal.calibration import budgets, diagnostics, intervals, inversion, summary
 from jaxcal.calibration.arguments import as_params, parameter_index
 from jaxcal.calibration.budgets import Budget
@@ -17,9 +20,6 @@ from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.readings import Readings
 from jaxcal.calibration.setup import Options, Setup
 from jaxcal.calibration.state import Estimates, State
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError, Status
-from jaxcal.core.numerics import pytree
 
 MAX_INFLUENCE_ROWS = 10_000
 
@@ -126,11 +126,11 @@ class Fit:
         """Test that the parameters equal ``params`` (p,), or that ``contrast`` (q, p) times them does (q,)."""
         if contrast is None:
             return intervals.test(*self._parts(), self._cast(as_params("params", params, self.model)), None)
-        params, contrast = checks.as_finite("params", params).reshape(-1), checks.as_finite("contrast", contrast)
+        params, contrast = validate.as_finite("params", params).reshape(-1), validate.as_finite("contrast", contrast)
         if contrast.size != len(params) * len(self.names) or contrast.shape[-1:] != (len(self.names),):
             raise InputError(f"contrast has shape {contrast.shape}: it must be ({len(params)}, {len(self.names)})")
         contrast = contrast.reshape(len(params), -1)
-        if not checks.is_traced(contrast) and np.linalg.matrix_rank(contrast[:, self._setup.free] != 0) == 0:
+        if not validate.is_traced(contrast) and np.linalg.matrix_rank(contrast[:, self._setup.free] != 0) == 0:
             raise InputError("contrast involves no fitted parameter")
         return intervals.test(*self._parts(), self._cast(params), self._cast(contrast))
 
@@ -194,7 +194,7 @@ class Fit:
         return summary.warnings(*jax.device_get((self, self.diagnostics())))
 
     def _parts(self) -> tuple[Setup, State, Estimates]:
-        checks.require_float64()
+        validate.require_float64()
         if np.ndim(self.status):
             raise InputError("this is a batch of fits: call its methods inside jax.vmap")
         return self._setup, self._state, self._estimates
@@ -203,7 +203,7 @@ class Fit:
         return value.astype(self.params.dtype)
 
     def _probability(self, name: str, value: Any) -> Any:
-        value = checks.as_probability(name, value)
+        value = validate.as_probability(name, value)
         if value.ndim:
             raise InputError(f"{name} must be one number")
         return self._cast(value)
@@ -213,16 +213,16 @@ class Fit:
         if self._setup.options.implicit:
             raise InputError(f"{method} needs an explicit curve y = f(x), and this fit is implicit")
         label = "xy"[variable]
-        value, replicates = checks.as_finite(label, value), checks.as_finite("replicates", replicates)
-        checks.require("replicates", replicates, replicates >= 1, "it must be at least 1")
+        value, replicates = validate.as_finite(label, value), validate.as_finite("replicates", replicates)
+        validate.require("replicates", replicates, replicates >= 1, "it must be at least 1")
         if variable == 0:
             self.model.require_domain(value)
         if u is not None:
-            u = self._cast(checks.as_uncertainty("u", u))
-            checks.require("replicates", replicates, replicates == 1, "u is already that of the mean: give only one")
+            u = self._cast(validate.as_uncertainty("u", u))
+            validate.require("replicates", replicates, replicates == 1, "u is already that of the mean: give only one")
         elif variable not in self._setup.estimated:
             problem = f"{label} was calibrated without replicates, so averaging is not known to help: give u instead"
-            checks.require("replicates", replicates, replicates == 1, problem)
+            validate.require("replicates", replicates, replicates == 1, problem)
         try:
             np.broadcast_shapes(value.shape, np.shape(u), replicates.shape)
         except ValueError:
@@ -232,7 +232,7 @@ class Fit:
         return self._cast(value), u, self._cast(replicates)
 
     def _unprintable(self) -> str | None:
-        if checks.is_traced(self) or not hasattr(self.status, "shape"):
+        if validate.is_traced(self) or not hasattr(self.status, "shape"):
             return "Fit(traced)"
         if np.ndim(self.status):
             return f"{self.status.size} fits of {self.model.equation}, of which {np.count_nonzero(self.status)} failed"

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import readings
 from jaxcal.calibration.models.base import Frame, Model
 from jaxcal.calibration.readings import Readings
 from jaxcal.core.components import Replication
-from jaxcal.core.numerics import pytree, safe_sqrt, static
+from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.problem import Problem, Variables
 from jaxcal.core.terms import Term
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcal.base.errors import Status
 from jaxcal.calibration.models.base import Frame
 from jaxcal.calibration.setup import Curve, Setup, make_problem
 from jaxcal.core.descent import descend
-from jaxcal.core.errors import Status
 from jaxcal.core.estimator import Task
 from jaxcal.core.numerics import safe_divide
 from jaxcal.core.problem import Problem, Variables, linearise, project_once, solve_linearised, take_step

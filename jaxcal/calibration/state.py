@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.errors import Status
 from jaxcal.calibration.models.base import Frame
 from jaxcal.calibration.readings import assemble
 from jaxcal.calibration.setup import Curve, Setup, make_problem
 from jaxcal.calibration.starting import make_task
 from jaxcal.core import small
 from jaxcal.core.components import Replication
-from jaxcal.core.errors import Status
 from jaxcal.core.estimator import Solution, estimate
 from jaxcal.core.kenward_roger import Reference, moments, reference
 from jaxcal.core.numerics import safe_sqrt
@@ -73,7 +73,7 @@ def solve(setup: Setup) -> tuple[State, Estimates]:
     levels = _fitted_levels(setup) if setup.options.relative_to == "fitted" else None
     task, frame, identified = make_task(setup, levels or means)
     solution = estimate(task, setup.options.second_order)
-    estimates = summarise(setup, State(solution, frame, levels))
+    estimates = to_estimates(setup, State(solution, frame, levels))
 
     status = jnp.where(identified, solution.status, Status.NOT_IDENTIFIED)
     representable = jnp.isfinite(jnp.sum(estimates.params) + (jnp.sum(estimates.stderr) if setup.redundancy else 0))
@@ -87,7 +87,7 @@ def solve(setup: Setup) -> tuple[State, Estimates]:
     return State(solution, frame, levels), estimates
 
 
-def summarise(setup: Setup, state: State) -> Estimates:
+def to_estimates(setup: Setup, state: State) -> Estimates:
     """From the estimator's coordinates to the user's."""
     solution, curve = state.solution, curve_of(setup, state)
     params, change = jax.linearize(curve.to_params, solution.params)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
+from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.terms import Term
 
 
@@ -50,19 +51,19 @@ class Stated:
     @classmethod
     def checked(cls, rows: int | None, cov: Any, variance_factors: Any, **sizes: Any) -> "Stated":
         """Refuse what is wrong with concrete arguments. ``rows`` is None while the number of objects is unknown."""
-        given = {name: checks.as_uncertainty(name, size) for name, size in sizes.items() if size is not None}
+        given = {name: validate.as_uncertainty(name, size) for name, size in sizes.items() if size is not None}
         proportional = isinstance(variance_factors, str)
         if proportional:
-            checks.as_choice("variance_factors", variance_factors, ("proportional",))
+            validate.as_choice("variance_factors", variance_factors, ("proportional",))
         elif variance_factors is not None:
-            factors = given["variance_factors"] = checks.as_finite("variance_factors", variance_factors)
-            checks.require("variance_factors", factors, factors > 0, "it must be positive")
+            factors = given["variance_factors"] = validate.as_finite("variance_factors", variance_factors)
+            validate.require("variance_factors", factors, factors > 0, "it must be positive")
         if cov is not None:
-            checks.require_room_for_dense("cov", cov)
-            cov = checks.as_float("cov", cov)
-            symmetric = checks.as_covariance("cov", cov, rows or (len(cov) if cov.ndim else 1))
+            validate.require_room_for_dense("cov", cov)
+            cov = validate.as_float("cov", cov)
+            symmetric = validate.as_covariance("cov", cov, rows or (len(cov) if cov.ndim else 1))
             given["cov"] = (
-                jnp.where(checks.is_covariance(cov), symmetric, jnp.nan) if checks.is_traced(cov) else symmetric
+                jnp.where(validate.is_covariance(cov), symmetric, jnp.nan) if validate.is_traced(cov) else symmetric
             )
         stated = cls(**given, proportional=proportional)
         if rows is not None:
@@ -72,7 +73,7 @@ class Stated:
     def require_rows(self, rows: int) -> None:
         for name in (*FORMS, "variance_factors"):
             if getattr(self, name) is not None:
-                checks.per_row(name, getattr(self, name), rows)
+                validate.per_row(name, getattr(self, name), rows)
         if self.cov is not None and len(self.cov) != rows:
             raise InputError(f"cov has the wrong size: its shape is {self.cov.shape} and must be ({rows}, {rows})")
 

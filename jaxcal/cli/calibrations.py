@@ -1,6 +1,6 @@
 """Opening a saved calibration from the command line, where no Python function can be given."""
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.saved.models import MissingModel
 from jaxcal.io.saving import Saved, load_with_names
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from jaxcal.base.errors import InputError
 from jaxcal.cli.arguments import UsageError, flag_of
-from jaxcal.core.errors import InputError
 from jaxcal.io.tables.covariance import read_matrix
 from jaxcal.io.tables.source import Document
 

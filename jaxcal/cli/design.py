@@ -3,11 +3,11 @@
 from argparse import Namespace
 from typing import Any
 
+from jaxcal.base.errors import InputError
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, given
-from jaxcal.cli.experiments import Source, as_tables, read_source, write_toml
+from jaxcal.cli.experiments import Scenario, as_tables, read_scenario, write_toml
 from jaxcal.cli.wording import flags, reworded
-from jaxcal.core.errors import InputError
 from jaxcal.design import optimize
 
 OPTIONS = ("at", "budget", "cost", "spacing", "prior", "starts")
@@ -19,15 +19,17 @@ def run(arguments: Namespace) -> None:
     for name, form in (("bounds", "LOW,HIGH"), ("cost", "X,Y")):
         if len(getattr(arguments, name) or "..") != 2:
             raise UsageError(f"--{name} takes two numbers, {form}")
-    source = read_source(arguments.source)
-    if source.grid != [{}]:
+    scenario = read_scenario(arguments.source)
+    if scenario.grid != [{}]:
         raise InputError(f"{arguments.source} has a [grid], and design improves one experiment: take it out")
-    experiment, criterion = source.experiments[0], arguments.criterion or "D"
+    experiment, criterion = scenario.experiments[0], arguments.criterion or "D"
     low, high = arguments.bounds or (float(experiment.x_true.min()), float(experiment.x_true.max()))
     with output.working("searching"), reworded(KEYWORDS):
-        found = optimize(experiment, (low, high), criterion, **given(arguments, OPTIONS), **source.options)
+        found = optimize(experiment, (low, high), criterion, **given(arguments, OPTIONS), **scenario.options)
     # The search allows for an excess whenever there is one, and so must a simulation of its result.
-    tables = as_tables(found.experiment, {"excess": True} | source.options if experiment.excess_sd else source.options)
+    tables = as_tables(
+        found.experiment, {"excess": True} | scenario.options if experiment.excess_sd else scenario.options
+    )
     content = {"criterion": criterion, "bounds": [low, high], **{key: getattr(found, key) for key in RESULTS}}
     heading = f"Best design found for {experiment.model.equation}: criterion {criterion}, x from {low:g} to {high:g}."
     output.show(arguments.json, content | {"experiment": tables}, heading, repr(found))
@@ -35,12 +37,12 @@ def run(arguments: Namespace) -> None:
         arguments,
         [arguments.source],
         save=lambda path: write_toml(path, tables),
-        plot=lambda path: _plot(found, source, path),
+        plot=lambda path: _plot(found, scenario, path),
     )
 
 
-def _plot(found: Any, source: Source, path: str) -> None:
+def _plot(found: Any, scenario: Scenario, path: str) -> None:
     from jaxcal.report import axes, figures, plot
 
     with figures.written_to(path) as (ax,):
-        axes.name(plot.design(found, ax, given=source.experiments[0]), x=source.names.heading("x"))
+        axes.name(plot.design(found, ax, given=scenario.experiments[0]), x=scenario.names.heading("x"))

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.base.errors import InputError
+from jaxcal.base.files import write_atomically
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.result import Fit
 from jaxcal.cli.calibrations import open_calibration
 from jaxcal.cli.models import model_named
 from jaxcal.cli.wording import reworded
-from jaxcal.core.errors import InputError
-from jaxcal.core.files import write_atomically
 from jaxcal.io.names import Names
 from jaxcal.io.saved.models import describe
 from jaxcal.simulation.experiment import Experiment, Instrument
@@ -36,14 +36,14 @@ TABLES = ("x", "y", "fit", "grid", "grid.x", "grid.y")
 WORDS = ("model", "distribution", "variances", "relative_to", "variance_factors")
 
 
-class Source(NamedTuple):
+class Scenario(NamedTuple):
     experiments: list[Experiment]
     grid: list[dict[str, Any]]  # for each experiment, the values that vary
     options: dict[str, Any]  # of the fit
     names: Names
 
 
-def read_source(path: str) -> Source:
+def read_scenario(path: str) -> Scenario:
     try:
         with Path(path).expanduser().open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -54,7 +54,7 @@ def read_source(path: str) -> Source:
         if not isinstance(fit, Fit):
             raise InputError(f"{path} is multivariate, and this command takes the calibration of a curve")
         with reworded({}, f"{path} cannot be taken as the truth: "):
-            return Source([Experiment.from_fit(fit)], [{}], fit.options, names)
+            return Scenario([Experiment.from_fit(fit)], [{}], fit.options, names)
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is too large: the limit for TOML is {MAX_BYTES // 2**20} MiB")
     try:
@@ -115,7 +115,7 @@ def _within(values: dict[str, Any], table: str) -> dict[str, Any]:
     return {key.removeprefix(f"{table}."): value for key, value in values.items() if key.startswith(f"{table}.")}
 
 
-def _from_keys(values: dict[str, Any]) -> Source:
+def _from_keys(values: dict[str, Any]) -> Scenario:
     axes = _within(values, "grid")
     values = {key: value for key, value in values.items() if not key.startswith("grid.")}
     for key, choices in axes.items():
@@ -134,7 +134,7 @@ def _from_keys(values: dict[str, Any]) -> Source:
     if options.keys() & MODEL:
         options["model"] = model_named(options.get("model"), options.pop("degree", None), "fit.degree")
     grid = [dict(zip(axes, choice, strict=True)) for choice in itertools.product(*axes.values())]
-    return Source([_experiment(values | point, model) for point in grid], grid, options, Names())
+    return Scenario([_experiment(values | point, model) for point in grid], grid, options, Names())
 
 
 def _experiment(values: dict[str, Any], model: Model) -> Experiment:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxcal
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.fitting import fit
 from jaxcal.calibration.readings import Readings
 from jaxcal.calibration.result import Fit
@@ -17,7 +18,6 @@ from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, as_dict, given, refuse
 from jaxcal.cli.models import model_named
 from jaxcal.cli.wording import FileRows, flags, reworded, with_flags
-from jaxcal.core.errors import InputError
 from jaxcal.io.read import Table, read
 
 TABLE = ("x", "y", "label", "sheet", "decimal", "encoding")

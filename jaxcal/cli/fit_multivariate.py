@@ -7,11 +7,11 @@ import numpy as np
 
 import jaxcal
 from jaxcal import multivariate
+from jaxcal.base.errors import InputError
 from jaxcal.cli import output
 from jaxcal.cli.arguments import given, refuse
 from jaxcal.cli.covariances import covariance
 from jaxcal.cli.wording import flags, reworded, with_flags
-from jaxcal.core.errors import InputError
 from jaxcal.io.read_columns import Matrices, read_matrices
 
 COVARIANCES = {"cov_setpoint": "y", "cov_reading": "x", "cov_reference": "y"}

@@ -2,9 +2,9 @@
 
 import re
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration import models
 from jaxcal.calibration.models.base import Model
-from jaxcal.core.errors import InputError
 from jaxcal.io.saved.models import BUILT_IN
 
 

@@ -12,9 +12,9 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
+from jaxcal.base.errors import FitError, InputError
+from jaxcal.base.files import write_atomically
 from jaxcal.cli.arguments import flag_of
-from jaxcal.core.errors import FitError, InputError
-from jaxcal.core.files import write_atomically
 from jaxcal.report.text import printable
 
 PATIENCE_SECONDS = 2.0

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration import formatting
 from jaxcal.calibration.result import Fit
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, given, refuse
 from jaxcal.cli.calibrations import open_calibration
 from jaxcal.cli.wording import FileRows, flags, reworded, with_flags
-from jaxcal.core.errors import InputError
 from jaxcal.io.names import Names
 from jaxcal.io.read_columns import NewReadings, read_new_readings
 from jaxcal.io.tables.headers import fold

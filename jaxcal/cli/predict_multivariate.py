@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.formatting import rounded, table
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, given, refuse
 from jaxcal.cli.covariances import covariance
 from jaxcal.cli.wording import flags, reworded, with_flags
-from jaxcal.core.errors import InputError
 from jaxcal.io.names import Names, sizes_of
 from jaxcal.io.read_columns import read_matrices
 from jaxcal.io.saving import Saved

@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from jaxcal.base.errors import FitError, InputError
 from jaxcal.cli import output, parsers
 from jaxcal.cli.arguments import UsageError
 from jaxcal.cli.wording import with_flags
-from jaxcal.core.errors import FitError, InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -49,7 +49,7 @@ def cache_folder() -> Path | None:
 
 
 def _keep_compiled() -> None:
-    from jaxcal.core.compiling import keep_compiled
+    from jaxcal.runtime.compiling import keep_compiled
 
     if folder := cache_folder():
         keep_compiled(folder)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.formatting import rounded, table
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, given, refuse
-from jaxcal.cli.experiments import Source, read_source
+from jaxcal.cli.experiments import Scenario, read_scenario
 from jaxcal.cli.wording import flags, reworded
-from jaxcal.core.errors import InputError
 from jaxcal.simulation.covering import INTERVALS, Coverage, coverage
 from jaxcal.simulation.studies import Study, study
 
@@ -27,9 +27,9 @@ def run(arguments: Namespace) -> None:
         raise UsageError(f"--interval {kind!r} is not one of {', '.join(INTERVALS)}")
     if set(kinds) <= set(OF_PARAMETERS):
         refuse(arguments, ["at"], f"to --interval {','.join(kinds)}")
-    source = read_source(arguments.source)
-    names = source.experiments[0].model.names
-    if "model" in source.options and source.options["model"] != source.experiments[0].model:
+    scenario = read_scenario(arguments.source)
+    names = scenario.experiments[0].model.names
+    if "model" in scenario.options and scenario.options["model"] != scenario.experiments[0].model:
         refuse(arguments, ["bias"], "where the fitted model is not the true one")
     seed, level, runs = arguments.seed or 0, arguments.level or 0.95, RUNS if arguments.runs is None else arguments.runs
 
@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> None:
             "checkpoint": checkpoint,
             "progress": output.progress(name),
             **precision,
-            **source.options,
+            **scenario.options,
         }
 
     def parameters(fit: Any, experiment: Any, key: Any) -> dict[str, Any]:
@@ -52,8 +52,10 @@ def run(arguments: Namespace) -> None:
     with reworded(KEYWORDS):
         for kind in kinds:
             at = None if kind in OF_PARAMETERS else arguments.at
-            covered[kind] = coverage(seed, source.experiments, level=level, interval=kind, at=at, **settings(kind))
-        moments = _moments(study(seed, source.experiments, parameters, **settings("bias"))) if arguments.bias else None
+            covered[kind] = coverage(seed, scenario.experiments, level=level, interval=kind, at=at, **settings(kind))
+        moments = (
+            _moments(study(seed, scenario.experiments, parameters, **settings("bias"))) if arguments.bias else None
+        )
 
     failures = np.max([found.failures for found in covered.values()], axis=0)
     experiments = [
@@ -63,9 +65,9 @@ def run(arguments: Namespace) -> None:
             "coverage": {kind: {"rate": found.rate[k], "stderr": found.stderr[k]} for kind, found in covered.items()},
             "parameters": moments and {key: values[k] for key, values in moments.items()},
         }
-        for k, point in enumerate(source.grid)
+        for k, point in enumerate(scenario.grid)
     ]
-    equation = source.experiments[0].model.equation
+    equation = scenario.experiments[0].model.equation
     content = {"equation": equation, "names": names, "runs": runs, "seed": seed, "level": level, "at": arguments.at}
     columns = {kind: _columns(kind, names, arguments.at) for kind in kinds}
     output.show(
@@ -73,8 +75,8 @@ def run(arguments: Namespace) -> None:
         content | {"experiments": experiments},
         f"Simulated: {equation}, {runs:,} runs{' of each experiment' * (len(experiments) > 1)}, seed {seed}.\n"
         f"Coverage at the level {level:g}, with its Monte Carlo standard error. A failed fit counts as not covered.",
-        _coverage_table(source, covered, columns),
-        _bias_table(source, names, moments) if moments else "",
+        _coverage_table(scenario, covered, columns),
+        _bias_table(scenario, names, moments) if moments else "",
     )
     output.write_files(arguments, [arguments.source], plot=lambda path: _plot(covered, columns, level, path))
 
@@ -105,40 +107,40 @@ def _columns(kind: str, names: tuple[str, ...], at: list[float] | None) -> list[
     return [f"{kind} at {x:.10g}" for x in at] if at else [f"{kind} at mid-range"]
 
 
-def _point(source: Source, k: int) -> list[str]:
+def _point(scenario: Scenario, k: int) -> list[str]:
     """The values that vary over the grid; a long list goes by its place among the choices."""
     cells = []
-    for key, value in source.grid[k].items():
+    for key, value in scenario.grid[k].items():
         text = value if isinstance(value, str) else json.dumps(value)
         if len(text) > 24:
-            choices = list(dict.fromkeys(json.dumps(point[key]) for point in source.grid))
+            choices = list(dict.fromkeys(json.dumps(point[key]) for point in scenario.grid))
             text = f"list {choices.index(text) + 1}"
         cells.append(text)
     return cells
 
 
-def _coverage_table(source: Source, covered: dict[str, Coverage], columns: dict[str, list[str]]) -> str:
+def _coverage_table(scenario: Scenario, covered: dict[str, Coverage], columns: dict[str, list[str]]) -> str:
     rows = []
-    for k in range(len(source.grid)):
-        point = _point(source, k)
+    for k in range(len(scenario.grid)):
+        point = _point(scenario, k)
         for kind, found in covered.items():
             for name, rate, stderr in zip(
                 columns[kind], np.ravel(found.rate[k]), np.ravel(found.stderr[k]), strict=True
             ):
                 places = max(4, len(str(found.runs)) - 2)
                 rows.append([*point, name, f"{rate:.{places}f}", f"{stderr:.{places}f}", str(found.failures[k])])
-    return table([*source.grid[0], "interval", "coverage", "stderr", "failures"], rows, text=[len(source.grid[0])])
+    return table([*scenario.grid[0], "interval", "coverage", "stderr", "failures"], rows, text=[len(scenario.grid[0])])
 
 
-def _bias_table(source: Source, names: tuple[str, ...], moments: dict[str, np.ndarray]) -> str:
+def _bias_table(scenario: Scenario, names: tuple[str, ...], moments: dict[str, np.ndarray]) -> str:
     rows = []
-    for k in range(len(source.grid)):
+    for k in range(len(scenario.grid)):
         for j, name in enumerate(names):
             bias, stderr, *sizes = (values[k, j] for values in moments.values())
             cells = [rounded(bias, stderr), rounded(stderr, stderr), *(rounded(size, size, 3) for size in sizes)]
-            rows.append([*_point(source, k), name, *cells])
-    header = [*source.grid[0], "parameter", "bias", "stderr", "sd", "mean u", "mean width"]
-    return table(header, rows, text=[len(source.grid[0])])
+            rows.append([*_point(scenario, k), name, *cells])
+    header = [*scenario.grid[0], "parameter", "bias", "stderr", "sd", "mean u", "mean width"]
+    return table(header, rows, text=[len(scenario.grid[0])])
 
 
 def _plot(covered: dict[str, Coverage], columns: dict[str, list[str]], level: float, path: str) -> None:

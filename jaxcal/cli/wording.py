@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from jaxcal.base.errors import FitError, InputError
 from jaxcal.cli.arguments import flag_of
-from jaxcal.core.errors import FitError, InputError
 
 _VALUE = r"""(?:'[^']*'|"[^"]*"|\w+)"""
 _BOTH_SPELLINGS = re.compile(rf"\b\w+={_VALUE}? \((--[a-z-]+(?: {_VALUE})?)\)")

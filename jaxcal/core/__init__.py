@@ -1,1 +1,1 @@
-"""Pure JAX: covariance structures, the solver, variance components, Kenward-Roger and distributions."""
+"""The mathematics alone, as pure JAX: covariance structures, the solver, Kenward-Roger and distributions."""

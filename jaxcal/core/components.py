@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.core import small
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
+from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step
 from jaxcal.core.terms import project, variance
 

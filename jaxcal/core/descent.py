@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcal.base.errors import Status
 from jaxcal.core import small
-from jaxcal.core.errors import Status
 from jaxcal.core.numerics import choose, epsilon, safe_divide
 from jaxcal.core.problem import Problem, Variables, rounding_floor, take_step
 from jaxcal.core.projection import nearest

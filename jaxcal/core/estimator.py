@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcal.base.errors import Status
 from jaxcal.core import lines, small
 from jaxcal.core.components import Replication, score
 from jaxcal.core.descent import Minimum, is_stationary, minimise
-from jaxcal.core.errors import Status
-from jaxcal.core.implicit import Units, fixed_point
+from jaxcal.core.fixed_point import Units, fixed_point
 from jaxcal.core.kenward_roger import Expansion, expand
 from jaxcal.core.numerics import choose, epsilon, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step, Variables, rounding_floor, take_step

@@ -1,15 +1,14 @@
 """Kenward and Roger's (1997) small-sample inference, from ``jax.jacfwd`` of the covariance function alone."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core import checks, small
-from jaxcal.core.errors import InputError
+from jaxcal.core import small
 from jaxcal.core.numerics import epsilon, reciprocal, safe_divide
 
 
@@ -26,19 +25,6 @@ class Reference(NamedTuple):
     dof: Array
     scale: Array
     fallback: Array  # the approximation had no valid answer, and a conservative one stands in
-
-
-class KenwardRoger(NamedTuple):
-    """The adjusted covariance Phi_A (p, p), and the law F(q, ``dof``) of ``scale`` times the Wald statistic over q.
-
-    ``fallback`` is true where the approximation has no valid answer; ``dof`` is then 2 / A2, which is below that of
-    every single contrast, and ``scale`` is 1.
-    """
-
-    cov_adjusted: Array
-    dof: Array
-    scale: Array
-    fallback: Array
 
 
 def expand(cov_fn: Callable[[Array], Array], theta: Array, spread: Array) -> Expansion:
@@ -88,46 +74,3 @@ def contrast_moments(cov: Array, first: Array, contrast: Array) -> tuple[Array, 
     """A1 and A2 for the rows of ``contrast`` (q, p)."""
     whitened = small.solve_lower(small.cholesky(contrast @ cov @ contrast.T), contrast)
     return moments(jnp.einsum("ai,kij,bj->kab", whitened, first, whitened))
-
-
-def checked_arguments(
-    cov_fn: Callable[[Array], Array], theta: Any, theta_cov: Any, contrast: Any
-) -> tuple[Array, Array, Array, Array]:
-    """theta (K,), a factor C of W, Phi (p, p) and the contrast (q, p), or a refusal."""
-    checks.require_float64()
-    theta = jnp.atleast_1d(checks.as_finite("theta", theta))
-    if theta.ndim != 1:
-        raise InputError(f"theta has shape {theta.shape}: it must be a vector of variance components")
-    theta_cov = checks.as_float("theta_cov", theta_cov)
-    theta_cov = checks.as_covariance("theta_cov", theta_cov.reshape(theta_cov.shape or (1, 1)), len(theta))
-    cov = jnp.asarray(cov_fn(theta))
-    if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
-        raise InputError(f"cov_fn returned shape {cov.shape}: it must return the parameters' (p, p) covariance")
-    checks.as_covariance("cov_fn(theta)", cov, len(cov))
-    contrast = jnp.eye(len(cov)) if contrast is None else jnp.atleast_2d(checks.as_finite("contrast", contrast))
-    if contrast.ndim != 2 or contrast.shape[1] != len(cov):
-        raise InputError(
-            f"contrast has shape {contrast.shape}: it must have {len(cov)} columns, one for each parameter"
-        )
-    if not checks.is_traced(cov, contrast):
-        inner = np.asarray(contrast) @ np.asarray(cov) @ np.asarray(contrast).T
-        unit = np.sqrt(inner.diagonal())
-        if not unit.all() or np.linalg.matrix_rank(inner / unit / unit[:, None]) < len(contrast):
-            raise InputError("contrast has rows that are zero or depend on one another, or cov_fn(theta) is singular")
-    return theta, small.cholesky(jnp.asarray(theta_cov), semidefinite=True), cov, contrast
-
-
-def kenward_roger(cov_fn: Callable[[Array], Array], theta: Any, theta_cov: Any, contrast: Any = None) -> KenwardRoger:
-    """Kenward-Roger inference for any linear model whose covariance is linear in its variance components.
-
-    Args:
-        cov_fn: the JAX function from the components (K,) to the parameters' covariance Phi (p, p).
-        theta: the estimated components, (K,).
-        theta_cov: their covariance W, (K, K).
-        contrast: L, (q, p) or (p,). The default is the identity: the joint region of all parameters.
-    """
-    theta, spread, cov, contrast = checked_arguments(cov_fn, theta, theta_cov, contrast)
-    expansion = expand(cov_fn, theta, spread)
-    return KenwardRoger(
-        cov - expansion.bias, *reference(*contrast_moments(cov, expansion.first, contrast), len(contrast))
-    )

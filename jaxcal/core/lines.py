@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcal.base.errors import Status
 from jaxcal.core import small
 from jaxcal.core.descent import Minimum, better, descend
-from jaxcal.core.errors import Status
 from jaxcal.core.problem import Problem, Step, linearise, project_once
 from jaxcal.core.terms import project
 

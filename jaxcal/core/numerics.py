@@ -1,6 +1,5 @@
-"""Scalar functions whose values and gradients stay finite at zero, and small pytree helpers."""
+"""Scalar functions whose values and gradients stay finite at zero."""
 
-import dataclasses
 from typing import Any, TypeVar
 
 import jax
@@ -31,15 +30,6 @@ def reciprocal(value: Array) -> Array:
 def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     """``where`` for whole pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def pytree(cls: type[Tree]) -> type[Tree]:
-    """Register a dataclass with JAX; fields made by ``static`` are compile-time constants."""
-    return jax.tree_util.register_dataclass(cls)
-
-
-def static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def epsilon(array: Array) -> float:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.core import small
-from jaxcal.core.numerics import epsilon, pytree, static
+from jaxcal.core.numerics import epsilon
 from jaxcal.core.small import Vectors
 from jaxcal.core.structures import Structure
 from jaxcal.core.terms import Term, adjustment, project, variance

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcal.core.numerics import pytree, static
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.core.structures import Structure, factorise
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 
 MAX_READINGS = 1e9
 # A cost may exceed the budget by this share, so that three readings at 0.1 fit in 0.3.
@@ -76,7 +76,7 @@ class Allocation(NamedTuple):
 
 def make_allocation(given: np.ndarray, noisy: tuple[bool, ...], residuals: bool, budget: Any, cost: Any) -> Allocation:
     """``given`` (2, n) are the experiment's counts; with ``residuals``, y's sd can be estimated without replicates."""
-    prices = np.array(noisy, float) if cost is None else checks.as_finite("cost", cost)
+    prices = np.array(noisy, float) if cost is None else validate.as_finite("cost", cost)
     if prices.shape != (2,) or np.any(prices < 0):
         raise InputError(f"cost is {cost!r}: give the cost of one reading of x and of one of y, neither negative")
     if budget is None and cost is None:
@@ -87,7 +87,7 @@ def make_allocation(given: np.ndarray, noisy: tuple[bool, ...], residuals: bool,
             "budget and cost choose replicates, and no instrument has both an sd that replicates would average and a "
             "cost above zero: leave them out, or give an Instrument its sd"
         )
-    budget = prices @ given.sum(axis=1) if budget is None else checks.as_finite("budget", budget)
+    budget = prices @ given.sum(axis=1) if budget is None else validate.as_finite("budget", budget)
     if np.ndim(budget):
         raise InputError("budget must be one number: the total of the readings, or with cost, of their costs")
     size, base = given.shape[1], np.where(chosen[:, None], 1.0, given)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import local
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.state import curve_of
-from jaxcal.core import checks
-from jaxcal.core.compiling import compiled
-from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, static
-from jaxcal.design.expected import Plan, expected_fit
+from jaxcal.design.expected import Brief, expected_fit
+from jaxcal.runtime.compiling import compiled
 from jaxcal.simulation.experiment import Experiment
 
 VARIANCES = ("D", "A", "average", "worst")
@@ -83,8 +83,8 @@ class Own:
         return jnp.mean(values)
 
 
-def named(name: Any, at: Any, plan: Plan) -> Named:
-    checks.as_choice("criterion", name, VARIANCES + WIDTHS)
+def named(name: Any, at: Any, brief: Brief) -> Named:
+    validate.as_choice("criterion", name, VARIANCES + WIDTHS)
     if name in ("D", "A"):
         if at is not None:
             raise InputError(f"at does not apply to criterion={name!r}, which judges the parameters: use 'average'")
@@ -93,11 +93,11 @@ def named(name: Any, at: Any, plan: Plan) -> Named:
         nodes, weights = (
             (np.linspace(-1, 1, GRID), np.ones(GRID)) if name == "worst" else np.polynomial.legendre.leggauss(NODES)
         )
-        return Named(np.interp(nodes, (-1, 1), plan.extent), weights / weights.sum(), name)
-    at = np.atleast_1d(checks.as_finite("at", at))
+        return Named(np.interp(nodes, (-1, 1), brief.extent), weights / weights.sum(), name)
+    at = np.atleast_1d(validate.as_finite("at", at))
     if at.ndim != 1 or not at.size:
         raise InputError(f"at has shape {at.shape}: give the x at which the calibration will be used, at least one")
-    plan.experiment.model.require_domain(at)
+    brief.experiment.model.require_domain(at)
     return Named(at, np.full(len(at), 1 / len(at)), name)
 
 
@@ -110,16 +110,16 @@ class Scores(NamedTuple):
     basis: Any  # T, with Phi = T T' in the curve's coefficients, for each draw of the prior: (s, k, q, q)
 
 
-def score(plan: Plan, criterion: Named | Own, x: Array, counts: Array, sharpness: Array) -> Scores:
+def score(brief: Brief, criterion: Named | Own, x: Array, counts: Array, sharpness: Array) -> Scores:
     """Judge designs with objects at ``x`` (s, n), read ``counts`` (s, 2, n) times, all in one vmap."""
 
     def loss(x: Array, counts: Array) -> tuple[Array, Array]:
         def under(params: Array) -> tuple[Array, Array]:
-            experiment = plan.candidate(x, counts, params)
-            fit = expected_fit(plan, experiment)
+            experiment = brief.candidate(x, counts, params)
+            fit = expected_fit(brief, experiment)
             return criterion(fit, experiment, sharpness), fit._state.solution.basis
 
-        values, basis = jax.vmap(under)(plan.prior)
+        values, basis = jax.vmap(under)(brief.prior)
         return criterion.pool(values), basis
 
     (value, basis), (by_x, by_counts) = jax.vmap(jax.value_and_grad(loss, (0, 1), has_aux=True))(x, counts)

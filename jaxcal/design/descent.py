@@ -12,11 +12,11 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxcal.core.compiling import compiled
 from jaxcal.core.numerics import choose
 from jaxcal.design.allocation import Allocation
 from jaxcal.design.criteria import Scores
 from jaxcal.design.places import Places
+from jaxcal.runtime.compiling import compiled
 
 MAX_TRIALS = 400
 LONGEST_MOVE = 0.3

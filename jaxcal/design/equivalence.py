@@ -12,30 +12,30 @@ from scipy.optimize import minimize_scalar
 
 from jaxcal.design.allocation import Allocation
 from jaxcal.design.criteria import VARIANCES, Named
-from jaxcal.design.expected import Plan
+from jaxcal.design.expected import Brief
 from jaxcal.design.places import Places
 from jaxcal.design.profile import GRID, kinds, profile, variances
 
 
-def applies(plan: Plan, criterion: Named) -> bool:
-    experiment = plan.experiment
+def applies(brief: Brief, criterion: Named) -> bool:
+    experiment = brief.experiment
     sides = experiment.x, experiment.y
     common = jax.tree.leaves([(side.u_common, side.u_rel_common) for side in sides])
     matrices = [m for m in (sides[0].cov, sides[1].cov, experiment.cov_xy) if np.ndim(m) == 2]
     correlated = any(np.any(part) for part in (*common, *(m - np.diag(m.diagonal()) for m in matrices)))
-    return criterion.name in VARIANCES and not (correlated or plan.options.second_order)
+    return criterion.name in VARIANCES and not (correlated or brief.options.second_order)
 
 
-def _tangents(plan: Plan, criterion: Named, basis: np.ndarray) -> list[np.ndarray]:
+def _tangents(brief: Brief, criterion: Named, basis: np.ndarray) -> list[np.ndarray]:
     """Matrices G (k, q, q), with d = l' G l for the curve's loadings l. Each gives a bound."""
     draws, size, _ = basis.shape
     if criterion.name == "D":
         return [np.tile(np.eye(size), (draws, 1, 1)) / (draws * size)]
     if criterion.name == "A":
-        rows = profile(plan, plan.extent).change @ basis
+        rows = profile(brief, brief.extent).change @ basis
         return [rows.swapaxes(1, 2) @ rows / np.sum(rows**2)]
     order = np.argsort(criterion.at)
-    rows = profile(plan, criterion.at[order]).gradient @ basis
+    rows = profile(brief, criterion.at[order]).gradient @ basis
     spread = np.sum(rows**2, axis=2)
     if criterion.name == "average":
         choices, total = [criterion.weights[order] + 0 * spread], np.sum(criterion.weights[order] * spread)
@@ -77,7 +77,7 @@ def _largest_sum(tables: list[tuple[int, np.ndarray, np.ndarray]], funds: float)
 
 
 def efficiency_bound(
-    plan: Plan,
+    brief: Brief,
     criterion: Named,
     places: Places,
     allocation: Allocation,
@@ -86,15 +86,15 @@ def efficiency_bound(
     basis: np.ndarray,
 ) -> float:
     """For the design ``x`` (n,), ``counts`` (2, n), whose covariance under each draw is ``basis`` (k, q, q) squared."""
-    tangents = _tangents(plan, criterion, basis)
+    tangents = _tangents(brief, criterion, basis)
     tables: list[list[tuple[int, np.ndarray, np.ndarray]]] = [[] for _ in tangents]
-    for index, number in zip(*kinds(plan, places, allocation.base), strict=True):
+    for index, number in zip(*kinds(brief, places, allocation.base), strict=True):
         low, high = places.low[index], places.high[index]
         near = np.geomspace(1e-6, 0.02, GRID // 4)
         shares = np.concatenate([np.linspace(0, 1, 2 * GRID), near, 1 - near])
         grid = np.unique(np.clip(np.concatenate([low + (high - low) * shares, x]), low, high))
-        curve, tried = profile(plan, grid), _count_grid(allocation, counts, index)
-        left, divided = variances(plan, index, grid, curve)
+        curve, tried = profile(brief, grid), _count_grid(allocation, counts, index)
+        left, divided = variances(brief, index, grid, curve)
         loadings = curve.gradient @ basis
         sensitivity = np.stack([np.sum(loadings @ tangent * loadings, axis=2) for tangent in tangents])
         gains = np.array(

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.errors import Status
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.models.base import Frame
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Curve, Options, make_problem
-from jaxcal.calibration.state import State, summarise
-from jaxcal.core.errors import Status
+from jaxcal.calibration.state import State, to_estimates
 from jaxcal.core.estimator import Task, Unknowns, describe
-from jaxcal.core.numerics import pytree, static
 from jaxcal.simulation.experiment import Experiment, planned_setup
 
 
 @pytree
 @dataclass(frozen=True)
-class Plan:
+class Brief:
     """What all candidate designs share."""
 
     experiment: Experiment
@@ -48,18 +48,18 @@ class Plan:
         return Curve(model, Frame(x0, y0, jnp.where(scale > 0, scale, 1)), None, self.options)
 
 
-def expected_fit(plan: Plan, experiment: Experiment) -> Fit:
+def expected_fit(brief: Brief, experiment: Experiment) -> Fit:
     """Every estimate is the truth, and has the degrees of freedom that the experiment gives it.
 
     An ``sd`` that neither replicates nor residuals estimate counts as known.
     """
-    options, curve = plan.options, plan.curve(experiment.params)
+    options, curve = brief.options, brief.curve(experiment.params)
     setup = replace(planned_setup(experiment), fixed=curve.fixed, options=options)
     problem, replication = make_problem(setup, curve.frame, tuple(side.mean for side in setup.variables))
     variances = [(experiment.x, experiment.y)[k].sd ** 2 for k in setup.estimated]
     variances += [0.0 if experiment.excess_sd is None else experiment.excess_sd**2] if options.excess else []
     theta = jnp.ones(1) if options.rescale else jnp.array(variances, float)
-    y_alone = setup.may_use_residuals and not plan.noisy[0]
+    y_alone = setup.may_use_residuals and not brief.noisy[0]
     from_residuals = replication.dof[-1] == 0 if y_alone else jnp.array(options.rescale)
 
     coefficients = curve.to_coefficients(experiment.params)
@@ -68,4 +68,4 @@ def expected_fit(plan: Plan, experiment: Experiment) -> Fit:
     solution = describe(task, truth, jnp.array(Status.OK, jnp.int32), options.second_order)
     solution = solution._replace(factor=jnp.ones(()), chi2=jnp.array(float(setup.redundancy)), exact=jnp.array(False))
     state = State(solution, curve.frame, None)
-    return Fit(setup, state, summarise(setup, state))
+    return Fit(setup, state, to_estimates(setup, state))

@@ -9,20 +9,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
-from jaxcal.core import checks
-from jaxcal.core.compiling import QUICK_TO_COMPILE, inside_transform, supported
-from jaxcal.core.errors import InputError
 from jaxcal.design import criteria, equivalence, profile
 from jaxcal.design.allocation import ROUNDING, Allocation, make_allocation
 from jaxcal.design.criteria import Named, Own, Scores
 from jaxcal.design.descent import Designs
-from jaxcal.design.expected import Plan
+from jaxcal.design.expected import Brief
 from jaxcal.design.places import Places, make_places
 from jaxcal.design.result import Design
 from jaxcal.design.search import Search
+from jaxcal.runtime.compiling import QUICK_TO_COMPILE, inside_transform, supported
 from jaxcal.simulation.experiment import Experiment, planned_setup
 
 FIT_OPTIONS = ("fixed", "variances", "rescale", "excess", "second_order", "relative_to")
@@ -62,12 +62,12 @@ def optimize(
         starts: how many searches run side by side.
         fit_options: how the data will be analysed, as in ``fit``. ``excess`` is on if there is an ``excess_sd``.
     """
-    checks.require_float64()
+    validate.require_float64()
     if not isinstance(experiment, Experiment):
         raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}")
     if inside_transform():
         raise InputError("optimize chooses whole numbers, and cannot run inside jit, vmap or grad: call it outside")
-    lanes, x, sides = checks.as_count("starts", starts), experiment.x_true, (experiment.x, experiment.y)
+    lanes, x, sides = validate.as_count("starts", starts), experiment.x_true, (experiment.x, experiment.y)
     places = make_places(x, bounds, spacing)
     experiment.model.require_domain(places.low)
     given = np.stack([side.replicates + 0 * x for side in sides])
@@ -77,13 +77,13 @@ def optimize(
     residuals = setup.may_use_residuals and not noisy[0] and setup.redundancy > 0
     allocation = make_allocation(given, noisy, residuals, budget, cost)
     extent = np.array([places.low.min(), places.high.max()])
-    plan = Plan(experiment, _as_prior(prior, experiment), extent, setup.options, noisy)
-    profile.require_regular(plan, places)
+    brief = Brief(experiment, _as_prior(prior, experiment), extent, setup.options, noisy)
+    profile.require_regular(brief, places)
 
     def unestimated(counts: np.ndarray) -> list[str]:
         return [label for k, label in enumerate("xy") if noisy[k] and counts[k].max() == 1 and not residuals]
 
-    judged = _as_criterion(criterion, at, plan, allocation)
+    judged = _as_criterion(criterion, at, brief, allocation)
     widths = isinstance(judged, Named) and judged.name in criteria.WIDTHS
     planned = allocation.base + allocation.chosen[:, None]
     if widths and (labels := unestimated(planned)):
@@ -94,16 +94,16 @@ def optimize(
     planned_setup(_with(experiment, x, planned, np.any(planned != given, axis=1)), **fit_options)
 
     own = Designs(x[None], given[None])
-    search, to_value = _prepare(plan, judged, places, allocation, lanes, own)
+    search, to_value = _prepare(brief, judged, places, allocation, lanes, own)
     baseline = math.nan if widths and unestimated(given) else to_value(search.judge(own).loss[0])
     best = search.run(x, _rivals(places, allocation, own, not unestimated(given), residuals))
     scores, x, counts = search.judge(best), best.x[0], best.counts[0]
-    profile.require_no_pole(plan, x)
+    profile.require_no_pole(brief, x)
     bound = None
-    if isinstance(judged, Named) and equivalence.applies(plan, judged):
-        bound = equivalence.efficiency_bound(plan, judged, places, allocation, x, counts, scores.basis[0])
+    if isinstance(judged, Named) and equivalence.applies(brief, judged):
+        bound = equivalence.efficiency_bound(brief, judged, places, allocation, x, counts, scores.basis[0])
     matrices = any(np.ndim(matrix) == 2 for matrix in (sides[0].cov, sides[1].cov, experiment.cov_xy))
-    if len(profile.kinds(plan, places, allocation.base)[0]) == 1 and not matrices:  # the objects are interchangeable
+    if len(profile.kinds(brief, places, allocation.base)[0]) == 1 and not matrices:  # the objects are interchangeable
         x, counts = np.sort(x), counts[:, np.argsort(x)]
     found = _with(experiment, x, counts, allocation.chosen | np.any(counts != given, axis=1))
     return Design(found, to_value(scores.loss[0]), baseline, bound, allocation.cost(counts), allocation.cost(given))
@@ -140,30 +140,30 @@ def _analysis(experiment: Experiment, noisy: tuple[bool, ...], options: dict[str
 def _as_prior(prior: Any, experiment: Experiment) -> np.ndarray:
     if prior is None:
         return experiment.params[None]
-    prior, names = checks.as_finite("prior", prior), experiment.model.names
+    prior, names = validate.as_finite("prior", prior), experiment.model.names
     if prior.ndim != 2 or prior.shape[1] != len(names) or not len(prior):
         raise InputError(f"prior has shape {prior.shape}: give a row of {', '.join(names)} for each of its draws")
     return prior
 
 
-def _as_criterion(criterion: Any, at: Any, plan: Plan, allocation: Allocation) -> Named | Own:
+def _as_criterion(criterion: Any, at: Any, brief: Brief, allocation: Allocation) -> Named | Own:
     if not callable(criterion):
-        return criteria.named(criterion, at, plan)
+        return criteria.named(criterion, at, brief)
     if at is not None:
         raise InputError("at does not apply to a criterion of your own: choose the points inside the function")
-    sides = _with(plan.experiment, plan.experiment.x_true, allocation.base, plan.noisy)
+    sides = _with(brief.experiment, brief.experiment.x_true, allocation.base, brief.noisy)
     return Own(criterion, {label: getattr(sides, label) for k, label in enumerate("xy") if not allocation.chosen[k]})
 
 
 def _prepare(
-    plan: Plan, criterion: Named | Own, places: Places, allocation: Allocation, lanes: int, own: Designs
+    brief: Brief, criterion: Named | Own, places: Places, allocation: Allocation, lanes: int, own: Designs
 ) -> tuple[Search, Callable[[float], float]]:
     """The search, and the map from its loss back to the criterion."""
     program: Callable[..., Scores]
     if isinstance(criterion, Named):
-        program = partial(criteria.score_named, plan, criterion)
+        program = partial(criteria.score_named, brief, criterion)
     else:  # compiled anew, because what the function closes over may have changed
-        program = jax.jit(partial(criteria.score, plan, criterion), compiler_options=supported(QUICK_TO_COMPILE))
+        program = jax.jit(partial(criteria.score, brief, criterion), compiler_options=supported(QUICK_TO_COMPILE))
 
     def score(designs: Designs, sharpness: float, unit: float = 1.0) -> Scores:
         arguments: Any = np.asarray(designs.x), np.asarray(designs.counts), np.float64(sharpness)
@@ -174,7 +174,7 @@ def _prepare(
     search = Search(score, places, allocation, lanes, stages, np.random.default_rng(0))
     if not np.all(np.diagonal(search.judge(own).basis, axis1=2, axis2=3) > 0):
         raise InputError(
-            f"the given design cannot identify the parameters of {plan.experiment.model.equation}: its information "
+            f"the given design cannot identify the parameters of {brief.experiment.model.equation}: its information "
             "matrix is singular. Spread or add objects, fix a parameter, or choose a simpler model"
         )
     x = places.starts(own.x[0], 8, search.rng)[1:]

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError, row_name
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError, row_name
 
 # A coordinate at a limit has no gradient, so a search starts about this far inside.
 NUDGE = 2e-3
@@ -81,7 +81,7 @@ def make_places(x: np.ndarray, bounds: Any, spacing: Any) -> Places:
         low, high = bounds
     except (TypeError, ValueError):
         raise InputError("bounds must be a pair (low, high), each one number or one for each object") from None
-    low, high = (checks.per_row("bounds", checks.as_finite("bounds", end), len(x)) for end in (low, high))
+    low, high = (validate.per_row("bounds", validate.as_finite("bounds", end), len(x)) for end in (low, high))
     common = not (low.ndim or high.ndim)
     if common and low >= high:
         raise InputError(f"bounds are ({low:g}, {high:g}), an empty range: the lower must be below the upper")
@@ -89,7 +89,7 @@ def make_places(x: np.ndarray, bounds: Any, spacing: Any) -> Places:
     if np.any(low > high):
         i = int(np.argmax(low > high))
         raise InputError(f"bounds at {row_name(i)} are ({low[i]:g}, {high[i]:g}), an empty range: swap or widen them")
-    spacing = checks.as_finite("spacing", spacing)
+    spacing = validate.as_finite("spacing", spacing)
     if spacing.ndim or spacing < 0:
         raise InputError(f"spacing is {spacing}: it must be one number, zero or more")
     if spacing > 0 and not common:

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcal.core.compiling import compiled
-from jaxcal.core.errors import InputError
-from jaxcal.design.expected import Plan
+from jaxcal.base.errors import InputError
+from jaxcal.design.expected import Brief
 from jaxcal.design.places import Places
+from jaxcal.runtime.compiling import compiled
 
 GRID = 257
 # A derivative in a parameter that is so many times its largest value on the grid lies at a pole.
@@ -26,26 +26,26 @@ class Profile(NamedTuple):
 
 
 @compiled()
-def _profile(plan: Plan, x: Array) -> Profile:
+def _profile(brief: Brief, x: Array) -> Profile:
     def under(params: Array) -> Profile:
-        curve = plan.curve(params)
+        curve = brief.curve(params)
         coefficients = curve.to_coefficients(params)
         slope, gradient = jax.vmap(jax.grad(curve.height, (0, 1)), (0, None))(x - curve.origin[0], coefficients)
         return Profile(curve.model(x, params), slope, gradient, jax.jacfwd(curve.to_params)(coefficients))
 
-    return jax.vmap(under)(plan.prior)
+    return jax.vmap(under)(brief.prior)
 
 
-def profile(plan: Plan, x: np.ndarray) -> Profile:
+def profile(brief: Brief, x: np.ndarray) -> Profile:
     """In pieces of one length, which compile once."""
-    pieces = [jax.device_get(_profile(plan, piece)) for piece in np.resize(x, (-(-len(x) // GRID), GRID))]
+    pieces = [jax.device_get(_profile(brief, piece)) for piece in np.resize(x, (-(-len(x) // GRID), GRID))]
     y, slope, gradient = (np.concatenate([piece[k] for piece in pieces], axis=1)[:, : len(x)] for k in range(3))
     return Profile(y, slope, gradient, pieces[0].change)
 
 
-def variances(plan: Plan, index: int, x: np.ndarray, curve: Profile) -> tuple[np.ndarray, np.ndarray]:
+def variances(brief: Brief, index: int, x: np.ndarray, curve: Profile) -> tuple[np.ndarray, np.ndarray]:
     """Of one object's independent error along y: what replicates leave (k, g), and what they divide (2, k, g)."""
-    experiment = plan.experiment
+    experiment = brief.experiment
 
     def own(value: Any) -> Any:
         return 0 if value is None else value if np.ndim(value) == 0 else value[(index,) * np.ndim(value)]
@@ -61,9 +61,9 @@ def variances(plan: Plan, index: int, x: np.ndarray, curve: Profile) -> tuple[np
     return left, np.stack([slope**2 * type_a[0], type_a[1]])
 
 
-def kinds(plan: Plan, places: Places, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def kinds(brief: Brief, places: Places, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One object of each kind, and how many are like it: the same range, stated uncertainties and ``counts``."""
-    experiment = plan.experiment
+    experiment = brief.experiment
     leaves = jax.tree.leaves((experiment.x._stated, experiment.y._stated, experiment.corr_xy, experiment.cov_xy))
     columns = [leaf if leaf.ndim == 1 else leaf.diagonal() for leaf in leaves if leaf.ndim]
     rows = np.column_stack([places.low, places.high, *counts, *columns])
@@ -71,11 +71,11 @@ def kinds(plan: Plan, places: Places, counts: np.ndarray) -> tuple[np.ndarray, n
     return first, number
 
 
-def require_regular(plan: Plan, places: Places) -> None:
+def require_regular(brief: Brief, places: Places) -> None:
     """Refuse a range in which the curve is not finite, or an object would have no error and so infinite weight."""
-    for index in kinds(plan, places, np.zeros((0, len(places.low))))[0]:
+    for index in kinds(brief, places, np.zeros((0, len(places.low))))[0]:
         x = np.linspace(places.low[index], places.high[index], GRID)
-        curve = profile(plan, x)
+        curve = profile(brief, x)
         if np.any(broken := ~(np.isfinite(curve.y) & np.isfinite(curve.gradient).all(axis=2))):
             raise InputError(
                 f"the curve or its derivative in a parameter is not finite at x = {x[broken.any(axis=0)][0]:g}: "
@@ -86,7 +86,7 @@ def require_regular(plan: Plan, places: Places) -> None:
             """Zero at each point after which the sign changes, so that no root hides between two points."""
             return np.where(np.diff(np.sign(values), append=np.sign(values[..., -1:])) != 0, 0, values)
 
-        left, divided = variances(plan, index, zeroed(x), curve._replace(y=zeroed(curve.y), slope=zeroed(curve.slope)))
+        left, divided = variances(brief, index, zeroed(x), curve._replace(y=zeroed(curve.y), slope=zeroed(curve.slope)))
         if np.any(exact := left + divided.sum(axis=0) <= 0):
             raise InputError(
                 f"an object near x = {x[exact.any(axis=0)][0]:g} would have no independent error, and so infinite "
@@ -94,15 +94,15 @@ def require_regular(plan: Plan, places: Places) -> None:
             )
 
 
-def require_no_pole(plan: Plan, x: np.ndarray) -> None:
+def require_no_pole(brief: Brief, x: np.ndarray) -> None:
     """Refuse a design ``x`` (n,) that has run into a pole between the points that ``require_regular`` saw."""
     usual = np.abs(
         profile(
-            plan, np.concatenate([np.linspace(plan.extent[0], plan.extent[1], GRID), plan.experiment.x_true])
+            brief, np.concatenate([np.linspace(brief.extent[0], brief.extent[1], GRID), brief.experiment.x_true])
         ).gradient
     )
     usual = np.max(usual, axis=1, keepdims=True, where=np.isfinite(usual), initial=0)
-    if np.any(wild := np.any(np.abs(profile(plan, x).gradient) > POLE * usual, axis=(0, 2))):
+    if np.any(wild := np.any(np.abs(profile(brief, x).gradient) > POLE * usual, axis=(0, 2))):
         raise InputError(
             f"the curve has a pole near x = {x[wild][0]:g}, which would pass for the best place: narrow the bounds"
         )

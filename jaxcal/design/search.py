@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.design import exchange
 from jaxcal.design.allocation import Allocation
 from jaxcal.design.criteria import EXACT, Scores

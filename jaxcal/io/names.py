@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.result import Fit
-from jaxcal.core.errors import InputError
 
 OF_CURVE = ("x_name", "y_name", "x_unit", "y_unit", "labels", "description")
 OF_IMPLICIT = ("labels", "description")

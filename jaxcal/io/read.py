@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.readings import Readings
-from jaxcal.core.errors import InputError
+from jaxcal.io.tables.body import Body, find_body
 from jaxcal.io.tables.covariance import find_matrix, read_matrix
-from jaxcal.io.tables.frame import Frame, find_frame
 from jaxcal.io.tables.grid import option, quote
 from jaxcal.io.tables.headers import Selection
 from jaxcal.io.tables.layouts import Request, Side, read_layout
@@ -63,7 +63,7 @@ def read(
 ) -> Table:
     """Read the readings of two instruments from a CSV, TSV, whitespace-separated, xlsx, xls or ods file.
 
-    Columns go by name, or by number from 1. Those left as None are found by their headers.
+    Body go by name, or by number from 1. Those left as None are found by their headers.
 
     Args:
         source: A path, ``"-"`` for standard input, or an open file.
@@ -85,8 +85,8 @@ def read(
     sources = {"cov_x": cov_x, "cov_y": cov_y, "cov_xy": cov_xy}
     given = {name: where for name, where in sources.items() if where is not None}
     matrix_sheets = [document.find_sheet(where) or "?" for where in given.values() if isinstance(where, str)]
-    frame = find_frame(document, sheet, request.recognises, matrix_sheets)
-    layout = read_layout(frame, request)
+    body = find_body(document, sheet, request.recognises, matrix_sheets)
+    layout = read_layout(body, request)
     objects = layout.objects
 
     matrices, origins = {}, {}
@@ -94,9 +94,9 @@ def read(
         grid = find_matrix(name, where, document)
         matrices[name], notes = read_matrix(grid, len(objects), objects.labels, name != "cov_xy", decimal)
         origins[name] = grid.name
-        frame.notes += notes
+        body.notes += notes
     if layout.corr_xy is not None and cov_xy is not None:
-        raise frame.grid.error(
+        raise body.grid.error(
             f"both {layout.corr_source} and {option('cov_xy')} tie x to y. "
             f"Drop one, such as with {option('corr_xy', False)}"
         )
@@ -106,12 +106,12 @@ def read(
         cov = matrices.get(f"cov_{name}")
         u = side.u
         if cov is not None and request.u[name] is None:
-            _require_diagonal(frame, name, side, cov)
+            _require_diagonal(body, name, side, cov)
             u = None
         try:
             readings[name] = Readings(side.values, u=u, cov=cov)
         except InputError as error:
-            raise InputError(f"{origins.get(f'cov_{name}', frame.grid.name)}: {error}") from None
+            raise InputError(f"{origins.get(f'cov_{name}', body.grid.name)}: {error}") from None
         uses.append(f"{name} = {side.source}" + ("" if u is None else f", u_{name} = {side.u_column}"))
     if layout.corr_source:
         uses.append(f"corr_xy = {layout.corr_source}")
@@ -128,19 +128,19 @@ def read(
         x_unit=layout.sides["x"].unit,
         y_unit=layout.sides["y"].unit,
         labels=objects.labels,
-        rows=frame.file_rows[objects.first],
-        description=frame.describe(uses, len(objects) if objects.repeated else None),
+        rows=body.file_rows[objects.first],
+        description=body.describe(uses, len(objects) if objects.repeated else None),
     )
 
 
-def _require_diagonal(frame: Frame, name: str, side: Side, cov: np.ndarray) -> None:
+def _require_diagonal(body: Body, name: str, side: Side, cov: np.ndarray) -> None:
     """Refuse to add a column of uncertainties to a matrix unasked: it is usually the matrix's own diagonal."""
     if side.u is None or side.u_column is None:
         return
     column = side.u_column.header.text
     if not np.allclose(side.u**2, cov.diagonal(), rtol=0.1, atol=0):  # u rounded to two digits
-        raise frame.grid.error(
+        raise body.grid.error(
             f"{quote(column)} is not the square root of the diagonal of cov_{name}. Give {option(f'u_{name}', column)} "
             f"to add the two, or {option(f'u_{name}', False)} to use the matrix alone"
         )
-    frame.notes.append(f"{quote(column)} repeats the diagonal of cov_{name} and is not added to it")
+    body.notes.append(f"{quote(column)} repeats the diagonal of cov_{name} and is not added to it")

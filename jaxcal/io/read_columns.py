@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcal.io.tables.frame import Frame, find_frame
+from jaxcal.io.tables.body import Body, find_body
 from jaxcal.io.tables.grid import listing, option, quote
 from jaxcal.io.tables.headers import Header, Selection, is_positional, loose_spread, named, select
 from jaxcal.io.tables.layouts import VALUE_KEYS
@@ -60,35 +60,35 @@ def read_new_readings(
             return [] if is_positional(column) else select(headers, column, positions=False)
         return named(headers, prefer) or [header for header in headers if header.key in VALUE_KEYS]
 
-    frame = find_frame(Document(source, decimal, encoding), sheet, lambda headers: bool(obvious(headers)))
-    found = obvious(frame.headers) if column is None else frame.select("column", column)
-    frame.claim(found)
-    label_header = label_column(frame, label)
+    body = find_body(Document(source, decimal, encoding), sheet, lambda headers: bool(obvious(headers)))
+    found = obvious(body.headers) if column is None else body.select("column", column)
+    body.claim(found)
+    label_header = label_column(body, label)
     if not found:
-        numeric = [header for header in frame.free() if frame.has_numbers(header)] or frame.free()
-        if not frame.has_header and len(numeric) == len(frame.headers) == 2 and u_column is None:
+        numeric = [header for header in body.free() if body.has_numbers(header)] or body.free()
+        if not body.has_header and len(numeric) == len(body.headers) == 2 and u_column is None:
             u_column = numeric[1].column + 1
-            frame.notes.append("no header, so a value and its standard uncertainty are assumed")
-        taken = frame.select("u_column", u_column) if u_column else []
+            body.notes.append("no header, so a value and its standard uncertainty are assumed")
+        taken = body.select("u_column", u_column) if u_column else []
         numeric = [header for header in numeric if header not in taken]
         found = [h for h in numeric if not has_owner(h, numeric)]
         found = [header for header in found if not loose_spread(header)] if len(found) > 1 else found
         if not found:
-            raise frame.grid.error(f"no column holds readings. Name one with {option('column')}. {frame.choices()}")
-        frame.claim(found)
-    value = frame.only("column", found)
-    owners = [value.name] + ([] if named(frame.headers, "x") else ["x"])
-    spread = find_uncertainty(frame, "u_column", u_column, owners, value.unit, unowned(frame))
+            raise body.grid.error(f"no column holds readings. Name one with {option('column')}. {body.choices()}")
+        body.claim(found)
+    value = body.only("column", found)
+    owners = [value.name] + ([] if named(body.headers, "x") else ["x"])
+    spread = find_uncertainty(body, "u_column", u_column, owners, value.unit, unowned(body))
     wanted = [value, spread.header] if spread else [value]
-    numbers = frame.numbers(wanted)
-    frame.require_filled(numbers, wanted)
+    numbers = body.numbers(wanted)
+    body.require_filled(numbers, wanted)
     uses, u = [f"readings = {quote(value.text)}"], None
     if spread:
-        frame.refuse(numbers[:, 1] < 0, spread.header, ": an uncertainty cannot be negative")
+        body.refuse(numbers[:, 1] < 0, spread.header, ": an uncertainty cannot be negative")
         u = spread.standard(numbers[:, 1], numbers[:, 0])
         uses.append(f"u = {spread}")
-    labels = _labels(frame, label_header, label, uses)
-    return NewReadings(numbers[:, 0], u, value.name, value.unit, labels, frame.file_rows, frame.describe(uses))
+    labels = _labels(body, label_header, label, uses)
+    return NewReadings(numbers[:, 0], u, value.name, value.unit, labels, body.file_rows, body.describe(uses))
 
 
 def read_matrices(
@@ -112,36 +112,36 @@ def read_matrices(
             return all(select(headers, name, positions=False) for name in names)
         return len(headers) > 2 and headers[0].key in OBJECT_KEYS | LABEL_KEYS
 
-    frame = find_frame(Document(source, decimal, encoding), sheet, recognise)
+    body = find_body(Document(source, decimal, encoding), sheet, recognise)
     rest = [key for key in selections if key not in chosen]
     if len(rest) > 1:
-        raise frame.grid.error(f"name the columns with {' or '.join(map(option, rest))}. {frame.choices()}")
-    groups = {key: frame.select(key, selection) for key, selection in chosen.items()}
+        raise body.grid.error(f"name the columns with {' or '.join(map(option, rest))}. {body.choices()}")
+    groups = {key: body.select(key, selection) for key, selection in chosen.items()}
     for group in groups.values():
-        frame.claim(group)
-    label_header = label_column(frame, label)
+        body.claim(group)
+    label_header = label_column(body, label)
     for key in rest:
-        titled = [header for header in frame.free() if not frame.has_header or header.column not in frame.unnamed]
-        groups[key] = [header for header in titled if frame.has_numbers(header)]
+        titled = [header for header in body.free() if not body.has_header or header.column not in body.unnamed]
+        groups[key] = [header for header in titled if body.has_numbers(header)]
         if not groups[key]:
-            raise frame.grid.error(f"no column of numbers is left for {option(key)}. {frame.choices()}")
-        frame.claim(groups[key])
+            raise body.grid.error(f"no column of numbers is left for {option(key)}. {body.choices()}")
+        body.claim(groups[key])
     wanted = [header for key in selections for header in groups[key]]
-    numbers = frame.numbers(wanted)
-    frame.require_filled(numbers, wanted)
+    numbers = body.numbers(wanted)
+    body.require_filled(numbers, wanted)
     names = {key: tuple(header.text for header in groups[key]) for key in selections}
     blocks = np.split(numbers, np.cumsum([len(group) for group in names.values()])[:-1], axis=1)
     uses = [f"{key} = {listing(group, 4)}" for key, group in names.items()]
-    labels = _labels(frame, label_header, label, uses)
-    return Matrices(dict(zip(names, blocks, strict=True)), names, labels, frame.file_rows, frame.describe(uses))
+    labels = _labels(body, label_header, label, uses)
+    return Matrices(dict(zip(names, blocks, strict=True)), names, labels, body.file_rows, body.describe(uses))
 
 
-def _labels(frame: Frame, header: Header | None, choice: Choice, uses: list[str]) -> tuple[str, ...] | None:
+def _labels(body: Body, header: Header | None, choice: Choice, uses: list[str]) -> tuple[str, ...] | None:
     """Labels only name rows here, so a lone column of text will do whatever it is called."""
-    if header is None and choice is None and len(texts := [h for h in frame.free() if not frame.has_numbers(h)]) == 1:
-        header = texts[0] if texts[0] == frame.headers[0] and any(frame.texts(texts[0])) else None
-        frame.claim([header] if header else [])
+    if header is None and choice is None and len(texts := [h for h in body.free() if not body.has_numbers(h)]) == 1:
+        header = texts[0] if texts[0] == body.headers[0] and any(body.texts(texts[0])) else None
+        body.claim([header] if header else [])
     if header is None:
         return None
     uses.append(f"labels = {quote(header.text)}")
-    return tuple(frame.texts(header))
+    return tuple(body.texts(header))

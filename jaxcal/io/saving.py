@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 import jaxcal
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.files import write_atomically
 from jaxcal.calibration.result import Fit
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
-from jaxcal.core.files import write_atomically
 from jaxcal.io import strict_json
 from jaxcal.io.names import Names, as_keywords, names_of
 from jaxcal.io.saved import curves, multivariate
@@ -50,7 +50,7 @@ def save(
     """
     if type(fit) not in (Fit, *multivariate.KINDS):
         raise InputError(f"save takes a fit and then a path, and {type(fit).__name__} is not a fit")
-    if checks.is_traced(fit) or np.ndim(fit.status) or fit.status:
+    if validate.is_traced(fit) or np.ndim(fit.status) or fit.status:
         raise InputError("only one successful fit can be saved, and this one is traced, a batch, or has failed")
     if not isinstance(fit, Fit):
         body = multivariate.write(fit, reading, reference)
@@ -85,7 +85,7 @@ def checksum(content: dict[str, Any]) -> str:
 
 
 def load_with_names(path: str | os.PathLike[str], model: Any = None) -> Saved:
-    checks.require_float64()
+    validate.require_float64()
     name = os.fspath(path)
     content = _parse(name)
     try:

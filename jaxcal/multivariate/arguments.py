@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.core.checks import as_count, as_covariance, as_finite, as_uncertainty
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
+from jaxcal.base.validate import as_count, as_covariance, as_finite, as_uncertainty
 
 Channels = tuple[tuple[int, ...], ...]
 

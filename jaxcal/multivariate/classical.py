@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcal.core.checks import (
+from jaxcal.base.errors import FitError, InputError, Status
+from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.validate import (
     as_count,
     as_finite,
     as_probability,
@@ -20,14 +22,12 @@ from jaxcal.core.checks import (
     is_traced,
     require_float64,
 )
-from jaxcal.core.errors import FitError, InputError, Status
-from jaxcal.core.numerics import pytree, static
 from jaxcal.multivariate import algebra, arguments, estimators
 from jaxcal.multivariate.arguments import Channels, column_name
 from jaxcal.multivariate.estimators import Comparison, Estimate
 from jaxcal.multivariate.novelty import Novelty, novelty
 from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
-from jaxcal.multivariate.reduction import Plan, Reduction, plan, reduce
+from jaxcal.multivariate.reduction import Recipe, Reduction, make_recipe, reduce
 from jaxcal.multivariate.region import Region, brown_region
 
 Count = int | Literal["cv"] | None
@@ -213,7 +213,7 @@ def fit_classical(
     arguments.require_same_samples(table, values)
     groups = arguments.as_channels(channels, table.shape[1])
     (n, p), q = values.shape, table.shape[1] if groups is None else len(groups)
-    steps = plan({"factors": factors, "select": select, "components": components}, n, p, q)
+    steps = make_recipe({"factors": factors, "select": select, "components": components}, n, p, q)
     if steps is None and n <= p + q:
         raise InputError(
             f"{n} samples are too few for the full covariance of {q} channels on {p} reference columns, which would be "
@@ -249,7 +249,7 @@ def as_level(level: Any) -> Any:
 
 @partial(jax.jit, static_argnums=(3, 4))
 def regress(
-    table: Array, reference: Array, setpoint: Array | None, channels: Channels | None, steps: Plan | None
+    table: Array, reference: Array, setpoint: Array | None, channels: Channels | None, steps: Recipe | None
 ) -> tuple[ClassicalFit, Defects]:
     """The fit itself, for a table (n, columns) and references (n, p). It raises nothing."""
     reading, (n, p) = estimators.combine(table, channels), reference.shape

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxcal.core.checks import as_count, is_definite, is_traced, require, require_float64
+from jaxcal.base.errors import FitError, InputError, Status
+from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.validate import as_count, is_definite, is_traced, require, require_float64
 from jaxcal.core.distributions import f_quantile
-from jaxcal.core.errors import FitError, InputError, Status
-from jaxcal.core.numerics import pytree, safe_sqrt, static
+from jaxcal.core.numerics import safe_sqrt
 from jaxcal.multivariate import algebra, arguments, classical
 from jaxcal.multivariate.arguments import Channels
 from jaxcal.multivariate.classical import ClassicalFit, Defects

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core.checks import is_definite, is_semidefinite
-from jaxcal.core.errors import Status
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
+from jaxcal.base.errors import Status
+from jaxcal.base.pytrees import pytree
+from jaxcal.base.validate import is_definite, is_semidefinite
+from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import Channels
 from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, text

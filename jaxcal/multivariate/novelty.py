@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core.checks import is_definite
+from jaxcal.base.pytrees import pytree
+from jaxcal.base.validate import is_definite
 from jaxcal.core.distributions import f_sf, t_sf
-from jaxcal.core.numerics import pytree
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.estimators import offsets, reading_status, scores
 from jaxcal.multivariate.outcome import Printable, blank, text

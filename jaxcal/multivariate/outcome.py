@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core.checks import is_traced
-from jaxcal.core.errors import Status
+from jaxcal.base.errors import Status
+from jaxcal.base.validate import is_traced
 
 Result = TypeVar("Result")
 

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcal.core.checks import DEPENDENT, as_count, is_definite
-from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.validate import DEPENDENT, as_count, is_definite
+from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 
 LEAVE_ONE_OUT = 100  # up to this many samples each is a fold of its own
@@ -24,7 +25,7 @@ SEARCH = 15  # how many counts above the smallest are tried
 FLOOR = 1e-10  # the least share of a channel's residual variance that stays on the diagonal
 
 
-class Plan(NamedTuple):
+class Recipe(NamedTuple):
     """Which reduction to make, and the counts to choose from."""
 
     method: str  # "factors", "select" or "components"
@@ -48,7 +49,7 @@ class Reduction:
     counts: tuple[int, ...] = static()  # those that cross-validation chose from
 
 
-def plan(options: dict[str, Any], n: int, p: int, q: int) -> Plan | None:
+def make_recipe(options: dict[str, Any], n: int, p: int, q: int) -> Recipe | None:
     """Check the reduction that was asked for against the size of the data."""
     given = {name: value for name, value in options.items() if value is not None}
     if not given:
@@ -66,25 +67,25 @@ def plan(options: dict[str, Any], n: int, p: int, q: int) -> Plan | None:
     if isinstance(value, str):
         if value != "cv":
             raise InputError(f"{method} is {value!r}: give a whole number, or 'cv' to choose it by cross-validation")
-        return Plan(method, tuple(range(least, max(least, min(most, dof // 2, least + SEARCH)) + 1)))
+        return Recipe(method, tuple(range(least, max(least, min(most, dof // 2, least + SEARCH)) + 1)))
     count = as_count(method, value, least)
     if count > most:
         raise InputError(f"{method} is {count}, but {n} samples of {q} channels allow at most {most}: lower it")
-    return Plan(method, (count,))
+    return Recipe(method, (count,))
 
 
-def reduce(reading: Array, reference: Array, plan: Plan) -> Reduction:
-    """Fit and cross-validate the plan on centred readings (n, q) and centred references (n, p)."""
+def reduce(reading: Array, reference: Array, recipe: Recipe) -> Reduction:
+    """Fit and cross-validate the recipe on centred readings (n, q) and centred references (n, p)."""
     n = len(reading)
-    counts = jnp.array(plan.counts)
+    counts = jnp.array(recipe.counts)
     count = counts[0]
-    if len(plan.counts) > 1:
+    if len(recipe.counts) > 1:
         fixed = lax.stop_gradient((reading, reference))
-        trials = jax.vmap(lambda count: _cross_validate(*fixed, plan, count)[1])(counts)
+        trials = jax.vmap(lambda count: _cross_validate(*fixed, recipe, count)[1])(counts)
         # The product of the columns' errors ranks the counts alike in all units.
         score = jnp.log(jnp.mean(trials**2, axis=1)).sum(axis=1)
         count = counts[jnp.argmin(jnp.where(jnp.isnan(score), jnp.inf, score))]
-    (weights, scale, loadings), errors, misfits = _cross_validate(reading, reference, plan, count)
+    (weights, scale, loadings), errors, misfits = _cross_validate(reading, reference, recipe, count)
     drift = algebra.solve(reference.T @ reference, reference.T @ errors)
     scatter = errors - reference @ drift
     logarithm = jnp.log(misfits)
@@ -97,8 +98,8 @@ def reduce(reading: Array, reference: Array, plan: Plan) -> Reduction:
         scale=scale,
         loadings=loadings,
         log_misfit=jnp.stack([logarithm.mean(), logarithm.std(ddof=1)]),
-        method=plan.method,
-        counts=plan.counts,
+        method=recipe.method,
+        counts=recipe.counts,
     )
 
 
@@ -118,11 +119,11 @@ def _fold_dof(n: int, p: int) -> int:
 
 
 def _cross_validate(
-    reading: Array, reference: Array, plan: Plan, count: Array
+    reading: Array, reference: Array, recipe: Recipe, count: Array
 ) -> tuple[tuple[Array, Array, Array], Array, Array]:
     """The weights, scale and loadings from all samples; and each sample's error (n, p) and misfit (n,) without it."""
     (n, q), p = reading.shape, reference.shape[1]
-    folds, width = _folds(n), max(*plan.counts, 1)
+    folds, width = _folds(n), max(*recipe.counts, 1)
     most_factors = min(q - 1, _fold_dof(n, p) - 1)
     factors, factor_width = jnp.minimum(count, most_factors), min(width, most_factors)
     rounding = 1e-24 * _column_squares(reading)
@@ -139,11 +140,11 @@ def _cross_validate(
         residuals = y - x @ slope
         scale = _unit_scale(residuals)
         loadings = algebra.principal_rows(residuals * scale[None], factors, factor_width)
-        if plan.method == "factors":
+        if recipe.method == "factors":
             weights = _factor_weights(slope, scale, loadings)
         else:
             unit = _unit_scale(y)[None]
-            if plan.method == "select":
+            if recipe.method == "select":
                 directions = _forward_selection(lax.stop_gradient(y * unit), lax.stop_gradient(x), count, width)
             else:
                 directions = algebra.principal_rows(y * unit, count, width)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcal.core.checks import is_definite
+from jaxcal.base.pytrees import pytree
+from jaxcal.base.validate import is_definite
 from jaxcal.core.distributions import f_quantile
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt
+from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_vectors
 from jaxcal.multivariate.estimators import offsets, reading_status

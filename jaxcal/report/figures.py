@@ -11,8 +11,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcal.core.errors import InputError
-from jaxcal.core.files import write_atomically
+from jaxcal.base.errors import InputError
+from jaxcal.base.files import write_atomically
 
 FORMATS = ("png", "pdf", "svg")
 MAX_PANELS = 30

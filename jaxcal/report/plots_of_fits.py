@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import parameter_index
 from jaxcal.calibration.formatting import rounded
 from jaxcal.calibration.result import Fit
-from jaxcal.core.errors import InputError
 from jaxcal.io.names import Names, names_of
 from jaxcal.report import axes, quantities
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE, percent

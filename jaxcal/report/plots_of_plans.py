@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 from jaxcal.report import axes
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE
 
@@ -22,7 +22,7 @@ def coverage(result: Any, ax: Axes | None = None, *, level: float = 0.95, labels
     """
     if not hasattr(result, "rate"):
         raise InputError(f"the result of jaxcal.coverage is needed, not {type(result).__name__}")
-    level, rate = float(checks.as_probability("level", level)), np.atleast_1d(result.rate)
+    level, rate = float(validate.as_probability("level", level)), np.atleast_1d(result.rate)
     if rate.ndim > 2 or (labels is not None and len(labels) != rate.shape[-1]):
         raise InputError(f"the rates have shape {rate.shape}: at most two axes can be drawn, with a label for the last")
     ax, chance = axes.or_new(ax), 1.96 * np.sqrt(level * (1 - level) / result.runs)

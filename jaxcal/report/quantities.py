@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 from jaxcal.calibration import intervals, local
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import Estimates, State, relinearise
-from jaxcal.core import checks
-from jaxcal.core.compiling import compiled
-from jaxcal.core.errors import InputError
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.terms import variance
+from jaxcal.runtime.compiling import compiled
 
 CURVE_POINTS = 201
 
@@ -29,7 +29,7 @@ def require_fit(fit: Any, curve: str | None = None) -> None:
     """``curve`` names what needs an explicit curve."""
     if not isinstance(fit, Fit):
         raise InputError(f"the result of jaxcal.fit is needed, not {type(fit).__name__}")
-    if checks.is_traced(fit) or np.ndim(fit.status) or fit.status:
+    if validate.is_traced(fit) or np.ndim(fit.status) or fit.status:
         raise InputError("only one successful fit can be shown, and this one is traced, a batch, or has failed")
     if curve and fit._setup.options.implicit:
         raise InputError(f"{curve} needs an explicit curve y = f(x), and this fit is implicit")
@@ -85,7 +85,7 @@ def reach(fit: Fit, x: Any, u: Any, replicates: Any, alpha: Any) -> float:
 
 def training_estimates(fit: Any, reading: Any, reference: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A multivariate training set's reference values, their estimates and the uncertainties of those, each (n, p)."""
-    reading, reference = checks.as_finite("reading", reading), checks.as_finite("reference", reference)
+    reading, reference = validate.as_finite("reading", reading), validate.as_finite("reference", reference)
     replicates = reading.shape[1] if reading.ndim == 3 else 1
     reading, reference = (a.mean(axis=1) if a.ndim == 3 else a.reshape(len(a), -1) for a in (reading, reference))
     if hasattr(fit, "mse_parts"):

@@ -9,8 +9,8 @@ from typing import Any
 import jinja2
 
 import jaxcal
-from jaxcal.core.errors import InputError
-from jaxcal.core.files import write_atomically
+from jaxcal.base.errors import InputError
+from jaxcal.base.files import write_atomically
 from jaxcal.io.names import names_of
 from jaxcal.report import page_of_curve, page_of_multivariate, quantities
 from jaxcal.report.text import printable

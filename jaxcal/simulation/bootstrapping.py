@@ -10,16 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import FitError, InputError
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import intervals, local
 from jaxcal.calibration.intervals import Interval
 from jaxcal.calibration.readings import assemble
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import State, curve_of, solve
-from jaxcal.core import checks, small
-from jaxcal.core.compiling import inside_transform
-from jaxcal.core.errors import FitError, InputError
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
+from jaxcal.core import small
+from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.runtime.compiling import inside_transform
 from jaxcal.simulation import runner
 from jaxcal.simulation.experiment import Law
 from jaxcal.simulation.progress import Progress, reporter
@@ -109,20 +111,20 @@ class BootstrapInterval(Interval):
 
 def _quantiles(values: Array, probabilities: Any) -> Array:
     """Over the first axis, leaving out NaN. NumPy sorts far faster than XLA does on a CPU."""
-    if checks.is_traced(values, probabilities):
+    if validate.is_traced(values, probabilities):
         return jnp.nanquantile(values, jnp.asarray(probabilities), axis=0)
     return jnp.asarray(np.nanquantile(values, probabilities, axis=0))
 
 
 def _interval(like: Interval, values: Array, u: Array, level: Any, method: str) -> BootstrapInterval:
     """From each refit's values and standard uncertainties, (runs, ...)."""
-    xp: Any = jnp if checks.is_traced(like, values) else np
+    xp: Any = jnp if validate.is_traced(like, values) else np
     errors = xp.asarray(values) - xp.asarray(like.value)[None]
     good = ~xp.isnan(errors)
     bias = xp.nanmean(errors, axis=0)
     deviations = xp.where(good, errors - bias[None], 0) / xp.sqrt(good.sum(axis=0) - 1)[None]
     tails = [(1 - level) / 2, (1 + level) / 2]
-    if checks.as_choice("method", method, METHODS) == "percentile":
+    if validate.as_choice("method", method, METHODS) == "percentile":
         lower, upper = like.value[None] + _quantiles(errors, tails)
     else:
         upper, lower = like.value[None] - like.u[None] * _quantiles(
@@ -203,7 +205,7 @@ class Bootstrap:
     ) -> BootstrapInterval:
         """As ``Fit.predict``, with the new reading's error drawn too."""
         new = self._fit._new("predict", 0, x, u, replicates)
-        checks.require_memory("this prediction", 64.0 * len(self.params) * new[0].size, "use fewer runs or fewer x")
+        validate.require_memory("this prediction", 64.0 * len(self.params) * new[0].size, "use fewer runs or fewer x")
         values, stated = _predictions(self._fit, self._refits, self._key, *new)
         return _interval(self._fit.predict(x, u, replicates, level), values, stated, level, method)
 
@@ -214,12 +216,12 @@ class Bootstrap:
     def band(self, x: Any, level: Any = 0.95) -> Interval:
         """The curve plus and minus c times ``u``, with c chosen to hold the true curve at all the given x at once."""
         plain = self._fit.band(x, level)
-        largest = _largest_deviation(self._fit, self._refits, checks.as_float("x", x), plain.value)
+        largest = _largest_deviation(self._fit, self._refits, validate.as_float("x", x), plain.value)
         half_width = _quantiles(largest, level) * plain.u
         return replace(plain, lower=plain.value - half_width, upper=plain.value + half_width)
 
     def __repr__(self) -> str:
-        if checks.is_traced(self):
+        if validate.is_traced(self):
             return "Bootstrap(traced)"
         return (
             f"{len(self.params)} refits, of which {self.failures} failed. Percentile intervals, 95 %:\n{self.confint()}"
@@ -250,9 +252,9 @@ def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress
     """
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be the result of fit or fit_implicit, not {type(fit).__name__}")
-    key, runs = as_key(key), checks.as_count("runs", runs, least=2)
+    key, runs = as_key(key), validate.as_count("runs", runs, least=2)
     job, size = make_job(fit, resample), len(fit.names)
-    checks.require_memory(
+    validate.require_memory(
         f"keeping {runs} refits", 24.0 * runs * (size**2 + 3 * size + 8), "use fewer runs, or a study"
     )
     numbers = runner.numbers_in(fit._setup)

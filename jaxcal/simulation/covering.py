@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.result import Fit
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, safe_sqrt, static
+from jaxcal.core.numerics import safe_sqrt
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import Experiment, Instrument
 from jaxcal.simulation.progress import Progress
@@ -97,13 +98,13 @@ def coverage(
         at: the true x at which the last five are judged. The default is the middle of the objects' range, and for
             the band 33 points across it.
     """
-    checks.as_choice("interval", interval, INTERVALS)
-    if (level := checks.as_probability("level", level)).ndim:
+    validate.as_choice("interval", interval, INTERVALS)
+    if (level := validate.as_probability("level", level)).ndim:
         raise InputError("level must be one number")
     of_parameters = interval in INTERVALS[:2]
     if at is not None and of_parameters:
         raise InputError(f"at does not apply to interval={interval!r}")
-    covers = Covers(level, None if at is None else checks.as_finite("at", at), interval)
+    covers = Covers(level, None if at is None else validate.as_finite("at", at), interval)
 
     def prepared(job: StudyJob) -> tuple[Any, Any, Any]:
         true, fitted = job.experiment.model, job.setup.model
@@ -115,6 +116,6 @@ def coverage(
         return covers, jax.ShapeDtypeStruct(shape, bool), (interval, level, covers.at)
 
     found = run_study(key, experiment, prepared, runs, checkpoint, progress, precision, fit_options)
-    xp = jnp if checks.is_traced(found.mean) else np
+    xp = jnp if validate.is_traced(found.mean) else np
     rate = xp.round(found.mean * found.runs) / found.runs
     return Coverage(rate, xp.sqrt(rate * (1 - rate) / found.runs), found.failures, found.runs)

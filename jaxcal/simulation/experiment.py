@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import as_model, as_params, make_setup
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.base import Model
@@ -13,9 +15,7 @@ from jaxcal.calibration.readings import Readings, Replicates, assemble
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.type_b import HasStated, Stated
-from jaxcal.core import checks
-from jaxcal.core.compiling import compiled
-from jaxcal.core.errors import InputError
+from jaxcal.runtime.compiling import compiled
 
 MAX_DRAWN_REPLICATES = 100_000
 
@@ -60,13 +60,13 @@ class Instrument(HasStated):
         distribution: str = "normal",
         dof: float | None = None,
     ) -> None:
-        checks.require_float64()
-        sd, replicates = checks.as_uncertainty("sd", sd), checks.as_finite("replicates", replicates)
+        validate.require_float64()
+        sd, replicates = validate.as_uncertainty("sd", sd), validate.as_finite("replicates", replicates)
         if sd.ndim:
             raise InputError("sd must be one number: let it vary between objects with variance_factors")
-        traced = checks.is_traced(replicates)
-        checks.require("replicates", replicates, (replicates >= 1) & (replicates % 1 == 0), "it must be 1, 2, 3, ...")
-        checks.as_choice("distribution", distribution, ("normal", "rectangular", "t"))
+        traced = validate.is_traced(replicates)
+        validate.require("replicates", replicates, (replicates >= 1) & (replicates % 1 == 0), "it must be 1, 2, 3, ...")
+        validate.as_choice("distribution", distribution, ("normal", "rectangular", "t"))
         if (distribution == "t") != (dof is not None) or (dof is not None and not 2 < dof < np.inf):
             raise InputError(f"dof is {dof!r}: distribution='t', and no other, needs a finite dof above 2")
         stated = Stated.checked(
@@ -110,7 +110,7 @@ class Instrument(HasStated):
 
 
 def _brief(value: Any) -> str:
-    if isinstance(value, np.ndarray | jax.Array) and not checks.is_traced(value):
+    if isinstance(value, np.ndarray | jax.Array) and not validate.is_traced(value):
         return np.array2string(np.asarray(value), separator=", ", threshold=20, formatter={"all": "{:g}".format})
     return repr(value)
 
@@ -151,7 +151,7 @@ class Experiment:
         corr_xy: Any = None,
         cov_xy: Any = None,
     ) -> None:
-        x_true, model = checks.as_finite("x_true", x_true), as_model(model, params, "params")
+        x_true, model = validate.as_finite("x_true", x_true), as_model(model, params, "params")
         if x_true.ndim != 1 or not x_true.size:
             raise InputError(f"x_true has shape {x_true.shape}: give one true value for each object")
         model.require_domain(x_true)
@@ -159,12 +159,12 @@ class Experiment:
         for label, side in (("x", x), ("y", y)):
             if not isinstance(side, Instrument):
                 raise InputError(f"{label} must be an Instrument, not {type(side).__name__}")
-            checks.per_row(f"replicates of {label}", side.replicates, len(x_true))
+            validate.per_row(f"replicates of {label}", side.replicates, len(x_true))
             side._stated.require_rows(len(x_true))
-        if excess_sd is not None and (excess_sd := checks.as_uncertainty("excess_sd", excess_sd)).ndim:
+        if excess_sd is not None and (excess_sd := validate.as_uncertainty("excess_sd", excess_sd)).ndim:
             raise InputError("excess_sd must be one number")
-        corr_xy = None if corr_xy is None else checks.as_finite("corr_xy", corr_xy)
-        cov_xy = None if cov_xy is None else checks.as_finite("cov_xy", cov_xy)
+        corr_xy = None if corr_xy is None else validate.as_finite("corr_xy", corr_xy)
+        cov_xy = None if cov_xy is None else validate.as_finite("cov_xy", cov_xy)
         if (corr_xy is not None or cov_xy is not None) and {x._law, y._law} != {Law()}:
             raise InputError("errors that are correlated between x and y can only be normal")
         values = x_true, as_params("params", params, model), x, y, model, excess_sd, corr_xy, cov_xy
@@ -230,9 +230,9 @@ def _curve(model: Model, x: Any, params: Any) -> Any:
 def true_setup(experiment: Experiment) -> Setup:
     """The fit of readings whose errors all happen to be zero, with the true model and no options."""
     y_true = experiment.y_true
-    if not checks.is_traced(y_true):
+    if not validate.is_traced(y_true):
         y_true = np.asarray(y_true)
-        checks.require("the true curve", y_true, np.isfinite(y_true), "check params, and x_true there")
+        validate.require("the true curve", y_true, np.isfinite(y_true), "check params, and x_true there")
     sides = experiment.x._readings(experiment.x_true), experiment.y._readings(y_true)
     return Setup(sides, experiment.model, corr_xy=experiment.corr_xy, cov_xy=experiment.cov_xy)
 

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcal.core.compiling import QUICK_TO_RUN, make_room, supported
-from jaxcal.core.lanes import lanes_last
+from jaxcal.runtime.compiling import QUICK_TO_RUN, make_room, supported
+from jaxcal.runtime.lanes import lanes_last
 
 BLOCK = 1024  # runs drawn at a time
 BLOCK_NUMBERS = 2**19  # unless their numbers would be more than this

@@ -8,20 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.readings import Readings, Replicates, assemble
 from jaxcal.calibration.setup import Setup, known_terms
-from jaxcal.core import checks, small
-from jaxcal.core.compiling import compiled
-from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, safe_divide, safe_sqrt, static
+from jaxcal.core import small
+from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.terms import Term
+from jaxcal.runtime.compiling import compiled
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import MAX_DRAWN_REPLICATES, Experiment, Law, true_setup
 
 
 @pytree
 @dataclass(frozen=True)
-class Source:
+class ErrorSource:
     """One source of error in the means: ``root`` times standard variates.
 
     ``root`` is (v, n) for one variate at each point or one in all, and (v, n, k) for k variates.
@@ -45,9 +47,9 @@ def _root(matrix: Array) -> Array:
     return unit[:, None] * (vectors * safe_sqrt(values)[None]) @ vectors.T
 
 
-def _sources(terms: list[Term], laws: tuple[Law, ...], like: Array) -> list[Source]:
+def _sources(terms: list[Term], laws: tuple[Law, ...], like: Array) -> list[ErrorSource]:
     count, points = len(laws), len(like)
-    sources = [Source(t.values[None], (t.row,), (), laws[t.row]) for t in terms if t.form == "common"]
+    sources = [ErrorSource(t.values[None], (t.row,), (), laws[t.row]) for t in terms if t.form == "common"]
     terms = [term for term in terms if term.form != "common"]
     if any(term.row != term.column or term.form == "joint" for term in terms):
         dense = any(term.form != "pointwise" for term in terms)
@@ -62,16 +64,16 @@ def _sources(terms: list[Term], laws: tuple[Law, ...], like: Array) -> list[Sour
         everyone = tuple(range(count))
         if dense:
             root = _root(total.reshape(count * points, -1)).reshape(count, points, -1)
-            return [*sources, Source(root, everyone, (count * points,))]
+            return [*sources, ErrorSource(root, everyone, (count * points,))]
         lower = small.cholesky(total, semidefinite=True)
-        return sources + [Source(lower[:, k], everyone, (points,)) for k in everyone]
+        return sources + [ErrorSource(lower[:, k], everyone, (points,)) for k in everyone]
     for k, law in enumerate(laws):
         sources += [
-            Source(_root(t.values)[None], (k,), (points,), law) for t in terms if (t.form, t.row) == ("full", k)
+            ErrorSource(_root(t.values)[None], (k,), (points,), law) for t in terms if (t.form, t.row) == ("full", k)
         ]
         variances = [term.values for term in terms if (term.form, term.row) == ("pointwise", k)]
         merged = [sum(variances)] if variances and law == Law() else variances
-        sources += [Source(safe_sqrt(variance)[None], (k,), (points,), law) for variance in merged]
+        sources += [ErrorSource(safe_sqrt(variance)[None], (k,), (points,), law) for variance in merged]
     return sources
 
 
@@ -87,7 +89,7 @@ class Noise(NamedTuple):
 class Sampler:
     truth: tuple[Readings, ...]  # without errors
     sd: Array  # of one reading, (d,)
-    sources: tuple[Source, ...]
+    sources: tuple[ErrorSource, ...]
     laws: tuple[Law, ...] = static()
     widths: tuple[int | None, ...] = static()  # the most replicates of an object, where each is drawn
 
@@ -149,7 +151,7 @@ def drawn_width(counts: Any, law: Law, proportional: bool, always: bool = False)
     """
     if counts is None or not (always or proportional or law != Law()):
         return None
-    if checks.is_traced(counts):
+    if validate.is_traced(counts):
         if law != Law():
             raise InputError("errors that are not normal need concrete replicates: close over the Instrument")
         return None
@@ -191,6 +193,6 @@ def simulate(key: Any, experiment: Experiment) -> tuple[Readings, Readings]:
     """
     if not isinstance(experiment, Experiment):
         raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}")
-    checks.require_float64()
+    validate.require_float64()
     x, y = _simulate(widths_of(experiment, always=True), variates.as_key(key), experiment)
     return x, y

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.fitting import fit_setup
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
-from jaxcal.core import checks
-from jaxcal.core.compiling import inside_transform
-from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, static
-from jaxcal.core.programs import freeze
+from jaxcal.runtime.compiling import inside_transform
+from jaxcal.runtime.programs import freeze
 from jaxcal.simulation import runner, tally
 from jaxcal.simulation.experiment import Experiment, planned_setup
 from jaxcal.simulation.progress import Progress, reporter
@@ -105,19 +105,19 @@ def _require_resolution(setup: Setup, experiment: Experiment) -> None:
         errors = np.sqrt(side._stated.independent_variance(side.mean) + type_a)
         fine = (errors == 0) | ((errors > 1e-5 * np.abs(side.mean)) & (errors > 1e-8) & (errors < 1e8))
         problem = "float32 needs it above 1e-5 of the value, and within 1e-8 to 1e8: use float64"
-        checks.require(f"the error of {label}", errors, fine, problem)
+        validate.require(f"the error of {label}", errors, fine, problem)
 
 
 def make_job(experiment: Any, statistic: Any, precision: str, options: dict[str, Any]) -> StudyJob:
     if not isinstance(experiment, Experiment):
         raise InputError(f"experiment must be an Experiment or a list of them, not {type(experiment).__name__}")
     setup = planned_setup(experiment, **options)
-    if not checks.is_traced(setup):
+    if not validate.is_traced(setup):
         setup = check_values(setup)
         if precision == "float32":
             _require_resolution(setup, experiment)
         errors = [experiment.x.sd, experiment.y.sd, experiment.excess_sd or 0]
-        if not (setup.has_stated or checks.is_traced(errors) or any(errors)):
+        if not (setup.has_stated or validate.is_traced(errors) or any(errors)):
             raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
     return StudyJob(experiment, setup, statistic, widths_of(experiment), precision)
 
@@ -151,8 +151,8 @@ def run_study(
     options: dict[str, Any],
 ) -> Study:
     """``statistic`` takes a job, and gives a callable pytree, the shapes of its results, and what identifies it."""
-    key, runs = as_key(key), checks.as_count("runs", runs)
-    checks.as_choice("precision", precision, ("float64", "float32"))
+    key, runs = as_key(key), validate.as_count("runs", runs)
+    validate.as_choice("precision", precision, ("float64", "float32"))
     grid = isinstance(experiment, list | tuple)
     jobs = [make_job(one, None, precision, options) for one in (experiment if grid else [experiment])]
     if not jobs:

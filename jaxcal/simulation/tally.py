@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core.errors import InputError
-from jaxcal.core.files import write_atomically
+from jaxcal.base.errors import InputError
+from jaxcal.base.files import write_atomically
 from jaxcal.core.numerics import safe_divide
 
 FORMAT = 1

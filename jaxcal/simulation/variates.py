@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.simulation.experiment import Law
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxcal as jc
 from jaxcal.cli import output, simulate
-from jaxcal.cli.experiments import as_tables, read_source, write_toml
+from jaxcal.cli.experiments import as_tables, read_scenario, write_toml
 from jaxcal.simulation.covering import Coverage
 
 # Known errors on y alone: the cheapest to compile, and least squares gives every answer.
@@ -63,21 +63,21 @@ def test_a_design_goes_to_the_ends_and_can_be_read_again(run):
     found = run("design plan.toml --bounds -1,5 --starts 4 --json --save best.toml --plot best.svg").json()
     np.testing.assert_allclose(found["experiment"]["x_true"], [-1, -1, 5, 5], atol=1e-3)
     assert found["efficiency"] == pytest.approx(np.sqrt(36 / 5), rel=1e-3)
-    assert read_source("best.toml").experiments[0].x_true.tolist() == found["experiment"]["x_true"]
+    assert read_scenario("best.toml").experiments[0].x_true.tolist() == found["experiment"]["x_true"]
     assert "2 objects" in Path("best.svg").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", ["line.json", "formula.json", "polynomial.json", "experiment.toml"])
 def test_an_experiment_survives_being_written_as_toml(run, name):
-    source = read_source(name)
+    source = read_scenario(name)
     write_toml("copy.toml", as_tables(source.experiments[0], source.options))
-    copy = read_source("copy.toml")
+    copy = read_scenario("copy.toml")
     assert copy.options == source.options
     jax.tree.map(np.testing.assert_array_equal, copy.experiments, source.experiments)
 
 
 def test_a_grid_holds_every_combination(run):
-    source = read_source("grid.toml")
+    source = read_scenario("grid.toml")
     found = [(one.x.sd, one.x.replicates, one.y.u_rel_common, one.y.sd) for one in source.experiments]
     assert found == [(sd, m, gain, 0.5) for sd in (0.1, 0.4) for m in (2, 4, 10) for gain in (0.001, 0.005)]
 

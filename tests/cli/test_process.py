@@ -12,7 +12,7 @@ import pytest
 
 import jaxcal as jc
 from jaxcal.cli import parsers
-from jaxcal.core import compiling
+from jaxcal.runtime import compiling
 
 ROOT = Path(__file__).parents[2]
 

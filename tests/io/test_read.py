@@ -8,7 +8,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.read import read
 
 LONG = "object,instrument,value\nA,Mini,1\nA,Mini,2\nA,Wright,10\nB,Wright,20\nB,mini.,3\nB,Wright,21\n"

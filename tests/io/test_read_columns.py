@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.read_columns import read_matrices, read_new_readings
 
 SPECTRA = "Gasoline\nsample,fat,nm900,nm902,nm904,water\na,1,2,3,4,5\nb,6,7,8,9,10\n"

@@ -11,7 +11,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.read import read
 from jaxcal.io.tables import grid, source
 

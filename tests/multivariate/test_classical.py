@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxcal as jc
-from jaxcal.core.errors import Status
+from jaxcal.base.errors import Status
 from jaxcal.multivariate import fit_classical, training_size
 
 N = 16

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import jaxcal as jc
-from jaxcal.core.errors import Status
+from jaxcal.base.errors import Status
 from jaxcal.multivariate import fit_curved
 
 REFERENCE = np.linspace(0, 4, 25)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, sqrtm
 
 import jaxcal as jc
-from jaxcal.core.errors import Status
+from jaxcal.base.errors import Status
 from jaxcal.multivariate import fit_eiv
 
 SLOPE = np.array([[1.0, 0.5, -0.3], [-0.4, 1.2, 0.6]])

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 
 
 class Frame(NamedTuple):
@@ -51,7 +51,7 @@ class Model:
     def require_domain(self, x: Any) -> None:
         """Refuse concrete x at which the model has no meaning."""
         if self.lowest > -math.inf:
-            checks.require("x", x, x >= self.lowest, f"the {self.name} model needs x >= {self.lowest:g}")
+            validate.require("x", x, x >= self.lowest, f"the {self.name} model needs x >= {self.lowest:g}")
 
     def __call__(self, x: Any, params: Any) -> Array:
         x, params = jnp.asarray(x), jnp.asarray(params)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.models.base import Frame, Model
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
 
 MAX_DEGREE = 20
 
@@ -157,7 +157,7 @@ class Exponential(Model):
 
 def polynomial(degree: int) -> Model:
     """y = b0 + b1 x + ... in rising powers. It is fitted in a centred and scaled x."""
-    degree = checks.as_count("degree", degree, least=0)
+    degree = validate.as_count("degree", degree, least=0)
     if degree > MAX_DEGREE:
         raise InputError(f"degree is {degree}: above {MAX_DEGREE}, float64 cannot hold a polynomial's coefficients")
     return Polynomial(degree)

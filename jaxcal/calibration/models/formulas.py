@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration.models.base import Model
-from jaxcal.core.errors import InputError
 
 MAX_LENGTH = 1000
 MAX_DEPTH = 100

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.models.base import Model
-from jaxcal.core import checks
-from jaxcal.core.errors import InputError
-from jaxcal.core.numerics import pytree, static
-from jaxcal.core.programs import Program, freeze
+from jaxcal.runtime.programs import Program, freeze
 
 
 class NamedParameters:
@@ -55,7 +55,7 @@ def trace(function: Any, example: Any, example_name: str, variables: int | None 
     if example is None:
         raise InputError(f"a {what} of your own needs {example_name}: a list of the parameters' values, or a dict")
     named = isinstance(example, Mapping)
-    count = len(example) if named else checks.as_float(example_name, example).size
+    count = len(example) if named else validate.as_float(example_name, example).size
     names = tuple(map(str, example)) if named else tuple(f"b{k}" for k in range(count))
     if not names:
         raise InputError(f"{example_name} is empty: the {what} needs at least one parameter")

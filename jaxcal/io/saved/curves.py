@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcal.base.errors import InputError, Status
 from jaxcal.calibration.models.base import Frame, Model
 from jaxcal.calibration.readings import Readings, Replicates, assemble
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Options, Setup
 from jaxcal.calibration.state import Estimates, State
 from jaxcal.calibration.type_b import Stated
-from jaxcal.core.errors import InputError, Status
 from jaxcal.core.estimator import Solution
 from jaxcal.core.kenward_roger import Expansion, Reference
 from jaxcal.io.saved import models

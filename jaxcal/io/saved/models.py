@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.errors import InputError
 from jaxcal.calibration import models
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.models.builtin import Polynomial
 from jaxcal.calibration.models.formulas import Formula
 from jaxcal.calibration.models.functions import Function, trace
 from jaxcal.calibration.result import Fit
-from jaxcal.core.compiling import compiled
-from jaxcal.core.errors import InputError
 from jaxcal.io.saved.fields import Fields
+from jaxcal.runtime.compiling import compiled
 
 BUILT_IN = {model.name: model for model in (models.line, models.line_through_origin, models.power, models.exponential)}
 PROBED_OBJECTS = 16

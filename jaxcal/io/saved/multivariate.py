@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcal.core.checks import as_finite
-from jaxcal.core.errors import InputError, Status
+from jaxcal.base.errors import InputError, Status
+from jaxcal.base.validate import as_finite
 from jaxcal.io.names import sizes_of
 from jaxcal.io.saved.fields import Fields
 from jaxcal.multivariate import ClassicalFit, CurvedFit, EivFit

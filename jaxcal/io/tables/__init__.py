@@ -1,1 +1,1 @@
-"""The steps behind :mod:`jaxcal.io.read`: bytes, a grid of cells, a frame of named columns, a layout."""
+"""The steps behind :mod:`jaxcal.io.read`: bytes, a grid of cells, a body of named columns, a layout."""

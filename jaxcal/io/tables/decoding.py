@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.tables.grid import option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.tables.grid import Grid, check_size, option, quote
 from jaxcal.io.tables.numbers import is_number
 

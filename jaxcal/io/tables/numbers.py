@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.tables.grid import Cell, option, quote, text_of
 
 NO_RESULT = "#FORMULA"  # stands for a formula that was saved without its value

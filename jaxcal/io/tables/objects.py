@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcal.io.tables.frame import Frame
+from jaxcal.io.tables.body import Body
 from jaxcal.io.tables.grid import check_size, option, quote
 from jaxcal.io.tables.headers import Header
 from jaxcal.io.tables.uncertainty import Choice
@@ -40,35 +40,35 @@ def label_key(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip().removesuffix(".")
 
 
-def label_column(frame: Frame, choice: Choice) -> Header | None:
+def label_column(body: Body, choice: Choice) -> Header | None:
     if choice is False:
         return None
     if choice is not None:
-        header = frame.only("label", frame.select("label", choice))
+        header = body.only("label", body.select("label", choice))
     else:
-        tiers = ([h for h in frame.free(keys) if any(frame.texts(h))] for keys in ({"object"}, OBJECT_KEYS, LABEL_KEYS))
+        tiers = ([h for h in body.free(keys) if any(body.texts(h))] for keys in ({"object"}, OBJECT_KEYS, LABEL_KEYS))
         found = next(filter(None, tiers), [])
         if not found:
             return None
-        if len(found) > 1 and all(len(set(frame.texts(header))) == len(frame.rows) for header in found):
+        if len(found) > 1 and all(len(set(body.texts(header))) == len(body.rows) for header in found):
             found = found[:1]
-        header = frame.only("label", found)
-    frame.claim([header])
+        header = body.only("label", found)
+    body.claim([header])
     return header
 
 
-def find_objects(frame: Frame, header: Header | None, choice: Choice) -> Objects:
+def find_objects(body: Body, header: Header | None, choice: Choice) -> Objects:
     """Objects in the order of their first rows. Without a label column, each row is one."""
     if header is None:
-        return Objects(None, None, np.arange(len(frame.rows)), np.arange(len(frame.rows)))
-    texts = frame.texts(header)
+        return Objects(None, None, np.arange(len(body.rows)), np.arange(len(body.rows)))
+    texts = body.texts(header)
     apart = f"give {option('label', False)} if every row is a separate object"
-    frame.refuse(np.array([not text for text in texts]), header, f". Name the object in every row, or {apart}")
+    body.refuse(np.array([not text for text in texts]), header, f". Name the object in every row, or {apart}")
     codes: dict[str, int] = {}
     index = np.array([codes.setdefault(text, len(codes)) for text in texts])
     objects = Objects(header, tuple(codes), index, np.unique(index, return_index=True)[1])
     if objects.repeated and choice is None and (header.key not in OBJECT_KEYS or len(objects) == 1):
-        frame.refuse(
+        body.refuse(
             objects.first[index] != np.arange(len(index)),
             header,
             f" again. Give {option('label', header.text)} if such rows are replicates, or {apart}",
@@ -77,11 +77,11 @@ def find_objects(frame: Frame, header: Header | None, choice: Choice) -> Objects
         spellings: dict[str, str] = {}
         for code, text in enumerate(codes):
             if (earlier := spellings.setdefault(label_key(text), text)) != text:
-                frame.refuse(index == code, header, f", and earlier {quote(earlier)}. Spell them alike, or less alike")
+                body.refuse(index == code, header, f", and earlier {quote(earlier)}. Spell them alike, or less alike")
     return objects
 
 
-def gather(frame: Frame, objects: Objects, values: np.ndarray, header: Header, side: str) -> np.ndarray:
+def gather(body: Body, objects: Objects, values: np.ndarray, header: Header, side: str) -> np.ndarray:
     """The readings (rows, columns) of each object as (objects, most replicates), padded with NaN."""
     rows, columns = np.nonzero(~np.isnan(values))
     owner = objects.index[rows]
@@ -89,27 +89,27 @@ def gather(frame: Frame, objects: Objects, values: np.ndarray, header: Header, s
     if not counts.all():
         lacking = int(counts.argmin())
         if not objects.repeated or objects.labels is None:
-            frame.refuse(counts == 0, header, ". Fill it in or delete the row")
+            body.refuse(counts == 0, header, ". Fill it in or delete the row")
         else:
-            raise frame.grid.error(
-                f"the object {quote(objects.labels[lacking])} (row {frame.file_rows[objects.first[lacking]]}) has no "
+            raise body.grid.error(
+                f"the object {quote(objects.labels[lacking])} (row {body.file_rows[objects.first[lacking]]}) has no "
                 f"reading of {quote(side)}. Add one or delete the object's rows"
             )
-    check_size(f"{frame.grid.name}, as objects by replicates,", 0, 0, len(objects) * int(counts.max()))
+    check_size(f"{body.grid.name}, as objects by replicates,", 0, 0, len(objects) * int(counts.max()))
     order = np.argsort(owner, kind="stable")
     table = np.full((len(objects), counts.max()), np.nan)
     table[owner[order], np.arange(len(order)) - (counts.cumsum() - counts)[owner[order]]] = values[rows, columns][order]
     return table
 
 
-def per_object(frame: Frame, objects: Objects, column: np.ndarray, header: Header, rows: np.ndarray) -> np.ndarray:
+def per_object(body: Body, objects: Objects, column: np.ndarray, header: Header, rows: np.ndarray) -> np.ndarray:
     """The one entry that each object has among ``rows`` (a mask). It may be repeated or written once."""
     given = rows & ~np.isnan(column)
     owners, first = np.unique(objects.index[given], return_index=True)
     entries = np.full(len(objects), np.nan)
     entries[owners] = column[given][first]
-    frame.refuse(rows & np.isnan(entries)[objects.index], header, ". Fill it in; 0 means none")
-    frame.refuse(
+    body.refuse(rows & np.isnan(entries)[objects.index], header, ". Fill it in; 0 means none")
+    body.refuse(
         given & (column != entries[objects.index]),
         header,
         ", unlike an earlier row of the same object. Replicates share one entry, for the error that averaging does "

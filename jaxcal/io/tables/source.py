@@ -4,7 +4,7 @@ import os
 import sys
 from typing import IO, Any
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.tables.decoding import decode
 from jaxcal.io.tables.delimited import split
 from jaxcal.io.tables.grid import MAX_BYTES, Grid, listing, option

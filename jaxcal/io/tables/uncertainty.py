@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxcal.io.tables.frame import Frame
+from jaxcal.io.tables.body import Body
 from jaxcal.io.tables.grid import option, quote
 from jaxcal.io.tables.headers import Header, Spread, fold, is_unit, loose_spread, same_unit, spread_of
 
@@ -40,7 +40,7 @@ class Uncertainty:
 
 
 def find_uncertainty(
-    frame: Frame, argument: str, choice: Choice, owners: Sequence[str], unit: str | None, loose: Sequence[Header] = ()
+    body: Body, argument: str, choice: Choice, owners: Sequence[str], unit: str | None, loose: Sequence[Header] = ()
 ) -> Uncertainty | None:
     """The uncertainty of the value that goes by the names ``owners``. ``loose`` columns need not name their owner."""
     if choice is False:
@@ -51,15 +51,15 @@ def find_uncertainty(
         return found or (loose_spread(header) if unowned else None)
 
     def expanded(header: Header) -> bool:
-        return choice is None and _is_capital_u(header, owners) and not _all_capitals(frame)
+        return choice is None and _is_capital_u(header, owners) and not _all_capitals(body)
 
     if choice is not None:
-        header = frame.only(argument, frame.select(argument, choice))
+        header = body.only(argument, body.select(argument, choice))
         spread = classify(header, True) or Spread(header, "standard", header.unit)
     else:
-        spreads = [found for header in frame.free() if (found := classify(header, header in loose))]
+        spreads = [found for header in body.free() if (found := classify(header, header in loose))]
         own, key = owners[0], fold(owners[0])
-        for twin in {h.name for h in frame.headers if h.key == key} - {own}:  # u(T) does not belong to t
+        for twin in {h.name for h in body.headers if h.key == key} - {own}:  # u(T) does not belong to t
             spreads = [found for found in spreads if own in found.header.text or twin not in found.header.text]
         if not spreads:
             return None
@@ -67,12 +67,12 @@ def find_uncertainty(
             s for s in spreads if s.kind == "standard" and s.header.factor in (None, 1) and not expanded(s.header)
         ]
         spreads = stated or [found for found in spreads if found.kind == "deviation"] or spreads
-        frame.only(argument, [found.header for found in spreads])
+        body.only(argument, [found.header for found in spreads])
         spread = spreads[0]
     if expanded(spread.header) and not spread.header.factor:
         spread = replace(spread, kind="expanded")
-    result = _convert(frame, argument, spread, unit, choice is not None, _is_capital_u(spread.header, owners))
-    frame.claim([spread.header])
+    result = _convert(body, argument, spread, unit, choice is not None, _is_capital_u(spread.header, owners))
+    body.claim([spread.header])
     return result
 
 
@@ -84,11 +84,11 @@ def _is_capital_u(header: Header, owners: Sequence[str]) -> bool:
     return bool(re.search(rf"(?<![^\W_])U(?:(?![^\W\d_])|(?i:{joined})(?![^\W_]))", header.name))
 
 
-def _all_capitals(frame: Frame) -> bool:
-    return all(h.name.isupper() for h in frame.headers if h.column in frame.used or loose_spread(h))
+def _all_capitals(body: Body) -> bool:
+    return all(h.name.isupper() for h in body.headers if h.column in body.used or loose_spread(h))
 
 
-def _convert(frame: Frame, argument: str, spread: Spread, unit: str | None, chosen: bool, capital: bool) -> Uncertainty:
+def _convert(body: Body, argument: str, spread: Spread, unit: str | None, chosen: bool, capital: bool) -> Uncertainty:
     header, kind = spread.header, spread.kind
     subject = f"column {header.column + 1} ({quote(header.text)})"
     leave = f"leave it out with {option(argument, False)}"
@@ -100,27 +100,27 @@ def _convert(frame: Frame, argument: str, spread: Spread, unit: str | None, chos
         kind = "expanded"
     elif re.fullmatch(r"1?(σ|sigma|sd|se)|std|standard|abs|absolute", qualifier):
         spread = replace(spread, unit=None)
-    factors = [h for h in frame.free({"k", "coveragefactor"}) if set(frame.texts(h)) != {"1"} and not h.unit]
+    factors = [h for h in body.free({"k", "coveragefactor"}) if set(body.texts(h)) != {"1"} and not h.unit]
     if factors and not chosen and not header.factor and not header.name.startswith(("u_", "u(")):
         kind, capital = "expanded", True
     if kind in _REFUSALS and not (kind == "expanded" and header.factor):
         plain = f"; if it is a standard uncertainty, give {option(argument, header.text)}"
         plain = plain if capital and not chosen and not re.search(r"(?i)exp|9\d|k\d", header.text) else ""
-        raise frame.grid.error(f"{subject} looks like {_REFUSALS[kind]}{plain}; or {leave}")
+        raise body.grid.error(f"{subject} looks like {_REFUSALS[kind]}{plain}; or {leave}")
     if kind == "unclear" and not chosen:
-        raise frame.grid.error(
+        raise body.grid.error(
             f"{subject} may or may not be a standard uncertainty. If it is, give {option(argument, header.text)}; "
             f"if not, {leave}"
         )
     if capital and not header.factor:
-        frame.notes.append(f"{quote(header.text)} taken as a standard uncertainty, not an expanded one")
+        body.notes.append(f"{quote(header.text)} taken as a standard uncertainty, not an expanded one")
     scale = 1 / (header.factor or 1)
     doubtful = kind == "deviation" and not chosen
     if kind == "relative" or re.search(r"(?i)(?<![a-z])u?rel(ative)?(?![a-z])", f"{header.name} {spread.unit}"):
         percent = "%" if re.search(r"(?i)%|pct|percent", header.name) else None
         fraction = spread.unit or percent
         if fraction not in _FRACTIONS or (fraction is None and re.search(r"(?i)cv|rsd", header.name)):
-            raise frame.grid.error(
+            raise body.grid.error(
                 f"{subject} is relative. End its header with (%), (ppm) or (1) for a fraction; or {leave}"
             )
         return Uncertainty(header, scale * _FRACTIONS[fraction], True, not chosen and "u" not in header.key)
@@ -131,21 +131,21 @@ def _convert(frame: Frame, argument: str, spread: Spread, unit: str | None, chos
             if own in _FRACTIONS
             else "Give"
         )
-        raise frame.grid.error(
+        raise body.grid.error(
             f"{subject} is in {own}, but its value {f'is in {unit}' if unit else 'has no unit'}. "
             f"{fix} both in the same unit"
         )
     if own == "%":
-        frame.notes.append(f"{quote(header.text)} taken as percentage points, not as relative")
+        body.notes.append(f"{quote(header.text)} taken as percentage points, not as relative")
     return Uncertainty(header, scale, False, doubtful)
 
 
-def unowned(frame: Frame) -> list[Header]:
+def unowned(body: Body) -> list[Header]:
     """The unused columns that look like uncertainties, and do not name another column as their value."""
     return [
         header
-        for header in frame.free()
-        if loose_spread(header) and frame.has_numbers(header) and not has_owner(header, frame.headers)
+        for header in body.free()
+        if loose_spread(header) and body.has_numbers(header) and not has_owner(header, body.headers)
     ]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.tables.grid import MAX_UNPACKED_BYTES, Cell, Grid, check_size
 from jaxcal.io.tables.numbers import NO_RESULT
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
-from jaxcal.core.files import write_atomically
+from jaxcal.base.files import write_atomically
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

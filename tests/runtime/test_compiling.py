@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcal.core import compiling
+from jaxcal.runtime import compiling
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on mappings is Linux's")

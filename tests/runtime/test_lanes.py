@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxcal.core.lanes import lanes_last
+from jaxcal.runtime.lanes import lanes_last
 
 WEIGHTS = np.arange(30.0).reshape(5, 6)
 

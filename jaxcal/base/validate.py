@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.core.errors import InputError, row_name
+from jaxcal.base.errors import InputError, row_name
 
 # Relative defects of symmetry or definiteness up to this size count as rounding.
 ROUNDING = 1e-8

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcal.core.lanes.cells import stored
+from jaxcal.runtime.lanes.cells import stored
 
 # Dense algebra up to this size is written out across the lanes; above it, LAPACK is faster.
 SMALL = 16

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxcal.core.lanes import packed, rules
-from jaxcal.core.lanes.cells import Cell, Cells, grid_shape, long_axes, make_grid, shared, unpack
+from jaxcal.runtime.lanes import packed, rules
+from jaxcal.runtime.lanes.cells import Cell, Cells, grid_shape, long_axes, make_grid, shared, unpack
 
 _CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
 

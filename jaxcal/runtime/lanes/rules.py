@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxcal.core.lanes.cells import TINY, WORTH_STORING, Cell, Cells, constant, grid_shape, long_axes, make_grid
+from jaxcal.runtime.lanes.cells import TINY, WORTH_STORING, Cell, Cells, constant, grid_shape, long_axes, make_grid
 
 ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf erf_inv erfc exp exp2 expm1 floor

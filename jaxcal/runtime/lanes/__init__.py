@@ -6,6 +6,6 @@ An operation with no rule of its own goes through ``jax.vmap``, so any function 
 so the result must not be differentiated.
 """
 
-from jaxcal.core.lanes.replay import lanes_last
+from jaxcal.runtime.lanes.replay import lanes_last
 
 __all__ = ["lanes_last"]

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxcal.core.numerics import pytree, static
+from jaxcal.base.pytrees import pytree, static
 
 
 @dataclass(frozen=True)

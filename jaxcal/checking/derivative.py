@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.core import checks
-from jaxcal.core.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
-from jaxcal.core.compiling import QUICK_TO_COMPILE, inside_transform, supported
-from jaxcal.core.errors import InputError
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
+from jaxcal.runtime.compiling import QUICK_TO_COMPILE, inside_transform, supported
 
 EPSILON = float(np.finfo(float).eps)
 # Random points lie within this share of each coordinate.
@@ -21,7 +21,7 @@ def _floats(name: str, value: Any) -> Any:
     """Float arrays, in a dict if ``value`` is one."""
     if isinstance(value, dict):
         return {key: _floats(f"{name}[{key!r}]", each) for key, each in value.items()}
-    return checks.as_finite(name, value)
+    return validate.as_finite(name, value)
 
 
 def _flat(tree: Any) -> np.ndarray:
@@ -70,7 +70,7 @@ def _align(claimed: Any, right: Any) -> tuple[Any, list[bool]]:
     for part, leaf in zip(parts, leaves, strict=True):
         if part is None:
             raise InputError("claimed gave None: it must return the derivative")
-        part = np.squeeze(checks.as_float("claimed", part))
+        part = np.squeeze(validate.as_float("claimed", part))
         flipped.append(part.shape != _long_axes(leaf.shape))
         if flipped[-1] and part.T.shape != _long_axes(leaf.shape):
             raise InputError(
@@ -88,7 +88,7 @@ def _order(order: Any, claimed: Any, value: Any, at: Any) -> int:
         return int(order)
     if not isinstance(at, np.ndarray) or not hasattr(value, "shape") or at.size == 1:
         return 1
-    return 2 if checks.as_float("claimed", claimed).size == value.size * at.size**2 else 1
+    return 2 if validate.as_float("claimed", claimed).size == value.size * at.size**2 else 1
 
 
 def _compare(
@@ -144,7 +144,7 @@ def check_derivative(
         points: further values of the differentiated argument at which to compare.
         nearby: how many random points to add around each given one, within 10 % of each coordinate (0.1 of a zero).
     """
-    checks.require_float64()
+    validate.require_float64()
     if inside_transform():
         raise InputError("check_derivative writes a report, and cannot run inside jit, vmap or grad: call it outside")
     single = isinstance(argnums, int | np.integer)
@@ -153,7 +153,7 @@ def check_derivative(
         raise InputError("check_derivative takes a function f, its claimed derivative, and then f's arguments")
     if not numbers or len(set(numbers)) < len(numbers) or not all(0 <= k < len(args) for k in numbers):
         raise InputError(f"argnums is {argnums!r}: it must name different arguments, from 0 to {len(args) - 1}")
-    nearby, points = checks.as_count("nearby", nearby, least=0), list(points)
+    nearby, points = validate.as_count("nearby", nearby, least=0), list(points)
     if not callable(claimed) and (nearby or points):
         raise InputError("points and nearby need claimed to be a function: a value holds at one point only")
 

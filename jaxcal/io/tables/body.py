@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from jaxcal.core.errors import InputError
+from jaxcal.base.errors import InputError
 from jaxcal.io.tables.grid import Cell, Grid, counted, listing, option, quote, text_of
 from jaxcal.io.tables.headers import Header, Selection, fold, is_unit, parse_header, select
 from jaxcal.io.tables.numbers import is_datum, is_number, parse
@@ -19,7 +19,7 @@ _TOP_CELLS = 100_000
 _SUMMARY = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|sd|std|stdev):?")
 
 
-class Frame:
+class Body:
     """Named columns. It remembers which were used and what was assumed, for the description."""
 
     def __init__(self, grid: Grid, header_row: int | None, decimal: str | None) -> None:
@@ -171,7 +171,7 @@ class Frame:
         return f"{self.grid.name}: {size}; {'; '.join(uses)}." + (f"\nNote: {rest}." if rest else "")
 
 
-def find_frame(document: Document, sheet: str | None, recognise: Recogniser, skip: Collection[str] = ()) -> Frame:
+def find_body(document: Document, sheet: str | None, recognise: Recogniser, skip: Collection[str] = ()) -> Body:
     """The table whose header ``recognise`` accepts, or failing that the only table."""
     grids = document.grids(sheet)
     grids = {name: grid for name, grid in grids.items() if name not in skip} or grids
@@ -182,7 +182,7 @@ def find_frame(document: Document, sheet: str | None, recognise: Recogniser, ski
             f"{document.name}: the sheets {listing(names)} could each be meant. Choose with {option('sheet')}"
         )
     grid, row = grids[names[0]], headers[names[0]]
-    return Frame(grid, _header_by_shape(grid) if row is None else row, document.decimal)
+    return Body(grid, _header_by_shape(grid) if row is None else row, document.decimal)
 
 
 def with_numbers(grids: dict[str, Grid]) -> list[str]:

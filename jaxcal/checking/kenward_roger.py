@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.core import checks, small
-from jaxcal.core.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
-from jaxcal.core.compiling import QUICK_TO_COMPILE, inside_transform, supported
-from jaxcal.core.errors import InputError
-from jaxcal.core.kenward_roger import checked_arguments, contrast_moments, expand, reference
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.calibration.kenward_roger import checked_arguments
+from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
+from jaxcal.core import small
+from jaxcal.core.kenward_roger import contrast_moments, expand, reference
+from jaxcal.runtime.compiling import QUICK_TO_COMPILE, inside_transform, supported
 
 NAMES = ("P", "Q", "cov_adjusted", "A1", "A2", "dof", "scale")
 # An entry that should be zero is judged against this share of the entries around it.
@@ -84,7 +86,7 @@ def check_kenward_roger(
 
     blocks = []
     for name in (name for name in NAMES if name in claimed):
-        theirs, ours = checks.as_float(name, claimed[name]), right[name]
+        theirs, ours = validate.as_float(name, claimed[name]), right[name]
         part: Any = np.diag_indices(len(theta)) if name == "Q" and theirs.ndim == 3 else ...
         if np.squeeze(theirs).shape != np.squeeze(ours[part]).shape:
             raise InputError(f"{name} has shape {theirs.shape}: it must be {ours[part].shape}")

@@ -1,0 +1,1 @@
+"""Errors, argument checks, pytrees and atomic writes."""

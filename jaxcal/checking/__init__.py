@@ -1,0 +1,1 @@
+"""Hand-derived formulas against automatic differentiation."""
