@@ -15,7 +15,7 @@ from jaxcal.calibration.models.functions import trace
 from jaxcal.calibration.readings import Readings, assemble
 from jaxcal.calibration.setup import Options, Setup, known_terms
 from jaxcal.calibration.type_b import Stated
-from jaxcal.runtime.compiling import inside_transform
+from jaxcal.runtime.host import inside_transform
 
 # Fourth powers of the readings' errors must stay within float64.
 LARGEST = 1e70

@@ -17,8 +17,10 @@ from jaxcal.calibration.state import Estimates, State, relinearise
 from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 
+@shielded
 @pytree
 @dataclass(frozen=True, repr=False)
 class Budget:

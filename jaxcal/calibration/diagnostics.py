@@ -90,7 +90,7 @@ def diagnose(setup: Setup, state: State) -> Diagnostics:
     )
 
 
-@jax.jit
+@compiled()
 def leave_one_out(setup: Setup, state: State, estimates: Estimates) -> Influence:
     rows = len(setup.variables[0])
     begun = setup if setup.model.linear else replace(setup, start=estimates.params)

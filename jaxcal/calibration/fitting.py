@@ -17,6 +17,7 @@ from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import solve
 from jaxcal.calibration.summary import gain_bias_warning
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 _FAILURES = {
     Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinite parameters, as for a vertical "
@@ -52,6 +53,7 @@ def _finish(setup: Setup) -> Fit:
     return result
 
 
+@shielded
 def fit(
     x: Any,
     y: Any,
@@ -103,6 +105,7 @@ def fit(
     return _finish(setup)
 
 
+@shielded
 def fit_implicit(
     constraint: Callable[..., Any],
     variables: Sequence[Any],

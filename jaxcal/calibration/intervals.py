@@ -19,6 +19,7 @@ from jaxcal.core.distributions import f_quantile, f_sf
 from jaxcal.core.kenward_roger import moments, reference
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 
 class Test(NamedTuple):
@@ -29,6 +30,7 @@ class Test(NamedTuple):
     pvalue: Array
 
 
+@shielded
 @pytree
 @dataclass(frozen=True, repr=False)
 class Interval:

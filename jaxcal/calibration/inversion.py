@@ -18,6 +18,7 @@ from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import State, curve_of
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 # How many roots, and pieces of the confidence set, are kept: those nearest to the calibrated range.
 KEPT = 6
@@ -25,6 +26,7 @@ KINDS = ("interval", "ray", "two rays", "whole line", "several intervals", "seve
 Scalar = Callable[[Array], Array]
 
 
+@shielded
 @pytree
 @dataclass(frozen=True, repr=False)
 class Inverse(Interval):

@@ -11,6 +11,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import contrast_moments, expand, reference
+from jaxcal.runtime.host import shielded
 
 
 class KenwardRoger(NamedTuple):
@@ -53,6 +54,7 @@ def checked_arguments(
     return theta, small.cholesky(jnp.asarray(theta_cov), semidefinite=True), cov, contrast
 
 
+@shielded
 def kenward_roger(cov_fn: Callable[[Array], Array], theta: Any, theta_cov: Any, contrast: Any = None) -> KenwardRoger:
     """Kenward-Roger inference for any linear model whose covariance is linear in its variance components.
 

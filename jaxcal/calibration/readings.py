@@ -9,6 +9,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
 from jaxcal.calibration.type_b import HasStated, Stated
+from jaxcal.runtime.host import shielded
 
 
 class Replicates(NamedTuple):
@@ -17,6 +18,7 @@ class Replicates(NamedTuple):
     values: Any  # (n, m), padded with NaN; None inside a fit or a study
 
 
+@shielded
 @jax.tree_util.register_pytree_node_class
 class Readings(HasStated):
     """One instrument's readings of n objects, with what is known of their errors.

@@ -20,10 +20,12 @@ from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.readings import Readings
 from jaxcal.calibration.setup import Options, Setup
 from jaxcal.calibration.state import Estimates, State
+from jaxcal.runtime.host import shielded
 
 MAX_INFLUENCE_ROWS = 10_000
 
 
+@shielded
 @pytree
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:

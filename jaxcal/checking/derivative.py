@@ -10,7 +10,9 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
-from jaxcal.runtime.compiling import QUICK_TO_COMPILE, inside_transform, supported
+from jaxcal.runtime.compiling import jit_quickly
+from jaxcal.runtime.evaluating import steady
+from jaxcal.runtime.host import inside_transform, shielded
 
 EPSILON = float(np.finfo(float).eps)
 # Random points lie within this share of each coordinate.
@@ -40,8 +42,9 @@ def _differentiate(f: Callable[[Any], Any], order: int, at: Any, reverse_first: 
     errors = []
     for compile_it in (True, False):
         for mode in (jax.jacrev, jax.jacfwd) if reverse_first else (jax.jacfwd, jax.jacrev):
-            derivative = mode(f) if order == 1 else jax.jacfwd(mode(f))
-            derivative = jax.jit(derivative, compiler_options=supported(QUICK_TO_COMPILE)) if compile_it else derivative
+            derivative = mode(steady(f) if compile_it else f)
+            derivative = derivative if order == 1 else jax.jacfwd(derivative)
+            derivative = jit_quickly(derivative) if compile_it else derivative
             try:
                 derivative(jax.tree.map(jnp.asarray, at))
             except (TypeError, ValueError, NotImplementedError) as error:
@@ -122,6 +125,7 @@ def _compare(
     ]
 
 
+@shielded
 def check_derivative(
     f: Callable[..., Any],
     claimed: Any,

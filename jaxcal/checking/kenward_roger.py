@@ -14,7 +14,9 @@ from jaxcal.calibration.kenward_roger import checked_arguments
 from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import contrast_moments, expand, reference
-from jaxcal.runtime.compiling import QUICK_TO_COMPILE, inside_transform, supported
+from jaxcal.runtime.compiling import jit_quickly
+from jaxcal.runtime.evaluating import steady
+from jaxcal.runtime.host import inside_transform, shielded
 
 NAMES = ("P", "Q", "cov_adjusted", "A1", "A2", "dof", "scale")
 # An entry that should be zero is judged against this share of the entries around it.
@@ -48,6 +50,7 @@ def _surroundings(name: str, right: np.ndarray) -> Any:
     return np.sqrt(diagonal[..., :, None] * diagonal[..., None, :])
 
 
+@shielded
 def check_kenward_roger(
     cov_fn: Callable[[Array], Array], theta: Any, theta_cov: Any, contrast: Any = None, **claimed: Any
 ) -> Check:
@@ -68,9 +71,7 @@ def check_kenward_roger(
     if inside_transform():
         raise InputError("check_kenward_roger writes a report, and cannot run inside jit, vmap or grad")
     theta, spread, _, contrast = checked_arguments(cov_fn, theta, theta_cov, contrast)
-    program = jax.jit(
-        lambda theta: _terms(cov_fn, theta, spread, contrast), compiler_options=supported(QUICK_TO_COMPILE)
-    )
+    program = jit_quickly(lambda theta: _terms(steady(cov_fn), theta, spread, contrast))
     try:
         right = jax.device_get(program(theta))
     except TypeError as error:

@@ -49,7 +49,7 @@ def cache_folder() -> Path | None:
 
 
 def _keep_compiled() -> None:
-    from jaxcal.runtime.compiling import keep_compiled
+    from jaxcal.runtime.cache import keep_compiled
 
     if folder := cache_folder():
         keep_compiled(folder)

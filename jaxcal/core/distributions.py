@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxcal.core.numerics import reciprocal
+from jaxcal.runtime.host import shielded
 
 
 @partial(jax.jit, static_argnums=1)
@@ -154,6 +155,7 @@ def _log_quantile(below: Array, above: Array, r: Array, rank: int) -> Array:
 
 
 @_log_quantile.defjvp
+@shielded  # JAX may call it after jaxcal has returned
 def _log_quantile_jvp(rank: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     below, above, r = primals
     log_x = _log_quantile(below, above, r, rank)

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxcal.core.numerics import epsilon, safe_divide
+from jaxcal.runtime.host import shielded
 
 MEMORY = 24
 MAX_PASSES = 500
@@ -33,6 +34,7 @@ def fixed_point(
     def solve(data: Any) -> tuple[Any, Any]:
         return search(data)
 
+    @shielded  # JAX may call it after jaxcal has returned
     def derivative(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         (data,) = primals
         solution, report = solve(data)

@@ -17,6 +17,7 @@ from jaxcal.calibration.result import Fit
 from jaxcal.calibration.state import curve_of
 from jaxcal.design.expected import Brief, expected_fit
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.evaluating import steady
 from jaxcal.simulation.experiment import Experiment
 
 VARIANCES = ("D", "A", "average", "worst")
@@ -68,12 +69,15 @@ class Own:
 
     def __call__(self, fit: Fit, experiment: Experiment, _: Array) -> Array:
         try:
-            value = self.function(fit, experiment.replace(**self.kept))
+            return steady(lambda: self._checked(fit, experiment))()
         except TypeError as error:
             raise InputError(
                 f"criterion cannot be traced ({type(error).__name__}: {str(error).splitlines()[0]}). Write it as "
                 "f(fit, experiment), with jax.numpy for numpy and math, and jnp.where for if"
             ) from error
+
+    def _checked(self, fit: Fit, experiment: Experiment) -> Array:
+        value = self.function(fit, experiment.replace(**self.kept))
         if not isinstance(value, jax.Array | np.ndarray | float) or np.size(value) != 1:
             found = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
             raise InputError(f"criterion returned {found}: it must return one number, smaller for a better design")

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcal.base import validate
@@ -22,12 +21,14 @@ from jaxcal.design.expected import Brief
 from jaxcal.design.places import Places, make_places
 from jaxcal.design.result import Design
 from jaxcal.design.search import Search
-from jaxcal.runtime.compiling import QUICK_TO_COMPILE, inside_transform, supported
+from jaxcal.runtime.compiling import jit_quickly
+from jaxcal.runtime.host import inside_transform, shielded
 from jaxcal.simulation.experiment import Experiment, planned_setup
 
 FIT_OPTIONS = ("fixed", "variances", "rescale", "excess", "second_order", "relative_to")
 
 
+@shielded
 def optimize(
     experiment: Experiment,
     bounds: Any,
@@ -163,7 +164,7 @@ def _prepare(
     if isinstance(criterion, Named):
         program = partial(criteria.score_named, brief, criterion)
     else:  # compiled anew, because what the function closes over may have changed
-        program = jax.jit(partial(criteria.score, brief, criterion), compiler_options=supported(QUICK_TO_COMPILE))
+        program = jit_quickly(partial(criteria.score, brief, criterion))
 
     def score(designs: Designs, sharpness: float, unit: float = 1.0) -> Scores:
         arguments: Any = np.asarray(designs.x), np.asarray(designs.counts), np.float64(sharpness)

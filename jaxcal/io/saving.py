@@ -19,6 +19,7 @@ from jaxcal.io.names import Names, as_keywords, names_of
 from jaxcal.io.saved import curves, multivariate
 from jaxcal.io.saved.fields import Damaged, Fields
 from jaxcal.io.saved.models import WrongModel
+from jaxcal.runtime.host import shielded
 
 FORMAT = "jaxcal calibration"
 VERSION = 1
@@ -30,6 +31,7 @@ class Saved(NamedTuple):
     reference: np.ndarray | None  # of a multivariate training set
 
 
+@shielded
 def save(
     fit: Any,
     path: str | os.PathLike[str],
@@ -65,6 +67,7 @@ def save(
     write_atomically(os.path.expanduser(path), f"{text}\n".encode())
 
 
+@shielded
 def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     """The fit that ``save`` wrote. It predicts as the original did; nothing is refitted, and no code is run.
 

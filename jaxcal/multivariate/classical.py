@@ -2,10 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,11 +27,14 @@ from jaxcal.multivariate.novelty import Novelty, novelty
 from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
 from jaxcal.multivariate.reduction import Recipe, Reduction, make_recipe, reduce
 from jaxcal.multivariate.region import Region, brown_region
+from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 Count = int | Literal["cv"] | None
 Result = TypeVar("Result", Estimate, Comparison, Novelty, Region)
 
 
+@shielded
 @pytree
 @dataclass(frozen=True)
 class ClassicalFit(Printable):
@@ -75,7 +76,7 @@ class ClassicalFit(Printable):
                 "from a population"
             )
         repeats = arguments.as_repeats(replicates, cov_object, self.columns)
-        return self._checked(estimators.estimate(self, self._new(new), None, *repeats, predictor=False))
+        return self._checked(estimators.estimate(False, self, self._new(new), None, *repeats))
 
     def blp(
         self,
@@ -92,7 +93,7 @@ class ClassicalFit(Printable):
         """
         population = arguments.as_population(mean, cov, len(self.slope))
         repeats = arguments.as_repeats(replicates, cov_object, self.columns)
-        return self._checked(estimators.estimate(self, self._new(new), population, *repeats, predictor=True))
+        return self._checked(estimators.estimate(True, self, self._new(new), population, *repeats))
 
     def compare(
         self,
@@ -182,6 +183,7 @@ class Defects(NamedTuple):
     setpoint_too_large: Array
 
 
+@shielded
 def fit_classical(
     reading: ArrayLike,
     reference: ArrayLike,
@@ -220,7 +222,7 @@ def fit_classical(
             f"singular: give at least {p + q + 1} samples, or use factors='cv', select=, components= or channels="
         )
     setpoint = None if cov_setpoint is None else arguments.as_cov("cov_setpoint", cov_setpoint, p)
-    fit, defects = regress(table, values, setpoint, groups, steps)
+    fit, defects = regress(groups, steps, table, values, setpoint)
     if has_failed(fit):
         refuse(defects, groups)
     return fit
@@ -247,9 +249,9 @@ def as_level(level: Any) -> Any:
     return probability
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@compiled(static=2)
 def regress(
-    table: Array, reference: Array, setpoint: Array | None, channels: Channels | None, steps: Recipe | None
+    channels: Channels | None, steps: Recipe | None, table: Array, reference: Array, setpoint: Array | None
 ) -> tuple[ClassicalFit, Defects]:
     """The fit itself, for a table (n, columns) and references (n, p). It raises nothing."""
     reading, (n, p) = estimators.combine(table, channels), reference.shape

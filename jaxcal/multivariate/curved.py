@@ -23,12 +23,15 @@ from jaxcal.multivariate.classical import ClassicalFit, Defects
 from jaxcal.multivariate.estimators import Population, offsets, weight_inflation
 from jaxcal.multivariate.minima import local_minima
 from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 MARGIN = 0.1  # without bounds, the search extends the calibrated range by this share of it on each side
 CONSISTENT = 0.999  # a solution must lie in Brown's region of this level
 MOST_STARTS = 4096
 
 
+@shielded
 @pytree
 @dataclass(frozen=True)
 class Solutions(Printable):
@@ -62,6 +65,7 @@ class Solutions(Printable):
         return f"{int(self.count)} solutions: {found}. Choose with bounds, a population or another channel."
 
 
+@shielded
 @pytree
 @dataclass(frozen=True)
 class CurvedFit(Printable):
@@ -118,6 +122,7 @@ class CurvedFit(Printable):
         ]
 
 
+@shielded
 def fit_curved(reading: ArrayLike, reference: ArrayLike, degree: int = 2, *, channels: Any = None) -> CurvedFit:
     """Regress channels (n, columns) on a full polynomial in exact reference values (n, p).
 
@@ -139,7 +144,7 @@ def fit_curved(reading: ArrayLike, reference: ArrayLike, degree: int = 2, *, cha
             f"{n} samples are too few for {terms} polynomial terms and the covariance of {q} channels: give at least "
             f"{terms + q + 1}, lower the degree, or use fewer channels with channels="
         )
-    fit, defects = _fit(table, values, degree, groups)
+    fit, defects = _fit(degree, groups, table, values)
     if has_failed(fit):
         if defects.collinear and not np.any(defects.constant_reference):
             raise InputError(
@@ -150,7 +155,7 @@ def fit_curved(reading: ArrayLike, reference: ArrayLike, degree: int = 2, *, cha
     return fit
 
 
-_is_definite = jax.jit(is_definite)
+_is_definite = compiled()(is_definite)
 
 
 def _as_bounds(bounds: Any, p: int) -> tuple[Any, Any] | None:
@@ -189,23 +194,23 @@ def _starts_per_axis(p: int, degree: int) -> int:
     return {1: 8 * degree, 2: 4 * degree}.get(p, 2 * degree)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _fit(table: Array, reference: Array, degree: int, channels: Channels | None) -> tuple[CurvedFit, Defects]:
+@compiled(static=2)
+def _fit(degree: int, channels: Channels | None, table: Array, reference: Array) -> tuple[CurvedFit, Defects]:
     lower, upper = reference.min(axis=0), reference.max(axis=0)
-    linear, defects = classical.regress(table, _terms(_to_unit(reference, lower, upper), degree), None, channels, None)
+    linear, defects = classical.regress(channels, None, table, _terms(_to_unit(reference, lower, upper), degree), None)
     constant = algebra.is_constant(reference)
     status = first_failure((~jnp.any(constant), Status.INVALID_INPUT), (linear.status == Status.OK, linear.status))
     return blank(CurvedFit(linear, lower, upper, status, degree), status), defects._replace(constant_reference=constant)
 
 
-@jax.jit
+@compiled()
 def _response(fit: CurvedFit, values: Array) -> Array:
     terms = _terms(_to_unit(values, fit.lower, fit.upper), fit.degree)
     shift = (terms - jnp.broadcast_to(fit.linear.reference_mean, terms.shape)) @ fit.linear.slope
     return jnp.broadcast_to(fit.linear.reading_mean, shift.shape) + shift
 
 
-@jax.jit
+@compiled()
 def _solve(
     fit: CurvedFit, new: Array, population: Population | None, bounds: tuple[Array, Array] | None, level: Array
 ) -> Solutions:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +17,8 @@ from jaxcal.core.numerics import safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_cov, as_table, as_vectors, column_name, require_same_samples
 from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 
 class ErrorParts(NamedTuple):
@@ -29,6 +30,7 @@ class ErrorParts(NamedTuple):
     slope: Array  # the error of the slope, which grows with the distance from the training mean
 
 
+@shielded
 @pytree
 @dataclass(frozen=True)
 class EivFit(Printable):
@@ -102,6 +104,7 @@ class EivFit(Printable):
         return lines
 
 
+@shielded
 def fit_eiv(
     reading: ArrayLike,
     reference: ArrayLike,
@@ -170,7 +173,7 @@ def _pool(values: Array, cov: Array | None) -> tuple[Array, Array, float]:
     return means, deviations.T @ deviations / (n * (m - 1)), 1 / (n * (m - 1))
 
 
-@jax.jit
+@compiled()
 def _fit(
     reading: Array, cov_reading: Array | None, reference: Array, cov_reference: Array | None
 ) -> tuple[EivFit, tuple[Array, Array]]:
@@ -267,7 +270,7 @@ def _wishart_cov(left: Array, cov: Array, right: Array) -> Array:
     return jnp.kron(left @ cov @ left.T, right @ cov @ right.T) + swapped
 
 
-@jax.jit
+@compiled()
 def _predict_inverse(fit: EivFit, offset: Array) -> Array:
     # The pseudo-inverses are taken in the metric of the spread, which has no preferred units.
     reference_spread = fit.slope @ fit.spread @ fit.slope.T
@@ -278,7 +281,7 @@ def _predict_inverse(fit: EivFit, offset: Array) -> Array:
     return blank(jnp.broadcast_to(fit.reference_mean, shift.shape) + shift, status)
 
 
-@jax.jit
+@compiled()
 def _mse_parts(fit: EivFit, offset: Array, replicates: int) -> ErrorParts:
     p, q = fit.slope.shape
     blocks = fit.slope_cov.reshape(p, q, p, q)

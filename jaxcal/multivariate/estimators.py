@@ -22,6 +22,8 @@ from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import Channels
 from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, text
+from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 if TYPE_CHECKING:
     from jaxcal.multivariate.classical import ClassicalFit
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 Population = tuple[Array, Array]
 
 
+@shielded
 @pytree
 @dataclass(frozen=True)
 class Estimate(Printable):
@@ -176,14 +179,14 @@ def reading_status(fit: ClassicalFit, values: Array, valid: Array, identified: A
     )
 
 
-@partial(jax.jit, static_argnames="predictor")
+@compiled(static=1)
 def estimate(
+    predictor: bool,
     fit: ClassicalFit,
     new: Array,
     population: Population | None,
     replicates: int,
     cov_object: Array | None,
-    predictor: bool,
 ) -> Estimate:
     """The best linear predictor if ``predictor``, otherwise the classical estimate, for readings (..., columns)."""
     model = scores(fit, replicates, cov_object)
@@ -228,7 +231,7 @@ def estimate(
     return blank(result, status)
 
 
-@jax.jit
+@compiled()
 def compare(
     fit: ClassicalFit, truth: Array, population: Population | None, replicates: int, cov_object: Array | None
 ) -> Comparison:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from jaxcal.multivariate import algebra
 from jaxcal.multivariate.estimators import offsets, reading_status, scores
 from jaxcal.multivariate.outcome import Printable, blank, text
 from jaxcal.multivariate.reduction import misfit
+from jaxcal.runtime.compiling import compiled
 
 if TYPE_CHECKING:
     from jaxcal.multivariate.classical import ClassicalFit
@@ -39,7 +39,7 @@ class Novelty(Printable):
         ]
 
 
-@jax.jit
+@compiled()
 def novelty(fit: ClassicalFit, new: Array) -> Novelty:
     """Split Hotelling's distance of readings (..., columns) into its parts along and across the calibrated plane."""
     n, (p, q) = fit.samples, fit.slope.shape

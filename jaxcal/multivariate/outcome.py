@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcal.base.errors import Status
 from jaxcal.base.validate import is_traced
+from jaxcal.runtime.host import shielded
 
 Result = TypeVar("Result")
 
@@ -53,6 +54,7 @@ def text(values: Any, digits: int = 6) -> str:
     return " ".join(shown.split())
 
 
+@shielded
 class Printable:
     """Prints one concrete, successful result in words, and any other as its fields."""
 

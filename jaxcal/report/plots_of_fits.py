@@ -14,6 +14,7 @@ from jaxcal.calibration.result import Fit
 from jaxcal.io.names import Names, names_of
 from jaxcal.report import axes, quantities
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE, percent
+from jaxcal.runtime.host import shielded
 
 NAMED_OUTLIERS = 5
 
@@ -27,6 +28,7 @@ def _band(ax: Axes, x: np.ndarray, lower: Any, upper: Any, level: float) -> None
         ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0, label=f"{percent(level)} simultaneous band")
 
 
+@shielded
 def curve(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, table: Any = None) -> Axes:
     """The means with their standard uncertainties (type A and B together), the curve and its simultaneous band."""
     quantities.require_fit(fit, "the plot of the curve")
@@ -42,6 +44,7 @@ def curve(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, table: Any =
     return axes.legend(axes.name(ax, names.heading("x"), names.heading("y")))
 
 
+@shielded
 def residuals(
     fit: Fit, ax: Axes | None = None, *, standardised: bool = False, level: float | None = None, table: Any = None
 ) -> Axes:
@@ -88,6 +91,7 @@ def _standardised(fit: Fit, ax: Axes, names: Names, values: np.ndarray) -> Axes:
     return axes.name(ax, "object" if implicit else names.heading("x"), "standardised residual")
 
 
+@shielded
 def ellipse(fit: Fit, ax: Axes | None = None, *, parameters: Any = None, level: float = 0.95) -> Axes:
     """The joint confidence region of two ``parameters``, by name or index; by default the first two that are fitted.
 
@@ -110,6 +114,7 @@ def ellipse(fit: Fit, ax: Axes | None = None, *, parameters: Any = None, level: 
     return axes.legend(axes.name(ax, fit.names[pair[0]], fit.names[pair[1]]))
 
 
+@shielded
 def multiple_use(
     fit: Fit,
     x: float,
@@ -153,6 +158,7 @@ def multiple_use(
     return axes.legend(axes.name(ax, names.heading("x"), names.heading("y")), columns=2)
 
 
+@shielded
 def training(
     fit: Any, reading: Any, reference: Any, ax: Axes | None = None, *, column: int = 0, name: str | None = None
 ) -> Axes:

@@ -11,10 +11,12 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.report import axes
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE
+from jaxcal.runtime.host import shielded
 
 SAME_PLACE = 0.004  # of the range of x
 
 
+@shielded
 def coverage(result: Any, ax: Axes | None = None, *, level: float = 0.95, labels: Sequence[str] | None = None) -> Axes:
     """The rates of ``jaxcal.coverage`` beside the nominal ``level``, and the range that chance alone gives them.
 
@@ -56,6 +58,7 @@ def _places(experiment: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return x[starts], np.diff(starts, append=len(x)), np.add.reduceat(counts, starts, axis=1)
 
 
+@shielded
 def design(result: Any, ax: Axes | None = None, *, given: Any = None) -> Axes:
     """Where a ``Design`` or an ``Experiment`` has its objects, and how many readings it takes there in all.
 

@@ -14,8 +14,10 @@ from jaxcal.base.files import write_atomically
 from jaxcal.io.names import names_of
 from jaxcal.report import page_of_curve, page_of_multivariate, quantities
 from jaxcal.report.text import printable
+from jaxcal.runtime.host import shielded
 
 
+@shielded
 def write_report(
     fit: Any,
     path: str | os.PathLike[str],

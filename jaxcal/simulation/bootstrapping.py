@@ -21,7 +21,8 @@ from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.state import State, curve_of, solve
 from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
-from jaxcal.runtime.compiling import inside_transform
+from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import inside_transform, shielded
 from jaxcal.simulation import runner
 from jaxcal.simulation.experiment import Law
 from jaxcal.simulation.progress import Progress, reporter
@@ -95,6 +96,7 @@ class BootstrapJob:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
 
 
+@shielded
 @pytree
 @dataclass(frozen=True, repr=False)
 class BootstrapInterval(Interval):
@@ -141,7 +143,7 @@ def _state_of(state: State, refit: _Refit) -> State:
     return State(solution, refit.frame, None)
 
 
-@jax.jit
+@compiled()
 def _predictions(fit: Fit, refits: _Refit, key: Array, x: Array, u: Any, replicates: Any) -> tuple[Array, Array]:
     """Each refit's prediction from its own draw of the new reading, and the standard uncertainty that it states."""
     setup, state, runs = fit._setup, fit._state, len(refits.params)
@@ -162,7 +164,7 @@ def _predictions(fit: Fit, refits: _Refit, key: Array, x: Array, u: Any, replica
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
 
 
-@jax.jit
+@compiled()
 def _largest_deviation(fit: Fit, refits: _Refit, x: Array, true: Array) -> Array:
     """Each refit's largest distance from the original curve over x, in its own standard uncertainties."""
 
@@ -178,6 +180,7 @@ def _largest_deviation(fit: Fit, refits: _Refit, x: Array, true: Array) -> Array
     return jax.lax.scan(further, jnp.zeros_like(refits.wald), (x.ravel(), true.ravel()))[0]
 
 
+@shielded
 @pytree
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
@@ -244,6 +247,7 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
     return BootstrapJob(fit, bool(resample), widths)
 
 
+@shielded
 def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress: Progress = None) -> Bootstrap:
     """Repeat a fit on ``runs`` new data sets, on all cores and devices.
 

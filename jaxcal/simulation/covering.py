@@ -15,6 +15,7 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.result import Fit
 from jaxcal.core.numerics import safe_sqrt
+from jaxcal.runtime.host import shielded
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import Experiment, Instrument
 from jaxcal.simulation.progress import Progress
@@ -76,6 +77,7 @@ class Covers:
         return fit.predict_multiple(new, alpha=1 - self.level, gamma=GAMMA).contains(y)
 
 
+@shielded
 def coverage(
     key: Any,
     experiment: Experiment | Sequence[Experiment],

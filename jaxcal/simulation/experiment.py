@@ -16,6 +16,7 @@ from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.type_b import HasStated, Stated
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 
 MAX_DRAWN_REPLICATES = 100_000
 
@@ -27,6 +28,7 @@ class Law(NamedTuple):
     dof: float | None = None
 
 
+@shielded
 @jax.tree_util.register_pytree_node_class
 class Instrument(HasStated):
     """How an instrument reads, in a simulated experiment.
@@ -115,6 +117,7 @@ def _brief(value: Any) -> str:
     return repr(value)
 
 
+@shielded
 @jax.tree_util.register_pytree_node_class
 class Experiment:
     """A calibration as it is planned. All its numbers are traced, so a grid of experiments compiles once.

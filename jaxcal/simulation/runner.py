@@ -18,7 +18,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcal.runtime.compiling import QUICK_TO_RUN, make_room, supported
+from jaxcal.runtime import loaded
+from jaxcal.runtime.compiling import QUICK_TO_RUN, supported
+from jaxcal.runtime.host import in_worker
 from jaxcal.runtime.lanes import lanes_last
 
 BLOCK = 1024  # runs drawn at a time
@@ -84,7 +86,12 @@ def make_work(streams: list[int], runs: int, block: int, start: int, stop: int) 
 
 
 def _run_block(plan: Plan, job: Job, shared: Any, key: Array, work: Work) -> Any:
-    noise = job.noise(shared, jax.random.fold_in(jax.random.fold_in(key, work.stream), work.block), plan.block)
+    def draw(shared: Any, key: Array, work: Work) -> Any:
+        return job.noise(shared, jax.random.fold_in(jax.random.fold_in(key, work.stream), work.block), plan.block)
+
+    # Under vmap, the other generators draw all blocks from the first one's key.
+    in_step = plan.together == 1 or jax.random.key_impl(key) == "threefry2x32"
+    noise = (draw if in_step else jax.custom_batching.sequential_vmap(draw))(shared, key, work)
     run = functools.partial(job.run, shared)
     if plan.cpu:
         chunks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, plan.chunk), -2, 0), noise)
@@ -127,9 +134,7 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, numbers: int) -> An
     return lax.map(lambda one: _run_block(plan, job, shared, key, one), work)
 
 
-@functools.lru_cache(maxsize=16)
-def _program(mesh: Mesh, plan: Plan, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
-    make_room()
+def _compile(mesh: Mesh, plan: Plan, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
     shared, split = PartitionSpec(), PartitionSpec("blocks")
     sharded = jax.shard_map(
         functools.partial(run_blocks, plan),
@@ -172,7 +177,8 @@ class Batch:
         """Compile once, before several threads need the program. Other batches may compile meanwhile."""
         leaves, tree = jax.tree.flatten(self._arguments(self._work(0, 1)))
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
-        self.program = _program(self.mesh, self.plan, tree, shapes)
+        signature = self.mesh, self.plan, tree, shapes
+        self.program = loaded.program((run_blocks, *signature), lambda: _compile(*signature))
         return self
 
     def results(self, start: int = 0) -> Iterator[tuple[Work, Any]]:
@@ -197,7 +203,7 @@ def in_order(function: Callable[[Any], Any], items: Iterable[Any], threads: int,
     pool, waiting = ThreadPoolExecutor(threads), deque[Future]()
     try:
         for item in items:
-            waiting.append(pool.submit(function, item))
+            waiting.append(pool.submit(in_worker(function), item))
             if len(waiting) > ahead:
                 yield waiting.popleft().result()
         while waiting:

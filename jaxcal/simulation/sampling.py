@@ -17,6 +17,7 @@ from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.terms import Term
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.host import shielded
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import MAX_DRAWN_REPLICATES, Experiment, Law, true_setup
 
@@ -186,6 +187,7 @@ def _simulate(widths: tuple[int | None, ...], key: Array, experiment: Experiment
     return sampler.readings(sampler.noise(key, ()))
 
 
+@shielded
 def simulate(key: Any, experiment: Experiment) -> tuple[Readings, Readings]:
     """One simulated data set: the readings of x and of y, with the instruments' stated uncertainties.
 

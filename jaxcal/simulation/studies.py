@@ -19,7 +19,7 @@ from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.fitting import fit_setup
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
-from jaxcal.runtime.compiling import inside_transform
+from jaxcal.runtime.host import inside_transform, shielded
 from jaxcal.runtime.programs import freeze
 from jaxcal.simulation import runner, tally
 from jaxcal.simulation.experiment import Experiment, planned_setup
@@ -151,6 +151,7 @@ def run_study(
     options: dict[str, Any],
 ) -> Study:
     """``statistic`` takes a job, and gives a callable pytree, the shapes of its results, and what identifies it."""
+    validate.require_float64()
     key, runs = as_key(key), validate.as_count("runs", runs)
     validate.as_choice("precision", precision, ("float64", "float32"))
     grid = isinstance(experiment, list | tuple)
@@ -218,6 +219,7 @@ def _run_on_host(
                 report(done)
 
 
+@shielded
 def study(
     key: Any,
     experiment: Experiment | Sequence[Experiment],
@@ -246,7 +248,9 @@ def study(
         raise InputError("statistic must be a function (fit, experiment, key), and comes before runs")
 
     def prepared(job: StudyJob) -> tuple[Any, Any, Any]:
-        program = freeze(lambda *args: jax.tree.map(jnp.asarray, statistic(*args)), *jax.eval_shape(_example, job))
+        program = freeze(
+            lambda *args: jax.tree.map(jnp.asarray, statistic(*args)), *jax.eval_shape(_example, job), order=0
+        )
         if not jax.tree.leaves(program.code.shapes):
             raise InputError("statistic returned nothing: return an array, or a dict or tuple of them")
         return program, program.code.shapes, (program.code.digest, program.constants)

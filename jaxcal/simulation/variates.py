@@ -1,10 +1,13 @@
 """Random variates for a block of runs, with the runs on the last axis."""
 
+import functools
+import hashlib
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.errors import InputError
@@ -12,12 +15,20 @@ from jaxcal.simulation.experiment import Law
 
 
 def as_key(key: Any) -> Array:
-    """A typed JAX key from a key of either kind, or from an integer seed."""
+    """A typed JAX key from a key of either kind, or from any whole number as a seed."""
+    if isinstance(key, int) and not -(2**63) <= key < 2**63:
+        digest = hashlib.sha256(hex(key).encode()).digest()
+        key = np.uint64(key if 0 <= key < 2**64 else int.from_bytes(digest[:8]))
     array = jnp.asarray(key) if isinstance(key, int) or hasattr(key, "dtype") else None
     if array is not None and array.shape == () and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return array
-    if array is not None and jnp.issubdtype(array.dtype, jnp.integer) and array.shape in ((), (2,)):
-        return jax.random.wrap_key_data(array.astype(jnp.uint32)) if array.shape else jax.random.key(array)
+    if array is not None and jnp.issubdtype(array.dtype, jnp.integer):
+        if not array.shape:
+            return jax.random.key(array)
+        # Bare bits do not say whose they are: the host's generator's if they fit it.
+        for kind in (None, "threefry2x32", "rbg"):
+            if jax.eval_shape(functools.partial(jax.random.PRNGKey, impl=kind), 0).shape == array.shape:
+                return jax.random.wrap_key_data(array.astype(jnp.uint32), impl=kind)
     raise InputError("key must be jax.random.key(seed), or a whole number")
 
 

@@ -12,7 +12,7 @@ import pytest
 
 import jaxcal as jc
 from jaxcal.cli import parsers
-from jaxcal.runtime import compiling
+from jaxcal.runtime import cache, compiling
 
 ROOT = Path(__file__).parents[2]
 
@@ -49,7 +49,7 @@ def test_a_second_fit_traces_nothing_and_neither_loads_the_edges(tmp_path):
 @pytest.fixture
 def traces(monkeypatch):
     """Call a compiled function as a new process would, and count how often it has been traced."""
-    monkeypatch.setattr(compiling, "_cache_folder", None)
+    monkeypatch.setattr(cache, "_folder", None)
     monkeypatch.setattr(jax.config, "update", lambda *_: None)  # JAX's own cache stays off
     traced = []
 
@@ -59,8 +59,7 @@ def traces(monkeypatch):
             traced.append(x)
             return 2 * x
 
-        monkeypatch.setattr(compiling, "_loaded", {})
-        compiling.keep_compiled(folder)
+        cache.keep_compiled(folder)
         assert double(np.ones(size)).tolist() == [2] * size
         return len(traced)
 

@@ -1,20 +1,25 @@
 import sys
+from collections import OrderedDict
 
 import jax
 import numpy as np
 import pytest
 
-from jaxcal.runtime import compiling
+from jaxcal.runtime import compiling, loaded
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on mappings is Linux's")
-def test_programs_are_dropped_only_when_mappings_run_short(monkeypatch):
-    cleared = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    compiling.make_room(share=1.0)
-    assert not cleared
-    compiling.make_room(share=0.0)
-    assert cleared
+def test_when_mappings_run_short_only_our_own_programs_are_dropped(monkeypatch):
+    ours, theirs = [], []
+    double, hosts = compiling.compiled()(lambda x: ours.append(1) or 2 * x), jax.jit(lambda x: theirs.append(1) or x)
+    monkeypatch.setattr(loaded, "_programs", OrderedDict())
+    for size in (1, 2, 3, 1):
+        hosts(1.0), double(np.ones(size))
+    assert (len(ours), len(theirs)) == (3, 1)
+    monkeypatch.setattr(loaded, "MAX_MAPPED_SHARE", 0)
+    for size in (4, 1, 2):  # the least recently used, 2, is dropped
+        double(np.ones(size)), hosts(1.0)
+    assert (len(ours), len(theirs)) == (5, 1)
 
 
 def test_an_option_that_xla_does_not_know_is_left_out():

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.runtime.host import shielded
 
 
 class Frame(NamedTuple):
@@ -53,6 +54,7 @@ class Model:
         if self.lowest > -math.inf:
             validate.require("x", x, x >= self.lowest, f"the {self.name} model needs x >= {self.lowest:g}")
 
+    @shielded
     def __call__(self, x: Any, params: Any) -> Array:
         x, params = jnp.asarray(x), jnp.asarray(params)
         if params.shape != (len(self.names),):

@@ -15,6 +15,9 @@ from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.models.base import Model
 from jaxcal.runtime.programs import Program, freeze
 
+# Intervals take a model's derivatives up to the second, and a user may ask for their Hessian.
+HIGHEST_DERIVATIVE = 4
+
 
 class NamedParameters:
     """What a function receives when ``start`` is a dict: ``p["a"]``, ``p.a``, ``p[0]`` and ``a, b = p`` all work."""
@@ -42,8 +45,6 @@ class Function(Model):
     name = "function"
 
     def evaluate(self, x: Any, params: Sequence[Array]) -> Array:
-        if x.dtype != np.float64:
-            return self.program.code.function(x, jnp.stack(params)).astype(x.dtype)
         return self.program(x, jnp.stack(params))
 
 
@@ -68,7 +69,7 @@ def trace(function: Any, example: Any, example_name: str, variables: int | None 
         jax.ShapeDtypeStruct(shape, np.float64) for shape in (() if variables is None else (variables,), (count,))
     )
     try:
-        program = freeze(call, *shapes)
+        program = freeze(call, *shapes, order=HIGHEST_DERIVATIVE)
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
         first_line = str(error).partition("\n")[0]
         raise InputError(

@@ -38,6 +38,9 @@ class Cell:
     def equals(self, number: Any) -> bool:
         return self.constant and bool(self.array == number)
 
+    def is_same_constant(self, other: "Cell") -> bool:
+        return self.constant and self.array.tobytes() == other.array.tobytes()
+
     def widened(self, shape: Sequence[int]) -> Any:
         return self.array if np.shape(self.array) == tuple(shape) else jnp.broadcast_to(self.array, shape)
 
@@ -105,7 +108,7 @@ def unpack(array: Any) -> Cells:
         limits = tuple(size if size > TINY else start + 1 for start, size in zip(index, shape, strict=True))
         if isinstance(array, np.ndarray):
             part = array[tuple(map(slice, index, limits))].reshape(full)
-            return Cell(part.flat[0] if (part == part.flat[0]).all() else jnp.asarray(part))
+            return Cell(part.flat[0] if part.tobytes() == part.flat[0].tobytes() * part.size else jnp.asarray(part))
         whole = limits == shape and not any(index)
         return Cell((array if whole else lax.slice(array, (*index, 0), (*limits, full[-1]))).reshape(full))
 

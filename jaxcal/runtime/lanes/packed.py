@@ -33,7 +33,8 @@ def _cholesky(params: dict[str, Any], shape: tuple[int, ...], matrix: Array) -> 
         rest = matrix[:, j] - sum(column * column[j : j + 1] for column in columns)
         below = np.arange(len(matrix))[:, None] >= j
         columns.append(stored(jnp.where(below, rest * stored(1 / jnp.sqrt(rest[j : j + 1])), 0)))
-    return jnp.stack(columns, axis=1)
+    # As with LAPACK, a matrix that is not positive definite gives NaN throughout.
+    return jnp.where(columns[-1][-1] > 0, jnp.stack(columns, axis=1), jnp.nan)
 
 
 def _triangular_solve(params: dict[str, Any], shape: tuple[int, ...], lower: Array, right: Array) -> Array | None:
@@ -44,22 +45,19 @@ def _triangular_solve(params: dict[str, Any], shape: tuple[int, ...], lower: Arr
         or not (params["lower"] and params["left_side"])
     ):
         return None
-    # Multiplying by the inverse is one pass over the lanes, and every solve with this triangle shares the inverse.
-    size = len(lower)
-    rows: list[Array] = []
-    for j, unit in enumerate(np.eye(size, dtype=lower.dtype)):
-        rest = unit[:, None] - sum(lower[j, k][None] * row for k, row in enumerate(rows))
-        rows.append(stored(rest * stored(1 / lower[j, j])[None]))
-    inverse = jnp.stack(rows)
-    columns = (inverse[k] if params["transpose_a"] else inverse[:, k] for k in range(size))
-    return stored(sum(column[:, None] * right[k][None] for k, column in enumerate(columns)))
+    size, transposed = len(lower), params["transpose_a"]
+    rows: dict[int, Array] = {}
+    for j in reversed(range(size)) if transposed else range(size):
+        known = sum((lower[k, j] if transposed else lower[j, k])[None] * row for k, row in rows.items())
+        rows[j] = stored((right[j] - known) * stored(1 / lower[j, j])[None])
+    return jnp.stack([rows[j] for j in range(size)])
 
 
-RULES: dict[str, Callable[..., Array | None]] = {
-    "cholesky": _cholesky,
+Rule = Callable[..., Array | None]
+MOVES: dict[str, Rule] = {
     "concatenate": lambda p, shape, *arrays: lax.concatenate(arrays, p["dimension"]),
-    "dot_general": _dot,
     "reshape": lambda p, shape, a: a.reshape(shape) if p["dimensions"] is None else None,
     "stack": lambda p, shape, *arrays: jnp.stack(arrays, p["axis"]),
-    "triangular_solve": _triangular_solve,
 }
+# For operands and a result of one real type.
+ALGEBRA: dict[str, Rule] = {"cholesky": _cholesky, "dot_general": _dot, "triangular_solve": _triangular_solve}

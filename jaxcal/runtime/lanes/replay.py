@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
@@ -13,6 +14,9 @@ from jaxcal.runtime.lanes import packed, rules
 from jaxcal.runtime.lanes.cells import Cell, Cells, grid_shape, long_axes, make_grid, shared, unpack
 
 _CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
+# The rules are known to be right for these types; complex numbers, keys and the rest go through vmap.
+_REAL = tuple(map(np.dtype, ("float32", "float64")))
+_ORDINARY = (*_REAL, *map(np.dtype, ("bool", "int32", "int64", "uint32", "uint64")))
 
 
 def lanes_last(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -70,10 +74,12 @@ def _apply(equation: Any, inputs: list[Cells], lanes: int) -> list[Cells]:
         counts = params["const_lengths"]
         first = counts.matvec + counts.vecmat
         return _replay(params["jaxprs"].solve, inputs[first : first + counts.solve] + inputs[sum(counts) :], lanes)
-    if name in rules.ELEMENTWISE:
+    dtypes = {value.dtype for value in inputs} | {aval.dtype for aval in avals if hasattr(aval, "dtype")}
+    ordinary = all(dtype in _ORDINARY for dtype in dtypes)
+    if ordinary and name in rules.ELEMENTWISE:
         shape, dtype = avals[0].shape, avals[0].dtype
         return [Cells(rules.elementwise(name, bind, shape, dtype, inputs), shape, dtype)]
-    if name in rules.RULES and (grid := rules.RULES[name](params, avals[0].shape, *inputs)) is not None:
+    if ordinary and name in rules.RULES and (grid := rules.RULES[name](params, avals[0].shape, *inputs)) is not None:
         return [Cells(grid, avals[0].shape, avals[0].dtype)]
     if name in ("unstack", "split"):
         return _pieces(params["axis"], avals, inputs[0])
@@ -81,8 +87,10 @@ def _apply(equation: Any, inputs: list[Cells], lanes: int) -> list[Cells]:
     batched = max(widths, default=1) > 1
     if batched and name == "while" and not params["cond_jaxpr"].out_avals[0].shape:  # else it is vmapped already
         return _while(params, inputs, lanes)
-    if batched and name in packed.RULES:
-        result = packed.RULES[name](params, (*avals[0].shape, lanes), *(value.pack(lanes) for value in inputs))
+    real = len(dtypes) == 1 and inputs and inputs[0].dtype in _REAL
+    rule = packed.MOVES.get(name) or (packed.ALGEBRA.get(name) if real else None)
+    if batched and ordinary and rule:
+        result = rule(params, (*avals[0].shape, lanes), *(value.pack(lanes) for value in inputs))
         if result is not None:
             return [unpack(result)]
     arrays = [

@@ -45,24 +45,31 @@ _REDUCTIONS = {
 _COSTLY = frozenset(["div", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "pow", "tanh"])
 
 
+def _foldable(name: str, dtype: Any, cells: tuple[Cell, ...]) -> bool:
+    """Whether NumPy gives what XLA would. They differ in how a number that does not fit its new type is converted."""
+    if name == "convert_element_type":
+        return np.can_cast(cells[0].array.dtype, dtype) or np.issubdtype(dtype, np.floating)
+    return name in _EXACT and (dtype == np.bool_ or all(cell.array.dtype == dtype for cell in cells))
+
+
 def _combine(name: str, operation: Callable[..., Any], dtype: Any, *cells: Cell) -> Cell:
-    """Apply an elementwise operation, unless constants decide it. As in autodiff, a constant zero absorbs NaN."""
+    """Apply an elementwise operation, unless constants decide it. A zero factor does not: 0 times infinity is NaN."""
     name, first, last = name.removesuffix("_any"), cells[0], cells[-1]
     if name in ("copy", "stop_gradient") or (name == "convert_element_type" and first.array.dtype == dtype):
         return first
     if name == "select_n" and first.constant:
         return cells[1 + int(first.array)]
-    if name == "select_n" and last.constant and all(cell.equals(last.array) for cell in cells[1:]):
+    if name == "select_n" and last.constant and all(cell.is_same_constant(last) for cell in cells[1:]):
         return last
-    if all(cell.constant for cell in cells) and name in _EXACT:
+    if all(cell.constant for cell in cells) and _foldable(name, dtype, cells):
         with np.errstate(all="ignore"):
             return constant(_EXACT[name](*(cell.array for cell in cells)), dtype)
-    if name in ("add", "sub", "mul", "div") and last.equals(name in ("mul", "div")):
-        return first
-    if name in ("add", "mul") and first.equals(name == "mul"):
-        return last
-    if (name in ("mul", "div") and first.equals(0)) or (name == "mul" and last.equals(0)):
-        return constant(0, dtype)
+    if name in ("add", "sub", "mul", "div") and first.array.dtype == last.array.dtype == dtype:
+        neutral = 1 if name in ("mul", "div") else 0
+        if last.equals(neutral):
+            return first
+        if name in ("add", "mul") and first.equals(neutral):
+            return last
     shape = np.broadcast_shapes(*(cell.array.shape for cell in cells))
     cost = 0 if name in _COSTLY else 1 + sum(cell.cost for cell in set(cells))
     return Cell(operation(*(cell.widened(shape) for cell in cells)), cost)
@@ -99,6 +106,11 @@ def broadcast(params: dict[str, Any], shape: tuple[int, ...], value: Cells) -> n
     return np.broadcast_to(
         grid.reshape(grid_shape([sizes.get(axis, 1) for axis in range(len(shape))])), grid_shape(shape)
     )
+
+
+def _broadcast_in_order(params: dict[str, Any], shape: tuple[int, ...], value: Cells) -> np.ndarray | None:
+    axes = list(params["broadcast_dimensions"])
+    return broadcast(params, shape, value) if axes == sorted(axes) else None
 
 
 def _reshape(params: dict[str, Any], shape: tuple[int, ...], value: Cells) -> np.ndarray | None:
@@ -176,7 +188,7 @@ def reduce(name: str, params: dict[str, Any], shape: tuple[int, ...], value: Cel
 
 
 RULES: dict[str, Callable[..., np.ndarray | None]] = {
-    "broadcast_in_dim": broadcast,
+    "broadcast_in_dim": _broadcast_in_order,
     "concatenate": _concatenate,
     "iota": _iota,
     "pad": _pad,

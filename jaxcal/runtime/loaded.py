@@ -1,0 +1,48 @@
+"""The compiled programs that jaxcal holds in this process. It drops only these, never the host program's."""
+
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+MAX_PROGRAMS = 256
+# A program takes hundreds of memory mappings, and Linux aborts a process that needs more than its limit of them.
+MAX_MAPPED_SHARE = 0.8
+
+_programs: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+def _mapped_share() -> float:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return 0.0
+
+
+def _make_room() -> None:
+    """Drop the older half of the programs if there are too many."""
+    if len(_programs) >= MAX_PROGRAMS or _mapped_share() > MAX_MAPPED_SHARE:
+        with _lock:
+            for _ in range(len(_programs) // 2):
+                _programs.popitem(last=False)
+        gc.collect()
+
+
+def program(key: Hashable, build: Callable[[], Any]) -> Any:
+    """The program that is known by ``key``, built if need be."""
+    with _lock:
+        if (found := _programs.get(key)) is not None:
+            _programs.move_to_end(key)
+            return found
+    _make_room()
+    found = build()
+    with _lock:
+        return _programs.setdefault(key, found)
+
+
+def forget() -> None:
+    with _lock:
+        _programs.clear()
