@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from jaxcal.simulation.bootstrapping import bootstrap as bootstrap
     from jaxcal.simulation.covering import coverage as coverage
     from jaxcal.simulation.experiment import Experiment as Experiment
-    from jaxcal.simulation.experiment import Instrument as Instrument
+    from jaxcal.simulation.instrument import Instrument as Instrument
     from jaxcal.simulation.sampling import simulate as simulate
     from jaxcal.simulation.studies import study as study
 
@@ -54,7 +54,7 @@ _NAMES = {
     "Fit": "calibration.result",
     "FitError": "base.errors",
     "InputError": "base.errors",
-    "Instrument": "simulation.experiment",
+    "Instrument": "simulation.instrument",
     "Interval": "calibration.intervals",
     "Readings": "calibration.readings",
     "Status": "base.errors",

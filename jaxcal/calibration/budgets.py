@@ -2,18 +2,17 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.pytrees import pytree
-from jaxcal.calibration import local
+from jaxcal.calibration.components import Standby, components_of
 from jaxcal.calibration.formatting import table
 from jaxcal.calibration.intervals import predict_at
-from jaxcal.calibration.setup import Setup
-from jaxcal.calibration.state import Estimates, State, relinearise
+from jaxcal.calibration.questions import NewValues
+from jaxcal.calibration.solved import Solved
 from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
@@ -52,10 +51,10 @@ class Budget:
         return table(["source", "variance", "u", "share"], rows)
 
 
-def _of_calibration(setup: Setup, state: State, loadings: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+def _of_calibration(solved: Solved, loadings: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The parts of the variance ``loadings @ loadings``, and the sensitivity coefficients, in the linearised model."""
-    solution = state.solution
-    problem, _, step = relinearise(setup, state)
+    setup, solution = solved.setup, solved.solution
+    problem, step = solved.relinearise()
     stretch = jnp.diagonal(solution.basis) * jnp.diagonal(step.lower)  # 1, but for a second-order slope
     first_order = safe_divide(loadings, stretch * safe_sqrt(solution.factor))
     combined = small.matmul(first_order[None], step.orthonormal_design)
@@ -64,23 +63,27 @@ def _of_calibration(setup: Setup, state: State, loadings: Array) -> tuple[dict[s
     parts = OrderedDict(
         (term.name, solution.factor * term.quadratic(coefficients)) for term in problem.terms(solution.theta)
     )
+    for component in components_of(setup):
+        if isinstance(component, Standby):  # it stands in for stated uncertainties that are all zero
+            standby = parts.pop(component.name)
+            parts[next(iter(parts))] += standby
     if setup.options.second_order:
         parts["second order"] = jnp.sum(loadings**2) - solution.factor * jnp.sum(first_order**2)
     return parts, OrderedDict(zip(setup.labels, coefficients, strict=True))
 
 
 @compiled(static=1)
-def of_parameter(index: int, setup: Setup, state: State, estimates: Estimates) -> Budget:
-    parts, sensitivities = _of_calibration(setup, state, estimates.loadings[index])
+def of_parameter(index: int, solved: Solved) -> Budget:
+    estimates = solved.estimates
+    parts, sensitivities = _of_calibration(solved, estimates.loadings[index])
     return Budget(estimates.params[index], estimates.stderr[index], parts, sensitivities)
 
 
 @compiled()
-def of_prediction(setup: Setup, state: State, x: Array, u: Any, replicates: Any) -> Budget:
-    found = predict_at(setup, state, x, u, replicates)
-    parts, sensitivities = _of_calibration(setup, state, found.shared[: len(setup.free)])
+def of_prediction(solved: Solved, new: NewValues) -> Budget:
+    found = predict_at(solved, *new)
+    parts, sensitivities = _of_calibration(solved, found.shared[: len(solved.setup.free)])
     parts.update((f"new x {name}", found.slope**2 * part) for name, part in found.reading.parts.items())
-    if setup.options.excess:
-        parts["new object's excess"] = local.excess(setup, state).value
+    parts.update((f"new object's {name}", part) for name, part in found.deviation.parts.items())
     sensitivities["new x"] = found.slope
     return Budget(found.value, safe_sqrt(found.first_order.value), parts, sensitivities)

@@ -5,19 +5,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcal.calibration.intervals import Test, displacement
-from jaxcal.calibration.setup import Setup
-from jaxcal.calibration.state import Estimates, State, relinearise, solve
+from jaxcal.calibration.problems import make_evidence
+from jaxcal.calibration.solved import Solved, solve
 from jaxcal.core import lines
-from jaxcal.core.components import Replication, traces
-from jaxcal.core.distributions import f_sf
+from jaxcal.core.components import traces
+from jaxcal.core.distributions import f_sf_of_rank
 from jaxcal.core.kenward_roger import reference
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step
+from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
+
+# An object whose leverage is this close to 1 decides its own fitted value, so its residual is rounding.
+TESTABLE = 1e-10
+# Numbers in the refits that run side by side.
+REFIT_NUMBERS = 2**22
 
 
 class Diagnostics(NamedTuple):
@@ -39,66 +44,66 @@ class Influence(NamedTuple):
     cook: Array  # (n,): the squared change in standard uncertainties, for each free parameter
 
 
-def _lack_of_fit(setup: Setup, state: State, problem: Problem, replication: Replication, step: Step) -> Test:
+def _lack_of_fit(solved: Solved, problem: Problem, step: Step) -> Test:
     """Kenward and Roger's test of chi-square at the pooled variances, which do not depend on the residuals."""
-    rank, solution = setup.redundancy, state.solution
-    if not rank or setup.options.rescale:
-        return Test(*jnp.full(3, jnp.nan))
+    setup, evidence = solved.setup, make_evidence(solved.setup, solved.levels)
     chi2, a1, a2 = step.chi2, 0 * step.chi2, 0 * step.chi2
-    if len(solution.theta):
-        found = traces(problem, replication.pooled, step, replication.pooled_spread)
+    if evidence.estimated:
+        found = traces(problem, evidence.pooled, step, evidence.pooled_spread[:, : evidence.estimated])
         chi2, a1, a2 = found.chi2, jnp.sum(found.first**2), jnp.trace(found.second)
+    rank = at_least(jnp.asarray(setup.redundancy, chi2.dtype), 1)
     law = reference(a1, a2, rank)
-    statistic = law.scale * chi2.clip(0) / rank
-    test = jnp.stack([statistic, law.dof, f_sf(statistic, rank, law.dof)])
-    return Test(*jnp.where(solution.from_residuals | jnp.isnan(statistic), jnp.nan, test))
+    statistic = law.scale * at_least(chi2, 0) / rank
+    test = jnp.stack([statistic, law.dof, f_sf_of_rank(statistic, rank, law.dof, step.linearisation.misclosure.size)])
+    untestable = solved.solution.from_residuals | jnp.isnan(statistic) | (setup.redundancy == 0)
+    return Test(*jnp.where(untestable, jnp.nan, test))
 
 
 @compiled()
-def diagnose(setup: Setup, state: State) -> Diagnostics:
-    solution = state.solution
-    problem, replication, step = relinearise(setup, state)
+def diagnose(solved: Solved) -> Diagnostics:
+    setup, solution = solved.setup, solved.solution
+    problem, step = solved.relinearise()
     design, misclosure = step.orthonormal_design, step.linearisation.misclosure
-    solved, _ = step.structure.solve(step.structure.whiten(jnp.concatenate([design, misclosure[None]])))
-    weighted, dual = solved[:-1], solved[-1]
+    divided, _ = step.structure.solve(step.structure.whiten(jnp.concatenate([design, misclosure[None]])))
+    weighted, dual = divided[:-1], divided[-1]
     precision = step.structure.precision()
     remaining = precision - jnp.sum(weighted**2, axis=0)
-    testable = (remaining > 1e-10 * precision) & ~(solution.exact & solution.from_residuals)
+    testable = (remaining > TESTABLE * precision) & ~(solution.exact & solution.from_residuals)
     standardised = jnp.where(testable, -safe_divide(dual, safe_sqrt(solution.factor * remaining)), jnp.nan)
     sizes = safe_sqrt(solution.factor * jnp.stack(problem.variances(solution.theta)))
 
     inflation = gain_bias = jnp.zeros_like(step.chi2)
-    if problem.straight:
+    if problem.line:
         inflation = lines.slope_inflation(
             problem, solution.theta, solution.spread, solution.params, step, solution.factor
         )
-    for side, slope, move in zip(setup.variables, step.linearisation.slopes, solution.shift, strict=True):
-        if side.u_rel_common is not None and state.levels is None:
-            gain_bias += jnp.abs(jnp.sum(side.u_rel_common * move * jnp.sum(slope * dual, axis=0)))
+    for side, slope, move in zip(setup.sides, step.linearisation.slopes, solution.shift, strict=True):
+        if side.stated.u_rel_common is not None and solved.fitted_levels is None:
+            gain_bias += jnp.abs(jnp.sum(side.stated.u_rel_common * move * jnp.sum(slope * dual, axis=0)))
 
     def by_point(array: Array) -> Array:
         return array[0] if len(array) == 1 else array.T
 
     return Diagnostics(
-        lack_of_fit=_lack_of_fit(setup, state, problem, replication, step),
+        lack_of_fit=_lack_of_fit(solved, problem, step),
         residuals=by_point(-misclosure),
         standardised_residuals=by_point(standardised),
         leverage=by_point(jnp.sum(design * weighted, axis=0)),
-        max_weighted_deviation=jnp.max(safe_divide(jnp.abs(jnp.stack(solution.shift)), sizes)),
-        second_order_factor=jnp.sqrt(inflation) if problem.straight else 1 + inflation,
+        max_weighted_deviation=extrema.along(True, (0, 1), safe_divide(jnp.abs(jnp.stack(solution.shift)), sizes)),
+        second_order_factor=jnp.sqrt(inflation) if problem.line else 1 + inflation,
         gain_bias=safe_divide(gain_bias, safe_sqrt(solution.factor)),
     )
 
 
 @compiled()
-def leave_one_out(setup: Setup, state: State, estimates: Estimates) -> Influence:
-    rows = len(setup.variables[0])
-    begun = setup if setup.model.linear else replace(setup, start=estimates.params)
-    kept = np.arange(rows - 1)
+def leave_one_out(solved: Solved) -> Influence:
+    setup = solved.setup
+    begun = setup if setup.model.linear else replace(setup, start=solved.estimates.params)
+    rows = jnp.arange(setup.rows)
 
     def without(row: Array) -> Influence:
-        params = solve(begun.take(kept + (kept >= row)))[1].params
-        return Influence(params, jnp.mean(displacement(setup, state, estimates, params, setup.model.linear) ** 2))
+        params = solve(begun.only(rows != row)).estimates.params
+        return Influence(params, jnp.mean(displacement(solved, params, setup.model.linear) ** 2))
 
-    lanes = max(1, 2**22 // sum(leaf.size for leaf in jax.tree.leaves(setup)))
-    return jax.lax.map(without, jnp.arange(rows), batch_size=min(rows, lanes))
+    lanes = max(1, REFIT_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(setup)))
+    return jax.lax.map(without, rows, batch_size=min(setup.rows, lanes))

@@ -11,12 +11,11 @@ from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.calibration.arguments import as_model, check_values, make_setup
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.functions import trace
-from jaxcal.calibration.readings import as_readings
+from jaxcal.calibration.readings import as_side
 from jaxcal.calibration.result import Fit
-from jaxcal.calibration.setup import Setup
-from jaxcal.calibration.state import solve
+from jaxcal.calibration.setup import Roles, Setup
+from jaxcal.calibration.solved import solve
 from jaxcal.calibration.summary import gain_bias_warning
-from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 
 _FAILURES = {
@@ -30,23 +29,16 @@ _FAILURES = {
     Status.INVALID_INPUT: "a reading or an uncertainty is not a finite number",
 }
 
-_solve = compiled()(solve)
-
-
-def fit_setup(setup: Setup) -> Fit:
-    """The fit of a checked setup, without raising."""
-    return Fit(setup, *_solve(setup))
-
 
 def _finish(setup: Setup) -> Fit:
     if validate.is_traced(setup):
-        return fit_setup(setup)
-    result = fit_setup(check_values(setup))
+        return Fit(solve(setup))
+    result = Fit(solve(check_values(setup)))
     if validate.is_traced(result.status):  # concrete data inside jit
         return result
     if status := np.asarray(result.status).item():
         raise FitError(_FAILURES[Status(status)])
-    gains = [np.max(side.u_rel_common) for side in setup.variables if side.u_rel_common is not None]
+    gains = [np.max(side.stated.u_rel_common) for side in setup.sides if side.stated.u_rel_common is not None]
     suspect = gains and max(gains) * float(result.chi2) > 1
     if suspect and (message := gain_bias_warning(result.diagnostics(), least=1)):
         warnings.warn(message, stacklevel=3)
@@ -90,7 +82,7 @@ def fit(
         relative_to: take relative uncertainties at the "observed" means or at the "fitted" true values.
     """
     setup = make_setup(
-        (as_readings("x", x), as_readings("y", y)),
+        (as_side("x", x), as_side("y", y)),
         as_model(model, start, "start"),
         start=start,
         fixed=fixed,
@@ -127,6 +119,8 @@ def fit_implicit(
     """
     if not isinstance(variables, list | tuple) or not variables:
         raise InputError("variables must be a list with one Readings for each variable")
-    sides = tuple(as_readings(f"variables[{k}]", values) for k, values in enumerate(variables))
+    sides = tuple(as_side(f"variables[{k}]", values) for k, values in enumerate(variables))
     model = trace(constraint, start, "start", variables=len(sides))
-    return _finish(make_setup(sides, model, start=start, fixed=fixed, cov=cov, rescale=rescale, implicit=True))
+    return _finish(
+        make_setup(sides, model, start=start, fixed=fixed, cov=cov, rescale=rescale, roles=Roles.alike(len(sides)))
+    )

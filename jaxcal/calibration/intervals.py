@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import local
+from jaxcal.calibration.components import least_dof
 from jaxcal.calibration.formatting import interval_table
-from jaxcal.calibration.setup import Setup
-from jaxcal.calibration.state import Estimates, State, curve_of
+from jaxcal.calibration.questions import NewValues
+from jaxcal.calibration.solved import Solved
 from jaxcal.core import small
 from jaxcal.core.distributions import f_quantile, f_sf
 from jaxcal.core.kenward_roger import moments, reference
-from jaxcal.core.numerics import safe_sqrt
+from jaxcal.core.numerics import at_least, safe_sqrt
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 
@@ -69,32 +70,32 @@ def _symmetric(value: Array, u: Array, half_width: Array, dof: Array, outside: A
     return Interval(value, u, value - half_width, value + half_width, dof, outside, shared)
 
 
-def displacement(setup: Setup, state: State, estimates: Estimates, params: Array, linearised: bool = True) -> Array:
+def displacement(solved: Solved, params: Array, linearised: bool = True) -> Array:
     """``params`` less the estimates, (q,), in coordinates where the estimates' covariance is the identity.
 
     If not ``linearised``, the difference is taken between internal coefficients, in which a curve is closer to linear.
     """
-    convert = curve_of(setup, state).to_coefficients
+    convert, estimates = solved.curve.to_coefficients, solved.estimates
     if linearised:
         _, change = jax.jvp(convert, (estimates.params,), (params - estimates.params,))
     else:
-        change = convert(params) - state.solution.params
-    return small.solve_lower(state.solution.basis.T, change, transposed=True) / jnp.sqrt(state.solution.factor)
+        change = convert(params) - solved.solution.params
+    return small.solve_lower(solved.solution.basis.T, change, transposed=True) / jnp.sqrt(solved.solution.factor)
 
 
 @compiled()
-def test(setup: Setup, state: State, estimates: Estimates, params: Array, contrast: Array | None) -> Test:
-    solution = state.solution
+def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
+    setup, solution, estimates = solved.setup, solved.solution, solved.estimates
     if contrast is None:
         law, bias = estimates.reference, solution.expansion.bias
-        distance = displacement(setup, state, estimates, params, linearised=setup.model.linear)
+        distance = displacement(solved, params, linearised=setup.model.linear)
     else:
         rows = contrast @ estimates.loadings
         lower, _, _ = small.orthogonalise((jnp.concatenate([rows, 0 * rows[:1]]),))
         lower = jnp.where(jnp.all(jnp.diagonal(lower) > 0), lower, jnp.nan)
         rows, distance = small.solve_lower(lower, rows), small.solve_lower(lower, params - contrast @ estimates.params)
         relative = jnp.einsum("ai,kij,bj->kab", rows, solution.expansion.first, rows)
-        law = reference(*moments(relative), len(rows), setup.least_dof)
+        law = reference(*moments(relative), len(rows), least_dof(setup))
         bias = rows @ solution.expansion.bias @ rows.T
     rank = len(distance)
     wald = jnp.sum(distance * small.matmul(small.inverse(jnp.eye(rank, dtype=bias.dtype) - bias), distance))
@@ -105,30 +106,31 @@ def test(setup: Setup, state: State, estimates: Estimates, params: Array, contra
 
 
 @compiled()
-def confint(setup: Setup, state: State, estimates: Estimates, level: Array) -> Interval:
-    variance = jax.vmap(partial(local.variance_along, state.solution))(estimates.loadings)
-    dof = jax.vmap(partial(local.honest_dof, setup))(variance)
+def confint(solved: Solved, level: Array) -> Interval:
+    setup, estimates = solved.setup, solved.estimates
+    variance = jax.vmap(partial(local.variance_along, solved.solution))(estimates.loadings)
+    dof = jax.vmap(partial(local.honest_dof, solved))(variance)
     half_width = coverage_factor(level, dof) * safe_sqrt(variance.adjusted)
     value, inside = estimates.params, jnp.zeros(len(dof), bool)
     ends = value - half_width, value + half_width
     return Interval(value, estimates.stderr, *ends, dof, inside, estimates.loadings, setup.model.names)
 
 
-def scheffe_factor(setup: Setup, estimates: Estimates, level: Any) -> Array:
-    law, rank = estimates.reference, len(setup.free)
+def scheffe_factor(solved: Solved, level: Any) -> Array:
+    law, rank = solved.estimates.reference, len(solved.setup.free)
     return jnp.sqrt(rank * f_quantile(level, rank, law.dof) / law.scale)
 
 
 @compiled(static=1)
-def band(simultaneous: bool, setup: Setup, state: State, estimates: Estimates, x: Array, level: Array) -> Interval:
-    x0, y0 = curve_of(setup, state).origin
+def band(simultaneous: bool, solved: Solved, x: Array, level: Array) -> Interval:
+    x0, y0 = solved.curve.origin
 
     def at(x: Array) -> Interval:
-        shared = local.loadings(setup, state, x - x0)
-        variance = local.variance_along(state.solution, shared)
-        dof = estimates.reference.dof if simultaneous else local.honest_dof(setup, variance)
-        factor = scheffe_factor(setup, estimates, level) if simultaneous else coverage_factor(level, dof)
-        value, outside = y0 + local.height(setup, state, x - x0), local.extrapolated(setup, state, x)
+        shared = local.loadings(solved, x - x0)
+        variance = local.variance_along(solved.solution, shared)
+        dof = solved.estimates.reference.dof if simultaneous else local.honest_dof(solved, variance)
+        factor = scheffe_factor(solved, level) if simultaneous else coverage_factor(level, dof)
+        value, outside = y0 + local.height(solved, x - x0), local.extrapolated(solved, x)
         return _symmetric(value, safe_sqrt(variance.value), factor * safe_sqrt(variance.adjusted), dof, outside, shared)
 
     return local.each(at, x)
@@ -137,42 +139,44 @@ def band(simultaneous: bool, setup: Setup, state: State, estimates: Estimates, x
 class Prediction(NamedTuple):
     value: Array
     slope: Array
-    reading: local.NewReading
+    reading: local.Errors
+    deviation: local.Errors  # of the new object from the curve
     first_order: local.Variance
     product: local.Variance  # second-order terms: the slope's error times the reading's, and the curve's bend
     shared: Array
 
 
-def predict_at(setup: Setup, state: State, x: Array, u: Any, replicates: Any) -> Prediction:
-    x0, y0 = curve_of(setup, state).origin
-    reading = local.new_reading(setup, state, 0, x, u, replicates)
+def predict_at(solved: Solved, x: Array, u: Any, replicates: Any) -> Prediction:
+    x0, y0 = solved.curve.origin
+    reading = local.new_reading(solved, solved.setup.predictor, x, u, replicates)
     (value, shared), derivatives = jax.jvp(
-        lambda t: (local.height(setup, state, t), local.loadings(setup, state, t)), (x - x0,), (jnp.ones_like(x),)
+        lambda t: (local.height(solved, t), local.loadings(solved, t)), (x - x0,), (jnp.ones_like(x),)
     )
     # An exact x needs no derivative, and there may be none.
     slope, tilt = (jnp.where((reading.variance.value == 0) & ~jnp.isfinite(d), 0, d) for d in derivatives)
-    first_order = local.variance_along(state.solution, shared).plus(reading.variance, slope**2)
-    a, b = local.variance_along(state.solution, tilt), reading.variance
+    first_order = local.variance_along(solved.solution, shared).plus(reading.variance, slope**2)
+    a, b = local.variance_along(solved.solution, tilt), reading.variance
     product = local.Variance(a.value * b.value, 0 * x, a.value * b.gradient + b.value * a.gradient)
-    if not setup.model.straight:  # the mean square of f'' e^2 / 2, which is all there is at a turning point
-        bend = jax.grad(jax.grad(partial(local.height, setup, state)))(x - x0)
+    if not solved.setup.model.straight:  # the mean square of f'' e^2 / 2, which is all there is at a turning point
+        bend = jax.grad(jax.grad(partial(local.height, solved)))(x - x0)
         size = jnp.where(jnp.isfinite(bend), bend, 0) * safe_sqrt(b.value)
         product = product.plus(local.Variance(b.value, 0 * x, 2 * b.gradient), 0.75 * size**2)
     shared = jnp.concatenate([shared, slope * reading.shared])
-    return Prediction(y0 + value, slope, reading, first_order.plus(local.excess(setup, state)), product, shared)
+    deviation = local.new_object(solved, y0 + value)
+    return Prediction(y0 + value, slope, reading, deviation, first_order.plus(deviation.variance), product, shared)
 
 
 @compiled()
-def predict(setup: Setup, state: State, x: Array, u: Any, replicates: Any, level: Array) -> Interval:
+def predict(solved: Solved, new: NewValues, level: Array) -> Interval:
     def at(x: Array, u: Any, replicates: Any) -> Interval:
-        found = predict_at(setup, state, x, u, replicates)
+        found = predict_at(solved, x, u, replicates)
         whole = found.first_order.plus(found.product)
-        dof = local.honest_dof(setup, whole)
+        dof = local.honest_dof(solved, whole)
         half_width = coverage_factor(level, dof) * safe_sqrt(whole.adjusted)
-        outside = local.extrapolated(setup, state, x)
+        outside = local.extrapolated(solved, x)
         return _symmetric(found.value, safe_sqrt(found.first_order.value), half_width, dof, outside, found.shared)
 
-    return local.each(at, x, u, replicates)
+    return local.each(at, *new)
 
 
 def reading_reach(own: local.Variance, alpha: Array) -> Array:
@@ -183,7 +187,7 @@ def reading_reach(own: local.Variance, alpha: Array) -> Array:
 def _highest(function: Any, straight: bool, like: Array) -> Array:
     """The maximum of a smooth function on [-1, 1]. The edge of a line's band is convex, so its ends suffice."""
     if straight:
-        return jnp.maximum(function(-jnp.ones_like(like)), function(jnp.ones_like(like)))
+        return at_least(function(-jnp.ones_like(like)), function(jnp.ones_like(like)))
     best = jnp.zeros_like(like)
     for width in (1, 1 / 12, 1 / 144, 1 / 1728):
         grid = jnp.clip(best + width * jnp.linspace(-1, 1, 25, dtype=like.dtype), -1, 1)
@@ -192,30 +196,30 @@ def _highest(function: Any, straight: bool, like: Array) -> Array:
 
 
 @compiled()
-def predict_multiple(
-    setup: Setup, state: State, estimates: Estimates, x: Array, u: Any, replicates: Any, alpha: Array, gamma: Array
-) -> Interval:
-    x0, y0 = curve_of(setup, state).origin
-    factor = scheffe_factor(setup, estimates, 1 - gamma)
+def predict_multiple(solved: Solved, new: NewValues, alpha: Array, gamma: Array) -> Interval:
+    x0, y0 = solved.curve.origin
+    model, factor = solved.setup.model, scheffe_factor(solved, 1 - gamma)
 
     def at(x: Array, u: Any, replicates: Any) -> Interval:
-        found = predict_at(setup, state, x, u, replicates)
+        found = predict_at(solved, x, u, replicates)
         own = found.reading.variance
         dof = own.dof
         reach = reading_reach(own, alpha)
         widening = jnp.zeros_like(x)
-        if setup.options.excess:  # the new object's own deviation from the curve shares alpha with its reading
-            whole = local.excess(setup, state).plus(own, found.slope**2)
-            dof = local.honest_dof(setup, whole)
-            widening = (coverage_factor(1 - alpha, dof) * safe_sqrt(whole.value) - jnp.abs(found.slope) * reach).clip(0)
+        if found.deviation.parts:  # the new object's own deviation from the curve shares alpha with its reading
+            whole = found.deviation.variance.plus(own, found.slope**2)
+            dof = local.honest_dof(solved, whole)
+            widening = at_least(
+                coverage_factor(1 - alpha, dof) * safe_sqrt(whole.value) - jnp.abs(found.slope) * reach, 0
+            )
 
         def edge(sign: int, position: Array) -> Array:
-            t = jnp.maximum(x - x0 + position * reach, setup.model.lowest - x0)
-            variance = local.variance_along(state.solution, local.loadings(setup, state, t))
-            return sign * local.height(setup, state, t) + factor * safe_sqrt(variance.adjusted) + widening
+            t = at_least(x - x0 + position * reach, model.lowest - x0)
+            variance = local.variance_along(solved.solution, local.loadings(solved, t))
+            return sign * local.height(solved, t) + factor * safe_sqrt(variance.adjusted) + widening
 
-        lower, upper = (y0 + sign * _highest(partial(edge, sign), setup.model.straight, x) for sign in (-1, 1))
-        outside = local.extrapolated(setup, state, x)
+        lower, upper = (y0 + sign * _highest(partial(edge, sign), model.straight, x) for sign in (-1, 1))
+        outside = local.extrapolated(solved, x)
         return Interval(found.value, safe_sqrt(found.first_order.value), lower, upper, dof, outside, found.shared)
 
-    return local.each(at, x, u, replicates)
+    return local.each(at, *new)

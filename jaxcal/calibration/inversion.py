@@ -14,9 +14,9 @@ from jaxcal.base.pytrees import pytree
 from jaxcal.calibration import local
 from jaxcal.calibration.formatting import interval_table
 from jaxcal.calibration.intervals import Interval, coverage_factor
-from jaxcal.calibration.setup import Setup
-from jaxcal.calibration.state import State, curve_of
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.calibration.questions import NewValues
+from jaxcal.calibration.solved import Solved
+from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 
@@ -50,23 +50,25 @@ class Inverse(Interval):
         value = jnp.asarray(value)[..., None]
         return jnp.any((self.pieces[..., 0] <= value) & (value <= self.pieces[..., 1]), axis=-1)
 
-    def _notes(self) -> list[str]:
-        notes = []
-        columns = (np.ravel(self.kind), np.ravel(self.extrapolated), np.reshape(self.roots, (-1, KEPT)))
-        for kind, outside, roots, pieces in zip(*columns, np.reshape(self.pieces, (-1, KEPT, 2)), strict=True):
-            listed = ", ".join(f"{root:.6g}" for root in roots[~np.isnan(roots)])
-            parts = [
-                f"{'(' if np.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if np.isinf(high) else ']'}"
-                for low, high in pieces[~np.isnan(pieces[:, 0])]
-            ]
-            words = [] if kind == "interval" else [f"{kind}: {' and '.join(parts)}" if parts else kind]
-            words += [f"the roots are {listed}"] * ("," in listed and bool(outside or kind == "several roots"))
-            words += ["extrapolated"] * bool(outside)
-            notes.append("; ".join(words))
-        return notes
-
     def __repr__(self) -> str:
-        return interval_table(self, (), None if isinstance(self.value, jax.core.Tracer) else self._notes())
+        return interval_table(self, (), None if isinstance(self.value, jax.core.Tracer) else notes_of(self))
+
+
+def notes_of(found: Inverse) -> list[str]:
+    """For each value, what its two ends do not say."""
+    notes = []
+    columns = (np.ravel(found.kind), np.ravel(found.extrapolated), np.reshape(found.roots, (-1, KEPT)))
+    for kind, outside, roots, pieces in zip(*columns, np.reshape(found.pieces, (-1, KEPT, 2)), strict=True):
+        listed = ", ".join(f"{root:.6g}" for root in roots[~np.isnan(roots)])
+        parts = [
+            f"{'(' if np.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if np.isinf(high) else ']'}"
+            for low, high in pieces[~np.isnan(pieces[:, 0])]
+        ]
+        words = [] if kind == "interval" else [f"{kind}: {' and '.join(parts)}" if parts else kind]
+        words += [f"the roots are {listed}"] * ("," in listed and bool(outside or kind == "several roots"))
+        words += ["extrapolated"] * bool(outside)
+        notes.append("; ".join(words))
+    return notes
 
 
 def _grid(dtype: Any) -> Array:
@@ -137,42 +139,42 @@ def _pieces(excess: Scalar, grid: Array, roots: Array) -> Array:
     return jnp.stack([jnp.sort(lows)[:KEPT], jnp.sort(highs)[:KEPT]], axis=1)
 
 
-def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level: Array) -> Inverse:
-    x0, y0 = curve_of(setup, state).origin
-    low, high = (lax.stop_gradient(end(setup.variables[0].mean - x0)) for end in (jnp.min, jnp.max))
+def _invert(solved: Solved, y: Array, u: Any, replicates: Any, level: Array) -> Inverse:
+    setup, (x0, y0) = solved.setup, solved.curve.origin
+    low, high = (end(lax.stop_gradient(setup.x.mean - x0)) for end in (jnp.min, jnp.max))
     centre, half = (low + high) / 2, jnp.where(high > low, (high - low) / 2, jnp.abs(high))
     edge = lax.stop_gradient((setup.model.lowest - x0 - centre) / half)
-    reading = local.new_reading(setup, state, 1, y, u, replicates)
-    own = reading.variance.plus(local.excess(setup, state))
+    reading = local.new_reading(solved, setup.response, y, u, replicates)
+    own = reading.variance.plus(local.new_object(solved, y).variance)
 
-    def miss(state: State, y: Array, s: Array) -> Array:
-        return jnp.where(s < edge, jnp.nan, local.height(setup, state, centre + half * s) - (y - y0))
+    def miss(solved: Solved, y: Array, s: Array) -> Array:
+        return jnp.where(s < edge, jnp.nan, local.height(solved, centre + half * s) - (y - y0))
 
-    def variance(state: State, own: local.Variance, s: Array) -> local.Variance:
-        return own.plus(local.variance_along(state.solution, local.loadings(setup, state, centre + half * s)))
+    def variance(solved: Solved, own: local.Variance, s: Array) -> local.Variance:
+        return own.plus(local.variance_along(solved.solution, local.loadings(solved, centre + half * s)))
 
-    def excess(state: State, y: Array, own: local.Variance, factor: Array, s: Array) -> Array:
-        return jnp.abs(miss(state, y, s)) - factor * safe_sqrt(variance(state, own, s).adjusted)
+    def excess(solved: Solved, y: Array, own: local.Variance, factor: Array, s: Array) -> Array:
+        return jnp.abs(miss(solved, y, s)) - factor * safe_sqrt(variance(solved, own, s).adjusted)
 
     def to_x(s: Array) -> Array:
-        return jnp.maximum(x0 + (centre + half * s), setup.model.lowest)
+        return at_least(x0 + (centre + half * s), setup.model.lowest)
 
-    frozen = lax.stop_gradient((state, y, own))
+    frozen = lax.stop_gradient((solved, y, own))
     grid = _grid(y.dtype)
     grid = jnp.append(grid, jnp.where(jnp.isfinite(edge), edge, jnp.nan))
     roots, grid = _roots(lambda s: miss(*frozen[:2], s), jnp.sort(grid))
     found = ~jnp.isnan(roots)
-    within = found & ~local.extrapolated(setup, state, to_x(roots))
+    within = found & ~local.extrapolated(solved, to_x(roots))
     unique = jnp.any(found) & (jnp.sum(within) <= 1)
     best = jnp.argmin(jnp.where(within, 0, jnp.where(found, jnp.abs(roots), jnp.inf)))
-    followed = jax.vmap(lambda root: _follow(lambda s: miss(state, y, s), root))(roots)
+    followed = jax.vmap(lambda root: _follow(lambda s: miss(solved, y, s), root))(roots)
     chosen = jnp.where(found[best], followed[best], 0)
 
-    there = variance(state, own, chosen)
-    dof = local.honest_dof(setup, there)
+    there = variance(solved, own, chosen)
+    dof = local.honest_dof(solved, there)
     factor = coverage_factor(level, dof)
     pieces = _pieces(lambda s: excess(*frozen, lax.stop_gradient(factor), s), grid, roots)
-    pieces = jnp.vectorize(lambda end: _follow(lambda s: excess(state, y, own, factor, s), end))(pieces)
+    pieces = jnp.vectorize(lambda end: _follow(lambda s: excess(solved, y, own, factor, s), end))(pieces)
 
     holds = (pieces[:, 0] <= chosen) & (chosen <= pieces[:, 1]) & found[best]
     counted = holds | ((pieces[:, 0] <= 1) & (pieces[:, 1] >= -1))
@@ -181,16 +183,14 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
     # Far enough out any extrapolated curve is uncertain enough to allow y. Such pieces, with no root, say nothing.
     rooted = jnp.any((pieces[:, :1] <= roots[None]) & (roots[None] <= pieces[:, 1:]), axis=1)
     listed = jnp.sort(jnp.where((counted | rooted)[:, None], pieces, jnp.nan), axis=0)
-    lower, upper = (
-        jnp.min(jnp.where(counted, pieces[:, 0], jnp.inf)),
-        jnp.max(jnp.where(counted, pieces[:, 1], -jnp.inf)),
-    )
+    lower = pieces[jnp.argmin(jnp.where(counted, pieces[:, 0], jnp.inf)), 0]
+    upper = pieces[jnp.argmax(jnp.where(counted, pieces[:, 1], -jnp.inf)), 1]
     number, open_ends = jnp.sum(counted), jnp.isinf(lower).astype(int) + jnp.isinf(upper)
     kind = jnp.where(number == 1, jnp.array([0, 1, 3])[open_ends], jnp.where((number == 2) & (open_ends == 2), 2, 4))
     kind = jnp.where(unique, kind, jnp.where(jnp.any(found), 5, 6))
 
-    slope = jax.grad(lambda s: miss(state, y, s))(chosen) / half
-    shared = jnp.concatenate([-local.loadings(setup, state, centre + half * chosen), reading.shared]) / slope
+    slope = jax.grad(lambda s: miss(solved, y, s))(chosen) / half
+    shared = jnp.concatenate([-local.loadings(solved, centre + half * chosen), reading.shared]) / slope
     return Inverse(
         value=jnp.where(unique, to_x(chosen), jnp.nan),
         u=jnp.where(unique, safe_sqrt(there.value) / jnp.abs(slope), jnp.nan),
@@ -206,5 +206,5 @@ def _invert(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level
 
 
 @compiled()
-def inverse(setup: Setup, state: State, y: Array, u: Any, replicates: Any, level: Array) -> Inverse:
-    return local.each(partial(_invert, setup, state, level=level), y, u, replicates, chunk=512)
+def inverse(solved: Solved, new: NewValues, level: Array) -> Inverse:
+    return local.each(partial(_invert, solved, level=level), *new, chunk=512)

@@ -1,6 +1,6 @@
 """One instrument's readings of n objects, reduced to means and scatter."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,9 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
+from jaxcal.calibration.sides import Replicates, Side
 from jaxcal.calibration.type_b import HasStated, Stated
 from jaxcal.runtime.host import shielded
-
-
-class Replicates(NamedTuple):
-    counts: Any  # m_i, (n,)
-    squares: Any  # each object's sum of squared deviations, (n,); a study draws their weighted total alone, ()
-    values: Any  # (n, m), padded with NaN; None inside a fit or a study
 
 
 @shielded
@@ -36,8 +31,7 @@ class Readings(HasStated):
         variance_factors: c_i, or "proportional" for the squared means (a constant coefficient of variation).
     """
 
-    mean: Any
-    _replicates: Replicates | None
+    _side: Side
 
     def __init__(
         self,
@@ -58,26 +52,35 @@ class Readings(HasStated):
             validate.require("the mean of values", mean, mean != 0, "errors cannot be proportional to it")
         if validate.is_traced(stated):
             mean = jnp.where(stated.is_valid(), mean, jnp.nan)
-        vars(self).update(mean=mean, _replicates=replicates, _stated=stated)
+        vars(self)["_side"] = Side(mean, replicates, stated)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (self.mean, self._replicates, self._stated), None
+    def tree_flatten(self) -> tuple[tuple[Side], None]:
+        return (self._side,), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> "Readings":
         readings = object.__new__(cls)
-        vars(readings).update(zip(("mean", "_replicates", "_stated"), children, strict=True))
+        (vars(readings)["_side"],) = children
         return readings
+
+    @property
+    def _stated(self) -> Stated:
+        return self._side.stated
+
+    @property
+    def mean(self) -> Any:
+        """Each object's mean, (n,)."""
+        return self._side.mean
 
     @property
     def values(self) -> Any:
         """(n,), or (n, m) padded with NaN. None for replicates inside a study, which draws only means and scatter."""
-        return self.mean if self._replicates is None else self._replicates.values
+        return self._side.values
 
     @property
     def counts(self) -> Any:
         """The number of readings of each object, (n,)."""
-        return np.ones(np.shape(self.mean)) if self._replicates is None else self._replicates.counts
+        return self._side.counts
 
     def replace(self, **changes: Any) -> "Readings":
         """A copy with some arguments changed."""
@@ -87,23 +90,17 @@ class Readings(HasStated):
         return self.mean.shape[-1]
 
     def __repr__(self) -> str:
-        kind = "single readings" if self._replicates is None else "replicates"
+        kind = "single readings" if self._side.replicates is None else "replicates"
         return f"Readings({', '.join([f'{len(self)} objects', kind, *self._stated.keywords()])})"
 
 
-def assemble(mean: Any, replicates: Replicates | None, stated: Stated) -> Readings:
-    """Readings from parts that need no checking."""
-    return Readings.tree_unflatten(None, (mean, replicates, stated))
+def to_readings(side: Side) -> Readings:
+    return Readings.tree_unflatten(None, (side,))
 
 
-def as_readings(name: str, value: Any) -> Readings:
-    return value if isinstance(value, Readings) else assemble(*_reduce(name, value), Stated())
-
-
-def take(readings: Readings, rows: Any) -> Readings:
-    """The given objects."""
-    mean, replicates = jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], (readings.mean, readings._replicates))
-    return assemble(mean, replicates, readings._stated.take(rows))
+def as_side(name: str, value: Any) -> Side:
+    """From ``Readings``, or from their values alone."""
+    return value.tree_flatten()[0][0] if isinstance(value, Readings) else Side(*_reduce(name, value), Stated())
 
 
 def _pad(name: str, values: Any) -> Any:

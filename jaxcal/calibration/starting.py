@@ -1,34 +1,38 @@
 """Where the estimator starts: a frame around the data, pooled variances, and least squares on the means."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.errors import Status
+from jaxcal.calibration.curves import Curve, frame_around, takes_frame
 from jaxcal.calibration.models.base import Frame
-from jaxcal.calibration.setup import Curve, Setup, make_problem
+from jaxcal.calibration.problems import in_frame, make_evidence, make_problem, unless_from_residuals
+from jaxcal.calibration.setup import Setup
+from jaxcal.core.components import Basis
 from jaxcal.core.descent import descend
-from jaxcal.core.estimator import Task
 from jaxcal.core.numerics import safe_divide
 from jaxcal.core.problem import Problem, Variables, linearise, project_once, solve_linearised, take_step
+from jaxcal.core.search import Task
 from jaxcal.core.terms import Term, variance
 
 
-def _rough_variances(problem: Problem, theta: Array) -> Array:
+class Start(NamedTuple):
+    task: Task
+    frame: Frame | None
+    identified: Array  # false if the means alone show that a linear model's parameters cannot be separated
+
+
+def _rough_variances(setup: Setup, problem: Problem, theta: Array) -> Array:
     """Each point's independent variance about a curve whose slope is that of the data's bounding box."""
-    x, y = problem.observed
-    variance_x, variance_y = (variance(problem.terms(theta), z, k, common=False) for k, z in enumerate((x, y)))
+    x, y, terms = setup.x.mean, setup.y.mean, problem.terms(theta)
+    variance_x, variance_y = (variance(terms, x, k, common=False) for k in (setup.predictor, setup.response))
     total = variance_y + variance_x * safe_divide(jnp.ptp(y), jnp.ptp(x)) ** 2
     largest = jnp.max(total)
     return jnp.where(total > 0, total, jnp.where(largest > 0, largest, 1))
-
-
-def _frame(setup: Setup, x: Array, y: Array, weights: Array) -> Frame:
-    """The origin is the weighted mean, so that the most precise points lose no digits."""
-    x0, y0 = (jnp.sum(weights * z) / jnp.sum(weights) if setup.model.shifts else jnp.zeros((), z.dtype) for z in (x, y))
-    scale = jnp.max(jnp.abs(x - x0))
-    return Frame(x0, y0, jnp.where(scale > 0, scale, 1))
 
 
 def _implicit_starts(problem: Problem, theta: Array, start: Array) -> Array:
@@ -38,42 +42,49 @@ def _implicit_starts(problem: Problem, theta: Array, start: Array) -> Array:
     return jnp.stack([jnp.where(project_once(problem, theta, moved, ()).chi2 < first.chi2, moved, start), start])
 
 
-def make_task(setup: Setup, levels: Variables) -> tuple[Task, Frame | None, Array]:
-    """The estimator's task, its frame, and whether the means alone identify a linear model."""
-    options, model = setup.options, setup.model
-    problem, replication = make_problem(setup, None, levels)
-    theta = replication.pooled
-    from_residuals = jnp.all(theta == 0) if setup.may_use_residuals else jnp.array(options.rescale)
-    if len(theta):
-        theta = jnp.where(from_residuals & (jnp.arange(len(theta)) == len(theta) - 1), 1, theta)
-    if options.implicit:
-        start = Curve(model, None, setup.fixed, options).to_coefficients(setup.start)
-        tries = _implicit_starts(*lax.stop_gradient((problem, theta, start)))
-        return Task(problem, replication, tries, theta, from_residuals), None, jnp.array(True)
+def _guess(setup: Setup, curve: Curve, around: Frame, weights: Array) -> Array:
+    """Coefficients from the user's start, or else from the model's own rule."""
+    if setup.start is not None:
+        return curve.to_coefficients(setup.start)
+    model = setup.model
+    guess = model.guess(setup.x.mean - around.x0, setup.y.mean - around.y0, weights, around)
+    if curve.frame is not None:
+        return guess
+    return curve.to_coefficients(guess if model.linear else model.to_params(guess, around))
 
-    x, y = lax.stop_gradient(problem.observed)
-    variances = lax.stop_gradient(_rough_variances(problem, theta))
-    around = _frame(setup, x, y, 1 / variances)
-    frame = None if options.fixed or not model.automatic_start else around
-    problem, _ = make_problem(setup, frame, levels)
-    plain, given = lax.stop_gradient((problem, setup.start))
-    plain = replace(plain, known=(Term(variances, "pointwise", 1, 1),), components=(), rescale=False, curved=False)
-    curve = Curve(model, frame, setup.fixed, options)
-    if given is not None:
-        start = curve.to_coefficients(given)
-    else:
-        start = model.guess(x - around.x0, y - around.y0, 1 / variances, around)
-        if frame is None:
-            start = curve.to_coefficients(start if model.linear else model.to_params(start, around))
 
-    identified, starts = jnp.array(True), [start]
-    if model.linear:
-        step = take_step(plain, theta[:0], jnp.zeros_like(start), ())
+def make_start(setup: Setup, levels: Variables) -> Start:
+    problem, evidence = make_problem(setup, levels), make_evidence(setup, levels)
+    theta, from_residuals = unless_from_residuals(setup, evidence.pooled)
+    setup = lax.stop_gradient(setup)
+    if not setup.is_curve:
+        tries = _implicit_starts(
+            *lax.stop_gradient((problem, theta)), Curve.of(setup, None).to_coefficients(setup.start)
+        )
+        return Start(Task(problem, evidence, tries, theta, from_residuals), None, jnp.array(True))
+
+    variances = lax.stop_gradient(_rough_variances(setup, problem, theta))
+    weights = problem.masked(1 / variances)
+    around = frame_around(setup.model, setup.x.mean, setup.y.mean, weights)
+    frame = around if takes_frame(setup.model, setup.options.fixed) else None
+    problem = in_frame(problem, frame)
+    guess = _guess(setup, Curve.of(setup, frame), around, weights)
+
+    rough = Term(variances, "pointwise", setup.response, setup.response)
+    plain, none = replace(lax.stop_gradient(problem), known=(rough,), components=(), curved=False), theta[:0]
+    identified, starts = jnp.array(True), [guess]
+    if setup.model.linear:
+        step = take_step(plain, none, jnp.zeros_like(guess), ())
         identified = jnp.all(jnp.diagonal(step.lower) != 0)
-        starts = [step.change] + ([] if given is None else starts)
+        starts = [step.change] + ([] if setup.start is None else starts)
     elif problem.curved:
-        found = descend(plain, theta[:0], start, (), jnp.zeros((), start.dtype))
-        starts = [jnp.where(found.status == Status.OK, found.params, start), start]
-    if options.excess:
-        theta = theta.at[-1].set(jnp.mean(linearise(plain, theta[:0], starts[0], ()).misclosure ** 2))
-    return Task(problem, replication, lax.stop_gradient(jnp.stack(starts)), theta, from_residuals), frame, identified
+        found = descend(plain, none, guess, (), jnp.zeros((), guess.dtype))
+        starts = [jnp.where(found.status == Status.OK, found.params, guess), guess]
+    for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)):  # it starts as large as all of the scatter
+        weight = lax.stop_gradient(variance(problem.components[k], variances, setup.response))
+        theta = theta.at[k].set(
+            problem.mean(linearise(plain, none, starts[0], ()).misclosure ** 2) / problem.mean(weight)
+        )
+    return Start(
+        Task(problem, evidence, lax.stop_gradient(jnp.stack(starts)), theta, from_residuals), frame, identified
+    )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,11 +28,24 @@ FORMS = {
 }
 
 
+def is_common(name: str) -> bool:
+    return name in FORMS and FORMS[name].common
+
+
+def rows_of(value: Any, rows: Any, square: bool = False) -> Any:
+    """The given objects' part of an array that has one row for each object, and if ``square`` one column too."""
+    if value is None or not value.ndim:
+        return value
+    value = value if isinstance(rows, np.ndarray) else jnp.asarray(value)
+    return value[rows][:, rows] if square and value.ndim == 2 else value[rows]
+
+
 def _interpolate(level: Array, objects: Array, values: Any) -> Array:
     """A number that was stated for each object, at a new level: linear between objects and constant beyond them."""
     if np.ndim(values) == 0:
         return values
-    order, low, width = jnp.argsort(objects), jnp.min(objects), jnp.ptp(objects)
+    order = jnp.argsort(objects)
+    low, width = jax.lax.stop_gradient((jnp.min(objects), jnp.ptp(objects)))
     return jnp.interp(safe_divide(level - low, width), safe_divide(objects[order] - low, width), values[order])
 
 
@@ -80,6 +94,9 @@ class Stated:
     def sizes(self) -> dict[str, Any]:
         return {name: size for name in FORMS if (size := getattr(self, name)) is not None}
 
+    def uncertainties(self) -> list[Any]:
+        return [*self.sizes().values(), *([] if self.cov is None else [self.cov])]
+
     def keywords(self) -> dict[str, Any]:
         """The arguments that make these terms."""
         factors = "proportional" if self.proportional else self.variance_factors
@@ -88,7 +105,7 @@ class Stated:
 
     @property
     def has_terms(self) -> bool:
-        return self.cov is not None or bool(self.sizes())
+        return bool(self.uncertainties())
 
     @property
     def is_relative(self) -> bool:
@@ -143,18 +160,15 @@ class Stated:
         return _interpolate(level, objects, jnp.sqrt(self.variance_factors)) ** 2
 
     def take(self, rows: Any) -> "Stated":
-        def of(value: Any) -> Any:
-            return value if value is None or np.ndim(value) == 0 else jnp.asarray(value)[rows]
-
-        cov = None if self.cov is None else of(self.cov)[:, rows]
-        sizes = {name: of(size) for name, size in self.sizes().items()}
-        return Stated(**sizes, cov=cov, variance_factors=of(self.variance_factors), proportional=self.proportional)
+        return jax.tree.map(lambda value: rows_of(value, rows, square=True), self)
 
 
 class HasStated:
     """Read access to the type B arguments."""
 
-    _stated: Stated
+    @property
+    def _stated(self) -> Stated:
+        raise NotImplementedError
 
     u = property(lambda self: self._stated.u)
     u_rel = property(lambda self: self._stated.u_rel)

@@ -20,7 +20,8 @@ from jaxcal.cli.models import model_named
 from jaxcal.cli.wording import reworded
 from jaxcal.io.names import Names
 from jaxcal.io.saved.models import describe
-from jaxcal.simulation.experiment import Experiment, Instrument
+from jaxcal.simulation.experiment import Experiment
+from jaxcal.simulation.instrument import Instrument, behaviour_of
 
 MAX_BYTES = 64 * 2**20
 MAX_EXPERIMENTS = 10_000
@@ -158,7 +159,9 @@ def as_tables(experiment: Experiment, options: dict[str, Any]) -> dict[str, Any]
     content = model_keys(experiment.model) | present({key: getattr(experiment, key) for key in TRUTH})
     for side in "xy":
         instrument = getattr(experiment, side)
-        content[side] = present(instrument._keywords()) | {"replicates": np.asarray(instrument.replicates, int)}
+        content[side] = present(behaviour_of(instrument).keywords()) | {
+            "replicates": np.asarray(instrument.replicates, int)
+        }
     content["fit"] = present(options, ["model"]) | (model_keys(options["model"]) if "model" in options else {})
     return content
 

@@ -12,7 +12,7 @@ import jaxcal
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.fitting import fit
 from jaxcal.calibration.readings import Readings
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.calibration.summary import summarise
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, as_dict, given, refuse
@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> None:
         # The summary repeats the fit's own warning.
         with reworded(KEYWORDS, rows=FileRows(table.rows, table.labels)), warnings.catch_warnings(action="ignore"):
             result = fit(sides[0], sides[1], model, corr_xy=corr_xy, cov_xy=table.cov_xy, **options)
-        summary = summarise(result, level)
+        summary = summarise(solved_of(result), level)
     cautions = [with_flags(line) for line in summary.warnings]
     content = _content(result, table, level) | {"warnings": cautions} if arguments.json else {}
     text = summary._replace(warnings=[]).text()

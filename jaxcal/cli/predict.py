@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxcal.base.errors import InputError
 from jaxcal.calibration import formatting
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.components import has_type_a
+from jaxcal.calibration.inversion import notes_of
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, given, refuse
 from jaxcal.cli.calibrations import open_calibration
@@ -64,7 +66,7 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
         cautions = [with_flags(line) for line in fit.warnings()]
     if outside := np.count_nonzero(found.extrapolated):
         cautions.append(f"{outside} of {len(values)} readings lie outside the calibrated range, and are extrapolated.")
-    notes = found._notes() if arguments.inverse else ["extrapolated" * bool(flag) for flag in found.extrapolated]
+    notes = notes_of(found) if arguments.inverse else ["extrapolated" * bool(flag) for flag in found.extrapolated]
 
     description = with_flags(new.description) if new else None
     content: dict[str, Any] = {
@@ -108,7 +110,8 @@ def _read(arguments: Namespace, names: Names, known: str, wanted: str) -> NewRea
 
 
 def _is_exact(fit: Fit, side: int) -> bool:
-    return side not in fit._setup.estimated and not fit.readings[side]._stated.has_terms
+    setup = solved_of(fit).setup
+    return not (has_type_a(setup, side) or setup.sides[side].stated.has_terms)
 
 
 def _uncertainty(arguments: Namespace, new: NewReadings | None, exact: bool) -> tuple[Any, str]:

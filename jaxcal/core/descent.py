@@ -1,6 +1,8 @@
-"""Minimising chi-square over the parameters: Gauss-Newton with step control, in one ``lax.while_loop``.
+"""Minimising chi-square over the parameters. A pass proposes a step, evaluates it, accepts it or not, and may end.
 
-Every length is measured in standard uncertainties, so that no result depends on units.
+Every length is measured in standard uncertainties, so that no result depends on units. Tolerances are powers of the
+precision eps, so that they serve float32 too; the figures beside them are for float64. A value that is called
+empirical names the test, in tests/core/test_solver.py, that fails without it.
 """
 
 from typing import NamedTuple
@@ -9,14 +11,40 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcal.base.errors import Status
-from jaxcal.core import small
-from jaxcal.core.numerics import choose, epsilon, safe_divide
+from jaxcal.core import small, stepping
+from jaxcal.core.numerics import choose, epsilon
 from jaxcal.core.problem import Problem, Variables, rounding_floor, take_step
 from jaxcal.core.projection import nearest
+from jaxcal.core.stepping import Control, Point, Trial
 
 MAX_PASSES = 2000
 MAX_LINEAR_PASSES = 200
 MAX_REJECTIONS = 30
+MAX_STALLS = 4
+ARRIVED = 1.25
+LAST_STEP = 0.75
+STATIONARY = 0.55
+ABOVE_FLOOR = 1e3
+LEVEL = 0.45
+PLATEAU = 0.02
+SAME_MINIMUM = 0.4
+VERTICAL = 0.55
+STEEP = 100
+UPRIGHT = 0.36
+
+
+class Effort(NamedTuple):
+    """The work that a search took."""
+
+    passes: Array  # evaluations of the linearised model
+    restarts: Array  # descents after the first, from other starts
+
+    def plus(self, other: "Effort") -> "Effort":
+        return Effort(self.passes + other.passes, self.restarts + other.restarts)
+
+    @classmethod
+    def none(cls) -> "Effort":
+        return cls(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
 
 
 class Minimum(NamedTuple):
@@ -26,37 +54,20 @@ class Minimum(NamedTuple):
     lower: Array  # the Cholesky factor of the normal matrix
     status: Array
     struggled: Array  # a step was refused on the way
+    effort: Effort
 
 
-class _Point(NamedTuple):
-    params: Array
-    shift: Variables
-    chi2: Array  # infinite if the true values did not settle
-    lower: Array
-    coordinates: Array
-    distance: Array  # the squared length of the Gauss-Newton step
+class _Resolution(NamedTuple):
+    """What a squared step is judged against."""
 
-    @property
-    def norms(self) -> Array:
-        """The lengths of the design's whitened columns."""
-        return jnp.sqrt(jnp.sum(self.lower**2, axis=1))
-
-    def along(self, change: Array) -> Array:
-        """A change of the parameters, in standard uncertainties."""
-        return jnp.sum(self.lower * change[:, None], axis=0)
-
-
-class _Control(NamedTuple):
-    """How the Gauss-Newton step is altered."""
-
-    gain: Array  # its multiplier, by the secant rule
-    damping: Array  # Levenberg and Marquardt's; only for models that are nonlinear in their parameters
-    scales: Array  # of the damping, (p,)
+    scale: Array  # the variance of a residual: 1 if V is known, or more if chi-square says so
+    floor: Array  # what rounding adds to chi-square
+    blur: Array  # by how much two values of chi-square must differ to be told apart
 
 
 class _State(NamedTuple):
-    point: _Point
-    control: _Control
+    point: Point
+    control: Control
     rejections: Array  # in a row
     stalls: Array  # passes close to the minimum that came no closer
     passes: Array
@@ -64,45 +75,81 @@ class _State(NamedTuple):
     done: Array
 
 
-def _propose(problem: Problem, point: _Point, control: _Control) -> Array:
-    lower, coordinates = point.lower, point.coordinates
-    if not problem.linear:
-        penalty = jnp.pad(jnp.diag(jnp.sqrt(control.damping) * control.scales), ((0, 1), (0, 0)))
-        lower, coordinates, _ = small.orthogonalise((jnp.concatenate([lower, coordinates[None]]), penalty))
-    return -control.gain * small.solve_lower(lower, coordinates, transposed=True)
-
-
-def _adapt(problem: Problem, state: _State, new: _Point, change: Array, accept: Array, level: Array) -> _Control:
-    """The control for the next pass, from chi-square's slopes at both ends of this step."""
-    old, (gain, damping, scales), first = state.point, state.control, state.passes == 0
-    slope, new_slope = (jnp.sum(point.along(change) * point.coordinates) for point in (old, new))
-    secant = 1 / (1 - safe_divide(new_slope, slope).clip(-9, 0.75))
-    if problem.linear:
-        shorter = jnp.where(secant < 0.5, secant, 0.25)
-        gain = jnp.where(first, 1, gain * jnp.where(accept, secant, shorter))
-        return _Control(gain.clip(max=20), damping, scales)
-
-    length = jnp.sum(old.along(change) ** 2)
-    quality = safe_divide(jnp.where(level, slope + new_slope, new.chi2 - old.chi2), 2 * slope + length)
-    undamped = accept & ~first & (length >= 0.8 * gain**2 * old.distance) & (old.distance <= 0.1 * old.chi2)
-    relief = jnp.where(undamped | (quality > 0.75), 0.2, jnp.where(quality > 0.25, 0.7, 2))
-    scales = jnp.where(accept, jnp.maximum(0.8 * scales, new.norms), scales)
-    weakest = jnp.min(jnp.where(scales > 0, safe_divide(jnp.diagonal(old.lower), scales), 1)) ** 2
-    harder = jnp.maximum(damping * (3 + state.rejections), jnp.maximum(weakest / 2, epsilon(gain) ** 2))
-    damping = jnp.where(accept, damping * relief, jnp.where(gain > 1, damping, harder))
-    return _Control(jnp.where(undamped, (gain * secant).clip(0.1, 10), 1), damping, scales)
-
-
-def _steepest(problem: Problem, theta: Array) -> Array:
-    """The slope beyond which a line counts as vertical: its fitted true x would soon be rounding noise."""
-    x, y = problem.observed
-    height = jnp.max(jnp.abs(y)) + jnp.sqrt(jnp.max(problem.variances(theta)[1]))
-    return epsilon(x) ** -0.55 * height / jnp.max(jnp.abs(x))
-
-
 def is_stationary(distance: Array, scale: Array, floor: Array) -> Array:
     """Whether a squared step is too small to matter, beside the residuals' ``scale`` and the rounding ``floor``."""
-    return distance <= epsilon(distance) ** 0.55 * scale + 1e3 * floor
+    return distance <= epsilon(distance) ** STATIONARY * scale + ABOVE_FLOOR * floor
+
+
+def _evaluate(
+    problem: Problem, theta: Array, unit: Array, old: Point, change: Array
+) -> tuple[Point, _Resolution, Array]:
+    """The point that a step leads to, how finely it can be judged, and whether it is finite."""
+    params, shift, settled = old.params + change, old.shift, jnp.array(True)
+    if problem.curved:
+        shift, settled = nearest(problem, theta, params, old.shift, old.distance)
+    step = take_step(problem, theta, params, shift)
+    distance, chi2 = jnp.sum(step.coordinates**2), jnp.where(settled, step.chi2, jnp.inf)
+    new = Point(params, step.shift if problem.curved else (), chi2, step.lower, step.coordinates, distance)
+    floor = rounding_floor(problem, params, step)
+    # Rounding the residuals by sqrt(floor) moves chi-square by up to 2 sqrt(floor chi2), at each of the two points.
+    blur = epsilon(params) ** LEVEL * (step.chi2 + unit) + 4 * jnp.sqrt(floor * step.chi2)
+    resolution = _Resolution(jnp.maximum(unit, step.chi2 / problem.count), floor, blur)
+    return new, resolution, jnp.isfinite(step.chi2 + distance + jnp.sum(step.lower))
+
+
+def _accepts(problem: Problem, old: Point, new: Point, first: Array, level: Array) -> Array:
+    # Close to the minimum, rounding hides the fall of chi-square, but not that of its gradient.
+    better = jnp.isinf(old.chi2) | (new.chi2 < old.chi2) | (level & (new.distance < old.distance))
+    if problem.linear:
+        return better
+    return better & (first | jnp.all(new.norms >= PLATEAU * old.norms))
+
+
+def _has_arrived(problem: Problem, trial: Trial, resolution: _Resolution) -> Array:
+    (scale, floor, _), eps = resolution, epsilon(trial.change)
+    left, before = trial.new.distance, trial.old.distance
+    arrived = left <= eps**ARRIVED * scale + floor
+    if problem.curved:  # the true values were settled no better than the step before asked
+        return arrived & is_stationary(before, scale, floor)
+    # The final step is taken unchecked, and shrinks what is left by the factor that the last one did.
+    converging = (left <= eps**LAST_STEP * scale) & (left**2 <= eps**ARRIVED * scale * before)
+    return arrived | (converging & ~trial.first)
+
+
+def _advance(problem: Problem, theta: Array, unit: Array, cautious: Array | bool, state: _State) -> _State:
+    old, first = state.point, state.passes == 0
+    change = stepping.propose(problem, old, state.control)
+    new, resolution, finite = _evaluate(problem, theta, unit, old, change)
+    level = jnp.abs(new.chi2 - old.chi2) <= resolution.blur
+    accepted = finite & _accepts(problem, old, new, first, level)
+    trial = Trial(old, new, change, first, accepted, level)
+
+    point = choose(accepted, new, old)
+    near = level & is_stationary(point.distance, resolution.scale, resolution.floor)
+    stalls = state.stalls + (near & ~(accepted & (new.distance < old.distance)))
+    converged = (accepted & _has_arrived(problem, trial, resolution)) | (stalls >= MAX_STALLS)
+    return _State(
+        point=point,
+        control=stepping.adapt(problem, state.control, trial, state.rejections, cautious),
+        rejections=jnp.where(accepted, 0, jnp.where(first, MAX_REJECTIONS, state.rejections + 1)),
+        stalls=stalls,
+        passes=state.passes + 1,
+        struggled=state.struggled | ~(accepted | near),
+        done=jnp.isfinite(point.chi2) & converged,
+    )
+
+
+def _natural_slope(problem: Problem, theta: Array) -> Array | None:
+    """For a line with uncertain x, the size of y over that of x."""
+    if problem.line is None:
+        return None
+    x, y = (problem.observed[k] for k in problem.line)
+    height = jnp.max(jnp.abs(y)) + jnp.sqrt(jnp.max(problem.variances(theta)[problem.line.response]))
+    return height / jnp.max(jnp.abs(x))
+
+
+def _is_steeper(point: Point, natural: Array | None, times: float) -> Array:
+    return jnp.array(False) if natural is None else jnp.abs(point.params[-1]) > times * natural
 
 
 def descend(
@@ -112,84 +159,38 @@ def descend(
 
     A ``cautious`` descent begins heavily damped, and measures each parameter's steps against its start value.
     """
-    eps = epsilon(start)
-    steepest = _steepest(problem, theta) if problem.straight else None
-
-    def vertical(point: _Point, share: float = 1) -> Array:
-        return jnp.array(False) if steepest is None else jnp.abs(point.params[-1]) > share * steepest
-
-    def advance(state: _State) -> _State:
-        old, first = state.point, state.passes == 0
-        change = _propose(problem, old, state.control)
-        params, moved, settled = old.params + change, old.shift, jnp.array(True)
-        if problem.curved:
-            moved, settled = nearest(problem, theta, params, old.shift, old.distance)
-        step = take_step(problem, theta, params, moved)
-        distance, chi2 = jnp.sum(step.coordinates**2), jnp.where(settled, step.chi2, jnp.inf)
-        new = _Point(params, step.shift if problem.curved else (), chi2, step.lower, step.coordinates, distance)
-        scale = jnp.maximum(unit, step.chi2 / len(problem.observed[0]))
-        floor = rounding_floor(problem, params, step)
-
-        # Close to the minimum, rounding hides the fall of chi-square, but not that of its gradient.
-        level = jnp.abs(chi2 - old.chi2) <= eps**0.45 * (step.chi2 + unit) + 4 * jnp.sqrt(floor * step.chi2)
-        accept = jnp.isinf(old.chi2) | (chi2 < old.chi2) | (level & (distance < old.distance))
-        accept &= jnp.isfinite(step.chi2 + distance + jnp.sum(step.lower))
-        if not problem.linear:  # a step after which a parameter has all but lost its effect has run onto a plateau
-            accept &= first | jnp.all(new.norms >= 0.02 * old.norms)
-        control = _adapt(problem, state, new, change, accept, level)
-        if not problem.linear:
-            relative = jnp.where(
-                start == 0, new.norms, safe_divide(jnp.max(new.norms * jnp.abs(start)), jnp.abs(start))
-            )
-            kept = jnp.where(first, relative, state.control.scales)
-            control = control._replace(scales=jnp.where(cautious, kept, control.scales))
-
-        point = choose(accept, new, old)
-        near = level & is_stationary(point.distance, scale, floor)
-        stalls = state.stalls + (near & ~(accept & (distance < old.distance)))
-        arrived = distance <= eps**1.25 * scale + floor
-        if problem.curved:  # the true values were settled no better than the step before asked
-            arrived &= is_stationary(old.distance, scale, floor)
-        else:  # the final step is taken unchecked, and shrinks what is left as the last one did
-            converging = (distance <= eps**0.75 * scale) & (distance**2 <= eps**1.25 * scale * old.distance)
-            arrived |= converging & ~first
-        return _State(
-            point=point,
-            control=control,
-            rejections=jnp.where(accept, 0, jnp.where(first, MAX_REJECTIONS, state.rejections + 1)),
-            stalls=stalls,
-            passes=state.passes + 1,
-            struggled=state.struggled | ~(accept | near),
-            done=jnp.isfinite(point.chi2) & ((accept & arrived) | (stalls >= 4)),
-        )
-
-    zero, count, no = jnp.zeros((), start.dtype), jnp.array(0, jnp.int32), jnp.array(False)
-    identity = jnp.eye(len(start), dtype=start.dtype)
-    nowhere = _Point(start, shift, zero + jnp.inf, identity, jnp.zeros_like(start), zero + jnp.inf)
+    eps, natural = epsilon(start), _natural_slope(problem, theta)
     most = MAX_LINEAR_PASSES if problem.linear else MAX_PASSES
+
+    def goes_on(state: _State) -> Array:
+        ended = state.done | _is_steeper(state.point, natural, eps**-VERTICAL)
+        return ~ended & (state.rejections < MAX_REJECTIONS) & (state.passes < most)
+
+    far, zero, no = jnp.full((), jnp.inf, start.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
+    nowhere = Point(start, shift, far, jnp.eye(len(start), dtype=start.dtype), jnp.zeros_like(start), far)
     state = lax.while_loop(
-        lambda state: (
-            ~(state.done | vertical(state.point)) & (state.rejections < MAX_REJECTIONS) & (state.passes < most)
-        ),
-        advance,
-        _State(nowhere, _Control(zero + 1, zero + 10 * cautious, jnp.zeros_like(start)), count, count, count, no, no),
+        goes_on,
+        lambda state: _advance(problem, theta, unit, cautious, state),
+        _State(nowhere, stepping.initial_control(start, cautious), zero, zero, zero, no, no),
     )
+
     point = state.point
     status = jnp.where(jnp.all(jnp.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)
     status = jnp.where(state.done, status, Status.NOT_CONVERGED)
     # For a steep line, the slope over its uncertainty is its distance from the vertical.
-    upright = vertical(point, 100 * eps**0.55) & (jnp.abs(point.params[-1] * point.lower[-1, -1]) < eps**0.36)
-    status = jnp.where(vertical(point) | upright, Status.NOT_IDENTIFIED, status)
-    status = jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status)
+    upright = _is_steeper(point, natural, STEEP) & (jnp.abs(point.params[-1] * point.lower[-1, -1]) < eps**UPRIGHT)
+    status = jnp.where(_is_steeper(point, natural, eps**-VERTICAL) | upright, Status.NOT_IDENTIFIED, status)
+    status = jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status).astype(jnp.int32)
     params = point.params - jnp.where(state.done, small.solve_lower(point.lower, point.coordinates, transposed=True), 0)
-    return Minimum(params, point.shift, point.chi2, point.lower, status.astype(jnp.int32), state.struggled)
+    return Minimum(params, point.shift, point.chi2, point.lower, status, state.struggled, Effort(state.passes, zero))
 
 
 def better(best: Minimum, other: Minimum) -> Minimum:
-    """The lower of two minima, even unconverged: failing is better than reporting a minimum known to be local."""
-    margin = epsilon(best.chi2) ** 0.4
+    """The lower of a minimum and a restart's, even unconverged: failing is better than reporting a local one."""
+    margin = epsilon(best.chi2) ** SAME_MINIMUM
     handicap = jnp.where((best.status != Status.OK) & (other.status == Status.OK), 1 + margin, 1 - margin)
-    return choose(~(other.chi2 >= best.chi2 * handicap), other, best)
+    effort = best.effort.plus(other.effort._replace(restarts=other.effort.restarts + 1))
+    return choose(~(other.chi2 >= best.chi2 * handicap), other, best)._replace(effort=effort)
 
 
 def minimise(problem: Problem, theta: Array, starts: Array, shift: Variables, unit: Array) -> Minimum:
@@ -205,6 +206,6 @@ def minimise(problem: Problem, theta: Array, starts: Array, shift: Variables, un
         best = choose(count == 0, found, better(best, found))
         return best, jnp.concatenate([queue[1:], queue[-1:]]), count + 1, easy | (count + 1 == attempts)
 
-    no, zero = jnp.array(False), jnp.array(0, jnp.int32)
-    untried = Minimum(starts[0], shift, unit, jnp.diag(starts[0]), zero, no)
+    no, zero = jnp.array(False), jnp.zeros((), jnp.int32)
+    untried = Minimum(starts[0], shift, unit, jnp.diag(starts[0]), zero, no, Effort.none())
     return lax.while_loop(lambda state: ~state[3], attempt, (untried, starts, zero, no))[0]

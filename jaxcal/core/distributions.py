@@ -7,6 +7,7 @@ transformation, 15.7.5). ``rank``, the numerator's degrees of freedom, is a Pyth
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,13 @@ from jaxcal.runtime.host import shielded
 def f_sf(x: ArrayLike, rank: int, dof: ArrayLike) -> Array:
     """P(F > x) for F(rank, dof)."""
     return _probabilities(*_floats(x, dof), rank)[1]
+
+
+@partial(jax.jit, static_argnums=3)
+def f_sf_of_rank(x: ArrayLike, rank: ArrayLike, dof: ArrayLike, most: int) -> Array:
+    """The same for a ``rank`` that is a value, of at most ``most``."""
+    x, r = _floats(x, dof)
+    return _probabilities(x, r, jnp.asarray(rank, x.dtype), most)[1]
 
 
 @partial(jax.jit, static_argnums=1)
@@ -70,7 +78,7 @@ def _log1p_ratio(z: Array) -> Array:
     return jnp.where(small, series, jnp.log1p(far) / far)
 
 
-def _log_gamma_ratio(a: float, r: Array) -> Array:
+def _log_gamma_ratio(a: Any, r: Array) -> Array:
     """log(Gamma(a + b) / (Gamma(b) b**a)) for b = 1 / r, by Stirling's series where b is large."""
 
     def stirling(s: Array) -> Array:
@@ -82,17 +90,18 @@ def _log_gamma_ratio(a: float, r: Array) -> Array:
     return jnp.where(large, series, gammaln(a + b) - gammaln(b) - a * jnp.log(b))
 
 
-def _log_tails(log_x: Array, r: Array, rank: int) -> tuple[Array, Array, Array]:
+def _log_tails(log_x: Array, r: Array, rank: Any, most: int | None = None) -> tuple[Array, Array, Array]:
     """The logarithms of the lower tail, the upper tail and the density of log F."""
     a = rank / 2
     u = a * jnp.exp(log_x)
     log_survival = -u * _log1p_ratio(u * r)
-    log_density = a * (log_x + math.log(a)) + (1 + a * r) * log_survival - math.lgamma(a) + _log_gamma_ratio(a, r)
-    if rank == 2:
+    log_a, log_gamma = (math.log(a), math.lgamma(a)) if most is None else (jnp.log(a), gammaln(a))
+    log_density = a * (log_x + log_a) + (1 + a * r) * log_survival - log_gamma + _log_gamma_ratio(a, r)
+    if most is None and rank == 2:
         return jnp.log(-jnp.expm1(log_survival)), log_survival, log_density
     lower = u * (1 + 2 * r) < a + 4
     y, inverse_u = jnp.where(lower, u / (1 + u * r), 0), 1 / jnp.where(lower, 1, u)
-    depth = 32 + int(5 * math.sqrt(a))
+    depth = 32 + int(5 * math.sqrt((most or rank) / 2))
 
     def level(i: Array, tail: Array) -> Array:
         m = (depth - 1 - i).astype(r.dtype)
@@ -114,9 +123,9 @@ def _log_tails(log_x: Array, r: Array, rank: int) -> tuple[Array, Array, Array]:
     return jnp.where(lower, direct, other), jnp.where(lower, other, direct), log_density
 
 
-def _probabilities(x: Array, r: Array, rank: int) -> tuple[Array, Array]:
+def _probabilities(x: Array, r: Array, rank: Any, most: int | None = None) -> tuple[Array, Array]:
     edge = ((x <= 0) | jnp.isposinf(x)) & ~jnp.isnan(r)
-    log_lower, log_upper, _ = _log_tails(jnp.log(jnp.where(edge, 1, x)), r, rank)
+    log_lower, log_upper, _ = _log_tails(jnp.log(jnp.where(edge, 1, x)), r, rank, most)
     return jnp.where(edge, x > 0, jnp.exp(log_lower)), jnp.where(edge, x <= 0, jnp.exp(log_upper))
 
 

@@ -12,8 +12,11 @@ from jax.flatten_util import ravel_pytree
 from jaxcal.core.numerics import epsilon, safe_divide
 from jaxcal.runtime.host import shielded
 
+# Directions that are kept before the solver starts afresh. The system is near the identity, and needs far fewer.
 MEMORY = 24
 MAX_PASSES = 500
+# Powers of eps: the relative residual that is sought (3e-13), and the worst that is reported (half of the digits).
+SOLVED, USABLE = 0.8, 0.5
 
 # Linear maps of a change of the solution into standard uncertainties, and back.
 Units = tuple[Callable[[Any], Any], Callable[[Any], Any]]
@@ -79,8 +82,8 @@ def _conjugate_residuals(matvec: Callable[[Array], Array], right: Array) -> Arra
 
     empty = jnp.zeros((memory, len(right)), right.dtype)
     solution, residual, *_ = lax.while_loop(
-        lambda state: (jnp.max(jnp.abs(state[1])) > eps**0.8) & (state[4] < MAX_PASSES),
+        lambda state: (jnp.max(jnp.abs(state[1])) > eps**SOLVED) & (state[4] < MAX_PASSES),
         improve,
         (jnp.zeros_like(right), safe_divide(right, size), empty, empty, jnp.array(0)),
     )
-    return jnp.where(jnp.max(jnp.abs(residual)) <= eps**0.5, solution * size, jnp.nan)
+    return jnp.where(jnp.max(jnp.abs(residual)) <= eps**USABLE, solution * size, jnp.nan)

@@ -1,7 +1,7 @@
 """Kenward and Roger's (1997) small-sample inference, from ``jax.jacfwd`` of the covariance function alone."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxcal.core import small
-from jaxcal.core.numerics import epsilon, reciprocal, safe_divide
+from jaxcal.core.numerics import at_least, choose, epsilon, reciprocal, safe_divide
+
+# A1 = q A2 if one variance scales the whole covariance. A difference below this power of eps (4e-10) is rounding.
+PROPORTIONAL = 0.6
+# This close to dof = 2, the formula's 0 / 0 would lose six digits.
+NEAR_TWO = 1e-3
 
 
 class Expansion(NamedTuple):
@@ -47,17 +52,18 @@ def moments(relative: Array) -> tuple[Array, Array]:
     return jnp.sum(jnp.sum(jnp.where(diagonal, relative, 0), axis=(1, 2)) ** 2), jnp.sum(relative**2)
 
 
-def reference(a1: Array, a2: Array, rank: int, least: int = 0) -> Reference:
+def reference(a1: Array, a2: Array, rank: Any, least: Any = 0) -> Reference:
     """Match the statistic's first two moments. Written in 1 / dof, in which infinity and 4 are ordinary points.
 
     An answer of fewer than ``least`` degrees of freedom is not valid, and the fallback has at least so many.
     """
     q, share = rank, a2 / rank
-    if q == 1:
-        return Reference(jnp.maximum(2 * reciprocal(a2), least), jnp.ones_like(a2), jnp.zeros_like(a2, bool))
+    single = Reference(at_least(2 * reciprocal(a2), least), jnp.ones_like(a2), jnp.zeros_like(a2, bool))
+    if isinstance(q, int) and q == 1:
+        return single
     ratio = safe_divide(a1, a2)
     # Where one variance scales the whole covariance the law is exact, and the formula is 0 / 0 at dof = 2.
-    removable = (q - ratio < epsilon(a2) ** 0.6) & (jnp.abs(1 - share) < 1e-3)
+    removable = (q - ratio < epsilon(a2) ** PROPORTIONAL) & (jnp.abs(1 - share) < NEAR_TWO)
     a = jnp.where(removable, 0.5, share)
     g = ((q + 1) * ratio - (q + 4)) / (q + 2)
     b = a * (ratio + 6) / 2 / (3 * q + 2 * (1 - g))
@@ -67,7 +73,8 @@ def reference(a1: Array, a2: Array, rank: int, least: int = 0) -> Reference:
     scale = safe_divide(1 - a, 1 - 2 * inverse_dof)
     fallback = ~removable & (a > 1e-30) & ~((inverse_dof > 0) & (inverse_dof * least <= 1) & (scale > 0))
     inverse_dof = jnp.where(removable, share / 2, jnp.where(fallback, a2 / 2, inverse_dof))
-    return Reference(jnp.maximum(reciprocal(inverse_dof), least), jnp.where(removable | fallback, 1, scale), fallback)
+    law = Reference(at_least(reciprocal(inverse_dof), least), jnp.where(removable | fallback, 1, scale), fallback)
+    return law if isinstance(q, int) else choose(q == 1, single, law)
 
 
 def contrast_moments(cov: Array, first: Array, contrast: Array) -> tuple[Array, Array]:

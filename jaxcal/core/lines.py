@@ -1,7 +1,4 @@
-"""What is special to straight lines: their global minimum, and their second-order covariance.
-
-Variable 0 is x, variable 1 is y, and the slope is the last parameter.
-"""
+"""What is special to straight lines: their global minimum, and their second-order covariance."""
 
 import math
 
@@ -12,28 +9,31 @@ from jax import Array, lax
 from jaxcal.base.errors import Status
 from jaxcal.core import small
 from jaxcal.core.descent import Minimum, better, descend
-from jaxcal.core.problem import Problem, Step, linearise, project_once
-from jaxcal.core.terms import project
+from jaxcal.core.numerics import at_least
+from jaxcal.core.problem import Line, Problem, Step, linearise, project_once
 
 # Z(b + e) <= Z(b) (1 + |e| sqrt(kappa))^2 for kappa = max Vx / Z. So if the slope's information exceeds
 # K kappa chi2, any slope that does better changes no point's uncertainty by more than 4 / (K - 1): it is this minimum.
 CERTAIN = 30.0
 SPACING = math.log(2.5)
 MAX_SLOPES = 24
+BEYOND = 30
+# The share of the slope's information that is kept, however noisy x is. The expansion has failed long before.
+LEAST_INFORMATION = 1 / 20
 
 
-def global_minimum(problem: Problem, theta: Array, found: Minimum, unit: Array) -> Minimum:
+def global_minimum(problem: Problem, line: Line, theta: Array, found: Minimum, unit: Array) -> Minimum:
     """Descend again from other slopes, unless ``found`` is provably the best: then the loop makes no pass at all.
 
     A point's weight changes where the slope passes its ratio u(y) / u(x), so the starts span those ratios.
     """
-    variance_x, variance_y = problem.variances(theta)
+    variance_x, variance_y = (problem.variances(theta)[k] for k in line)
     kappa = jnp.max(variance_x * project_once(problem, theta, found.params, ()).structure.precision()[0])
     certain = (found.status == Status.OK) & (found.lower[-1, -1] ** 2 >= CERTAIN * kappa * found.chi2)
 
     def retry(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
         best, attempt, _ = state
-        x, y = (z - jnp.mean(z) for z in problem.observed)
+        x, y = (problem.masked(problem.observed[k] - problem.mean(problem.observed[k])) for k in line)
         natural = jnp.log(jnp.sum(y**2 + variance_y) / jnp.sum(x**2 + variance_x)) / 2
         ratios = jnp.where((variance_x > 0) & (variance_y > 0), jnp.log(variance_y / variance_x) / 2, natural)
         low, high = jnp.minimum(jnp.min(ratios), natural), jnp.maximum(jnp.max(ratios), natural)
@@ -41,7 +41,7 @@ def global_minimum(problem: Problem, theta: Array, found: Minimum, unit: Array) 
         slope = (1 - 2 * (attempt % 2)) * jnp.exp(low + (high - low) * (attempt // 2) / intervals)
         last = attempt >= 2 * (intervals + 1)
         # A descent that ran into the vertical goes on from its other side.
-        slope = jnp.where(last, -30 * jnp.sign(best.params[-1]) * jnp.exp(high), slope)
+        slope = jnp.where(last, -BEYOND * jnp.sign(best.params[-1]) * jnp.exp(high), slope)
         other = descend(problem, theta, _best_at_slope(problem, theta, found.params, slope), (), unit)
         best = better(best, other)
         more = attempt + 1 < 2 * (intervals + 1) + (best.status != Status.OK)
@@ -70,7 +70,7 @@ def slope_inflation(problem: Problem, theta: Array, spread: Array, params: Array
         return linearise(problem, theta, params.at[-1].add(change / step.lower[-1, -1]), ()).slopes
 
     def restricted_logdet(*each: tuple[Array, ...]) -> Array:
-        structure = project(problem.terms(theta), *each)
+        structure = problem.structure(theta, *each)
         if len(params) == 1:
             return structure.logdet()
         level = structure.whiten(step.linearisation.design[:1])
@@ -80,9 +80,9 @@ def slope_inflation(problem: Problem, theta: Array, spread: Array, params: Array
         return restricted_logdet(slopes(change)) + restricted_logdet(slopes(change), slopes(-change))
 
     def logdet(change: Array, deviation: Array) -> Array:
-        return project(problem.terms(theta + small.matmul(spread, deviation)), slopes(change)).logdet()
+        return problem.structure(theta + small.matmul(spread, deviation), slopes(change)).logdet()
 
     zero = jnp.zeros_like(factor)
-    remaining = jnp.maximum(1 - factor * jax.jacfwd(jax.jacfwd(both))(zero) / 4, 1 / 20)
-    drift = jax.jacfwd(jax.jacfwd(logdet), argnums=1)(zero, jnp.zeros_like(theta)) / 2 if len(theta) else zero
+    remaining = at_least(1 - factor * jax.jacfwd(jax.jacfwd(both))(zero) / 4, LEAST_INFORMATION)
+    drift = jax.jacfwd(jax.jacfwd(logdet), argnums=1)(zero, jnp.zeros_like(spread[0])) / 2 if spread.size else zero
     return (1 + factor * jnp.sum(drift**2)) / remaining**2

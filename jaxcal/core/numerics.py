@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base.errors import Status
+
 Tree = TypeVar("Tree")
 
 
@@ -34,3 +36,37 @@ def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
+
+
+def at_least(value: Any, bound: Any) -> Array:
+    """``maximum`` for what is differentiated; ``runtime.extrema`` says why JAX's own will not do. NaN stays NaN."""
+    return jnp.where(value < bound, bound, value)
+
+
+def at_most(value: Any, bound: Any) -> Array:
+    return jnp.where(value > bound, bound, value)
+
+
+def secant_gain(rate: Array, least: float = 0.1, most: float = 4.0) -> Array:
+    """If each step is ``rate`` times the one before, the multiple of a step that goes all the way, within limits."""
+    return 1 / (1 - rate.clip(1 - 1 / least, 1 - 1 / most))
+
+
+def only_present(present: Array | None, values: Array) -> Array:
+    """Values (..., n), with zero wherever the mask (n,) is false. No mask keeps them all."""
+    return values if present is None else jnp.where(present, values, 0)
+
+
+def blank(result: Tree, status: Array) -> Tree:
+    """Put NaN in the numbers, and in their derivatives, wherever the status is a failure; and false in the flags.
+
+    The status's shape leads the shape of every leaf.
+    """
+
+    def mask(leaf: Array) -> Array:
+        good = (status == Status.OK).reshape(status.shape + (1,) * (jnp.ndim(leaf) - status.ndim))
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf * jnp.where(good, 1.0, jnp.nan)
+        return leaf & good if leaf.dtype == bool else leaf
+
+    return jax.tree.map(mask, result)

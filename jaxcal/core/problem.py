@@ -1,6 +1,6 @@
 """The adjustment problem g(true values, params) = 0, and one linearisation of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,41 +10,66 @@ from jax import Array
 
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.core import small
-from jaxcal.core.numerics import epsilon
+from jaxcal.core.numerics import epsilon, only_present
 from jaxcal.core.small import Vectors
 from jaxcal.core.structures import Structure
 from jaxcal.core.terms import Term, adjustment, project, variance
 
 # One (n,) array for each variable.
 Variables = tuple[Array, ...]
+# A residual is taken to carry this many roundings of the terms that it is the difference of.
+ROUNDINGS = 4
+
+
+class Line(NamedTuple):
+    """Which variables a straight line relates. Its slope is the last parameter."""
+
+    predictor: int
+    response: int
 
 
 @pytree
 @dataclass(frozen=True)
 class Problem:
-    """Observations z with covariance V(theta) = sum of ``known`` + sum of theta[k] ``components[k]``.
+    """Observations z with the covariance V(theta): the ``known`` terms, plus theta[k] times those of ``components[k]``.
 
     ``constraint`` is a callable pytree. It takes one point's variables and the parameters, both as tuples of scalars,
-    and returns c values. With ``rescale`` there are no components and V(theta) = theta[0] times the known terms.
+    and returns c values. A point that is not ``present`` counts for nothing. It must be a copy of one that is, so that
+    it is finite and moves no extreme.
     """
 
     constraint: Callable[[tuple[Array, ...], tuple[Array, ...]], Array]
     observed: Variables
     known: tuple[Term, ...]
-    components: tuple[Term, ...] = ()
-    rescale: bool = static(False)
+    components: tuple[tuple[Term, ...], ...] = ()
+    present: Array | None = None  # (n,); None if all are
     curved: bool = static(True)  # the constraint may be nonlinear in an uncertain variable
     linear: bool = static(False)  # the constraint is linear in the parameters
-    straight: bool = static(False)  # a line whose slope is the last parameter, with x uncertain
+    line: Line | None = static(None)  # if it is a line whose predictor is uncertain
+
+    @property
+    def count(self) -> Any:
+        """The number of points that are present."""
+        like = self.observed[0]
+        return len(like) if self.present is None else jnp.sum(self.present, dtype=like.dtype)
+
+    def masked(self, values: Array) -> Array:
+        """Values (..., n), with zero at the absent points."""
+        return only_present(self.present, values)
+
+    def mean(self, values: Array) -> Array:
+        return jnp.sum(self.masked(values)) / self.count
 
     def terms(self, theta: Array) -> tuple[Term, ...]:
-        if self.rescale:
-            return tuple(term.scaled(theta[0]) for term in self.known)
-        return self.known + tuple(term.scaled(theta[k]) for k, term in enumerate(self.components))
+        return self.known + tuple(term.scaled(theta[k]) for k, terms in enumerate(self.components) for term in terms)
 
     def variances(self, theta: Array) -> Variables:
         terms = self.terms(theta)
-        return tuple(variance(terms, z, variable) for variable, z in enumerate(self.observed))
+        return tuple(self.masked(variance(terms, z, variable)) for variable, z in enumerate(self.observed))
+
+    def structure(self, theta: Array, *slopes: Sequence[Array]) -> Structure:
+        """Z = B V B', summed over the given B and factorised. An absent point has B = 0, and Z = 1 in its place."""
+        return project(self.terms(theta), slopes, self.present)
 
     def unshifted(self) -> Variables:
         """The shift of zero. Only a curved problem has to carry its shift from step to step."""
@@ -68,12 +93,13 @@ def linearise(problem: Problem, theta: Array, params: Array, shift: Variables) -
 
     true = tuple(z + move for z, move in zip(problem.observed, shift, strict=True)) if shift else problem.observed
     value, slopes, design = jax.vmap(at_point, out_axes=-1)(true)
+    value, slopes, design = jax.tree.map(problem.masked, (value, slopes, jnp.stack(design)))
     if not problem.linear:
         # The derivative at an exact value is never needed, and may be infinite.
         slopes = tuple(jnp.where(v[None] > 0, b, 0) for b, v in zip(slopes, problem.variances(theta), strict=True))
     for slope, move in zip(slopes, shift, strict=False):
         value = value - slope * move[None]
-    return Linearisation(jnp.stack(design), slopes, value)
+    return Linearisation(design, slopes, value)
 
 
 class Projection(NamedTuple):
@@ -91,12 +117,11 @@ class Projection(NamedTuple):
 
 def project_once(problem: Problem, theta: Array, params: Array, shift: Variables) -> Projection:
     linearisation = linearise(problem, theta, params, shift)
-    terms = problem.terms(theta)
-    structure = project(terms, linearisation.slopes)
+    structure = problem.structure(theta, linearisation.slopes)
     misclosure = structure.whiten(linearisation.misclosure[None])
     dual, amplitudes = structure.solve(misclosure)
-    moved = adjustment(terms, linearisation.slopes, dual[0], amplitudes[:, 0])
-    return Projection(linearisation, structure, misclosure, moved)
+    moved = adjustment(problem.terms(theta), linearisation.slopes, dual[0], amplitudes[:, 0])
+    return Projection(linearisation, structure, misclosure, tuple(map(problem.masked, moved)))
 
 
 class Step(NamedTuple):
@@ -140,4 +165,4 @@ def rounding_floor(problem: Problem, params: Array, step: Step) -> Array:
         sizes = sum(jnp.abs(slope * z[None]) for slope, z in pairs)
         whitened = step.structure.whiten(jnp.asarray(sizes)[None])
         size = size + small.gram(whitened, whitened)[0, 0]
-    return (4 * epsilon(params)) ** 2 * size
+    return (ROUNDINGS * epsilon(params)) ** 2 * size

@@ -5,10 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcal.core.numerics import choose, epsilon, safe_divide
-from jaxcal.core.problem import Problem, Variables, project_once
+from jaxcal.core.numerics import choose, epsilon, safe_divide, secant_gain
+from jaxcal.core.problem import ROUNDINGS, Problem, Variables, project_once
 
 MAX_PASSES = 60
+MAX_FIRST_PASSES = 8
+SETTLED = 1e-6
+STALLED = 0.5
+LEAST_SHARE = 1e-3
+SHORTER = 0.25
 
 
 class _State(NamedTuple):
@@ -28,7 +33,7 @@ def nearest(problem: Problem, theta: Array, params: Array, guess: Variables, sca
     """
     weights = safe_divide(1, jnp.stack(problem.variances(theta)))
     eps = epsilon(params)
-    floor = (4 * eps) ** 2 * jnp.sum(weights * jnp.stack(problem.observed) ** 2)
+    floor = (ROUNDINGS * eps) ** 2 * jnp.sum(weights * jnp.stack(problem.observed) ** 2)
 
     def improve(state: _State) -> _State:
         trial = state.shift + state.share[None] * state.move
@@ -36,19 +41,19 @@ def nearest(problem: Problem, theta: Array, params: Array, guess: Variables, sca
         move = jnp.stack(projection.shift) - trial
         size = jnp.sum(weights * move**2)
         rate = safe_divide(jnp.sum(weights * move * state.move, axis=0), jnp.sum(weights * state.move**2, axis=0))
-        share = jnp.where(jnp.isinf(state.size), 1, jnp.clip(state.share / (1 - rate.clip(-9, 0.5)), 1e-3, 1))
+        share = jnp.where(jnp.isinf(state.size), 1, jnp.clip(state.share * secant_gain(rate, most=2), LEAST_SHARE, 1))
         chi2 = projection.chi2
-        stalled = (size >= state.size) & (size <= eps**0.5 * chi2)
-        settled = (size <= 1e-6 * jnp.minimum(scale, chi2) + floor) | stalled
+        stalled = (size >= state.size) & (size <= eps**STALLED * chi2)
+        settled = (size <= SETTLED * jnp.minimum(scale, chi2) + floor) | stalled
         accepted = _State(trial, move, share, size, settled, state.passes + 1)
 
         broken = ~jnp.all(jnp.isfinite(projection.linearisation.misclosure), axis=0)
-        shorter = jnp.where(broken | ~jnp.any(broken), state.share / 4, state.share)
+        shorter = jnp.where(broken | ~jnp.any(broken), SHORTER * state.share, state.share)
         return choose(jnp.isfinite(size), accepted, state._replace(share=shorter, passes=state.passes + 1))
 
     start = jnp.stack(guess)
     state = lax.while_loop(
-        lambda state: ~state.settled & (state.passes < jnp.where(jnp.isinf(state.size), 8, MAX_PASSES)),
+        lambda state: ~state.settled & (state.passes < jnp.where(jnp.isinf(state.size), MAX_FIRST_PASSES, MAX_PASSES)),
         improve,
         _State(
             0 * start, start, jnp.ones_like(start[0]), jnp.full_like(floor, jnp.inf), jnp.array(False), jnp.array(0)

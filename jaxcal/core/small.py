@@ -11,6 +11,7 @@ from jaxcal.core.numerics import epsilon, safe_divide, safe_sqrt
 
 # k vectors that are stored in pieces, each piece of shape (k, length).
 Vectors = tuple[Array, ...]
+DEPENDENT = 1.4
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -66,7 +67,7 @@ def orthogonalise(vectors: Vectors) -> tuple[Array, Array, Vectors]:
     basis, and what is left of it. A vector that depends on those before it, to rounding, gets a zero column.
     """
     size = len(vectors[0]) - 1
-    negligible = epsilon(vectors[0]) ** 1.4
+    negligible = epsilon(vectors[0]) ** DEPENDENT
     columns: list[Array] = []
     for j in range(size):
         products = gram(tuple(piece[:1] for piece in vectors), vectors)[0]

@@ -66,10 +66,12 @@ def variance(terms: Sequence[Term], like: Array, variable: int, common: bool = T
     return sum(own, jnp.zeros_like(like))
 
 
-def project(terms: Sequence[Term], *slopes: Sequence[Array]) -> Structure:
+def project(terms: Sequence[Term], slopes: Sequence[Sequence[Array]], present: Array | None) -> Structure:
     """Factorise B V B', summed over the given B."""
     count, points = slopes[0][0].shape
     blocks = jnp.zeros((count, count, points), slopes[0][0].dtype)
+    if present is not None:
+        blocks = jnp.where(jnp.eye(count, dtype=bool)[:, :, None] & ~present, 1, blocks)
     factors, matrices = [], []
     for each in slopes:
         for term in terms:
@@ -86,6 +88,20 @@ def project(terms: Sequence[Term], *slopes: Sequence[Array]) -> Structure:
                 matrix = left[:, :, None, None] * term.values[None, :, None, :] * right[None, None]
                 matrices.append(matrix + matrix.transpose(2, 3, 0, 1) if mirrored else matrix)
     return factorise(blocks, factors, matrices)
+
+
+def own_variances(terms: Sequence[Term], slopes: Sequence[Array]) -> Array:
+    """The diagonal (c, n) of Z = B V B', without the errors that all points share."""
+    total = jnp.zeros_like(slopes[0])
+    for term in terms:
+        if term.form == "joint":
+            stacked = jnp.stack(list(slopes))
+            total = total + jnp.einsum("ian,injn,jan->an", stacked, term.values, stacked)
+        elif term.form != "common":
+            values = jnp.diagonal(term.values) if term.form == "full" else term.values
+            mirrored = term.row != term.column
+            total = total + (2 if mirrored else 1) * slopes[term.row] * values[None] * slopes[term.column]
+    return total
 
 
 def adjustment(terms: Sequence[Term], slopes: Sequence[Array], dual: Array, amplitudes: Array) -> tuple[Array, ...]:

@@ -13,8 +13,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import local
-from jaxcal.calibration.result import Fit
-from jaxcal.calibration.state import curve_of
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.design.expected import Brief, expected_fit
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.evaluating import steady
@@ -38,8 +37,8 @@ class Named:
     name: str = static()
 
     def __call__(self, fit: Fit, _: Experiment, sharpness: Array) -> Array:
-        setup, state = fit._setup, fit._state
-        curve, solution = curve_of(setup, state), state.solution
+        solved = solved_of(fit)
+        setup, curve, solution = solved.setup, solved.curve, solved.solution
         if self.name == "D":  # from the factors, because a polynomial's covariance can be singular to rounding
             change = jax.jacfwd(curve.to_params)(jax.lax.stop_gradient(solution.params))[np.array(setup.free)]
             root = jnp.sum(jnp.log(jnp.diagonal(solution.basis))) + jnp.linalg.slogdet(change)[1]
@@ -49,10 +48,10 @@ class Named:
         if self.name in WIDTHS:
             interval = fit.band(self.at) if self.name == "band" else fit.predict_multiple(self.at)
             return jnp.sum(self.weights * (interval.upper - interval.lower))
-        variances = jax.vmap(lambda t: jnp.sum(local.loadings(setup, state, t) ** 2))(self.at - curve.origin[0])
+        variances = jax.vmap(lambda t: jnp.sum(local.loadings(solved, t) ** 2))(self.at - curve.origin[0])
         if self.name == "average":
             return jnp.sum(self.weights * variances)
-        largest = jax.lax.stop_gradient(jnp.max(variances))
+        largest = jnp.max(jax.lax.stop_gradient(variances))
         return largest * jnp.exp(jax.nn.logsumexp(sharpness * (variances / largest - 1)) / sharpness)
 
     def pool(self, values: Array) -> Array:
@@ -121,7 +120,7 @@ def score(brief: Brief, criterion: Named | Own, x: Array, counts: Array, sharpne
         def under(params: Array) -> tuple[Array, Array]:
             experiment = brief.candidate(x, counts, params)
             fit = expected_fit(brief, experiment)
-            return criterion(fit, experiment, sharpness), fit._state.solution.basis
+            return criterion(fit, experiment, sharpness), solved_of(fit).solution.basis
 
         values, basis = jax.vmap(under)(brief.prior)
         return criterion.pool(values), basis

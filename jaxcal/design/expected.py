@@ -9,12 +9,15 @@ from jax import Array
 
 from jaxcal.base.errors import Status
 from jaxcal.base.pytrees import pytree, static
-from jaxcal.calibration.models.base import Frame
+from jaxcal.calibration.components import Standby, components_of, last_resort
+from jaxcal.calibration.curves import Curve, frame_around, takes_frame
+from jaxcal.calibration.problems import in_frame, make_evidence, make_problem
 from jaxcal.calibration.result import Fit
-from jaxcal.calibration.setup import Curve, Options, make_problem
-from jaxcal.calibration.state import State, to_estimates
-from jaxcal.core.estimator import Task, Unknowns, describe
-from jaxcal.simulation.experiment import Experiment, planned_setup
+from jaxcal.calibration.setup import Options
+from jaxcal.calibration.solved import Solved, to_estimates
+from jaxcal.core.estimator import describe
+from jaxcal.core.search import Task, Unknowns
+from jaxcal.simulation.experiment import Experiment, planned_setup, true_variances
 
 
 @pytree
@@ -40,12 +43,10 @@ class Brief:
     def curve(self, params: Array) -> Curve:
         """The model in a frame that does not move with the objects."""
         model, held = self.experiment.model, self.options.fixed
-        if held or not model.automatic_start:
-            return Curve(model, None, params[np.array(held)] if held else None, self.options)
-        x0 = jnp.mean(self.extent) if model.shifts else jnp.zeros(())
-        scale = jnp.max(jnp.abs(self.extent - x0))
-        y0 = model(x0, params) if model.shifts else x0
-        return Curve(model, Frame(x0, y0, jnp.where(scale > 0, scale, 1)), None, self.options)
+        if not takes_frame(model, held):
+            return Curve(model, None, params[np.array(held)] if held else None, held)
+        middle = jnp.broadcast_to(model(jnp.mean(self.extent), params), (2,))
+        return Curve(model, frame_around(model, self.extent, middle, jnp.ones(2)), None, held)
 
 
 def expected_fit(brief: Brief, experiment: Experiment) -> Fit:
@@ -55,17 +56,17 @@ def expected_fit(brief: Brief, experiment: Experiment) -> Fit:
     """
     options, curve = brief.options, brief.curve(experiment.params)
     setup = replace(planned_setup(experiment), fixed=curve.fixed, options=options)
-    problem, replication = make_problem(setup, curve.frame, tuple(side.mean for side in setup.variables))
-    variances = [(experiment.x, experiment.y)[k].sd ** 2 for k in setup.estimated]
-    variances += [0.0 if experiment.excess_sd is None else experiment.excess_sd**2] if options.excess else []
-    theta = jnp.ones(1) if options.rescale else jnp.array(variances, float)
-    y_alone = setup.may_use_residuals and not brief.noisy[0]
-    from_residuals = replication.dof[-1] == 0 if y_alone else jnp.array(options.rescale)
+    problem, evidence = in_frame(make_problem(setup, setup.means), curve.frame), make_evidence(setup, setup.means)
+    truth = true_variances(experiment)
+    theta = jnp.array([0.0 if isinstance(each, Standby) else truth[each.name] for each in components_of(setup)], float)
+    # Chi-square gives the size of V if all of it is one component, and no replicates estimate that.
+    resort = last_resort(setup)
+    alone = resort is not None and not (setup.has_stated or brief.noisy[0])
+    from_residuals = evidence.dof[resort] == 0 if alone else jnp.array(options.rescale)
 
     coefficients = curve.to_coefficients(experiment.params)
-    task = Task(problem, replication, coefficients[None], theta, from_residuals)
-    truth = Unknowns(coefficients, problem.unshifted(), theta)
-    solution = describe(task, truth, jnp.array(Status.OK, jnp.int32), options.second_order)
+    task = Task(problem, evidence, coefficients[None], theta, from_residuals)
+    unknowns = Unknowns(coefficients, problem.unshifted(), theta)
+    solution = describe(task, unknowns, jnp.array(Status.OK, jnp.int32), options.second_order)
     solution = solution._replace(factor=jnp.ones(()), chi2=jnp.array(float(setup.redundancy)), exact=jnp.array(False))
-    state = State(solution, curve.frame, None)
-    return Fit(setup, state, to_estimates(setup, state))
+    return Fit(Solved(setup, solution, curve.frame, None, to_estimates(setup, solution, curve.frame)))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import check_values
+from jaxcal.calibration.components import last_resort
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
 from jaxcal.design import criteria, equivalence, profile
@@ -75,7 +76,7 @@ def optimize(
     noisy = tuple(bool(side.sd > 0) for side in sides)
 
     setup = _analysis(experiment, noisy, fit_options)
-    residuals = setup.may_use_residuals and not noisy[0] and setup.redundancy > 0
+    residuals = last_resort(setup) is not None and not setup.has_stated and not noisy[0] and setup.redundancy > 0
     allocation = make_allocation(given, noisy, residuals, budget, cost)
     extent = np.array([places.low.min(), places.high.max()])
     brief = Brief(experiment, _as_prior(prior, experiment), extent, setup.options, noisy)
@@ -103,8 +104,9 @@ def optimize(
     bound = None
     if isinstance(judged, Named) and equivalence.applies(brief, judged):
         bound = equivalence.efficiency_bound(brief, judged, places, allocation, x, counts, scores.basis[0])
-    matrices = any(np.ndim(matrix) == 2 for matrix in (sides[0].cov, sides[1].cov, experiment.cov_xy))
-    if len(profile.kinds(brief, places, allocation.base)[0]) == 1 and not matrices:  # the objects are interchangeable
+    if (
+        len(profile.kinds(brief, places, allocation.base)[0]) == 1 and not setup.has_matrix
+    ):  # the objects are interchangeable
         x, counts = np.sort(x), counts[:, np.argsort(x)]
     found = _with(experiment, x, counts, allocation.chosen | np.any(counts != given, axis=1))
     return Design(found, to_value(scores.loss[0]), baseline, bound, allocation.cost(counts), allocation.cost(given))

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
+from jaxcal.core.numerics import at_least, at_most
 
 # A coordinate at a limit has no gradient, so a search starts about this far inside.
 NUDGE = 2e-3
@@ -31,7 +32,7 @@ class Places(NamedTuple):
         anywhere = self.low + (self.high - self.low) * jnp.sin(z[:-1]) ** 2
         shares = jnp.cumsum(z**2)[:-1] / jnp.sum(z**2)
         spaced = self.low + self.spacing * self.rank + self.slack * shares[self.rank]
-        return jnp.clip(jnp.where(self.spacing > 0, spaced, anywhere), self.low, self.high)
+        return at_most(at_least(jnp.where(self.spacing > 0, spaced, anywhere), self.low), self.high)
 
     def _shares(self, x: np.ndarray) -> np.ndarray:
         if self.spacing == 0:

@@ -3,13 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import InputError
+from jaxcal.calibration.components import EXCESS
+from jaxcal.calibration.problems import stated_terms
+from jaxcal.core.terms import Term, own_variances, variance
 from jaxcal.design.expected import Brief
 from jaxcal.design.places import Places
 from jaxcal.runtime.compiling import compiled
+from jaxcal.simulation.experiment import Experiment, behaviours, true_setup, true_variances
 
 GRID = 257
 # A derivative in a parameter that is so many times its largest value on the grid lies at a pole.
@@ -45,26 +50,34 @@ def profile(brief: Brief, x: np.ndarray) -> Profile:
 
 def variances(brief: Brief, index: int, x: np.ndarray, curve: Profile) -> tuple[np.ndarray, np.ndarray]:
     """Of one object's independent error along y: what replicates leave (k, g), and what they divide (2, k, g)."""
-    experiment = brief.experiment
+    levels = (x + 0 * curve.y).ravel(), curve.y.ravel()
+    pieces = (np.resize(each, (-(-each.size // GRID), GRID)) for each in (*levels, curve.slope.ravel()))
+    parts = [_variances(brief.experiment, np.asarray(index), *piece) for piece in zip(*pieces, strict=True)]
+    left, *divided = np.concatenate(parts, axis=1)[:, : curve.y.size].reshape(3, *curve.y.shape)
+    return left, np.stack(divided)
 
-    def own(value: Any) -> Any:
-        return 0 if value is None else value if np.ndim(value) == 0 else value[(index,) * np.ndim(value)]
 
-    stated, type_a = [], []
-    for side, level in ((experiment.x, x + 0 * curve.y), (experiment.y, curve.y)):
-        terms = jax.tree.map(lambda value: np.reshape(own(value), (1,) * value.ndim), side._stated)
-        stated.append(terms.independent_variance(level) + 0 * level)
-        type_a.append(side.sd**2 * terms.factors(level))
-    slope = np.where(stated[0] + type_a[0] > 0, curve.slope, 0)  # at an exact x it may be infinite
-    between = own(experiment.corr_xy) * np.sqrt(stated[0] * stated[1]) + own(experiment.cov_xy)
-    left = stated[1] + slope**2 * stated[0] - 2 * slope * between + own(experiment.excess_sd) ** 2
-    return left, np.stack([slope**2 * type_a[0], type_a[1]])
+@compiled()
+def _variances(experiment: Experiment, index: Any, x: Array, y: Array, slope: Array) -> Array:
+    """The diagonal of Z for copies of one object at x (g,): without type A, and each instrument's one reading."""
+    setup = true_setup(experiment).take(jnp.full(len(x), index))
+    stated = stated_terms(setup, (x, y))
+    type_a = [
+        Term(instrument.sd**2 * side.stated.factors(level), "pointwise", k, k)
+        for k, (instrument, side, level) in enumerate(
+            zip((experiment.x, experiment.y), setup.sides, (x, y), strict=True)
+        )
+    ]
+    exact = variance([*stated, *type_a], x, setup.predictor, common=False) == 0
+    slopes = jnp.where(exact, 0, slope)[None], -jnp.ones_like(x)[None]  # at an exact x the slope may be infinite
+    left = own_variances(stated, slopes) + true_variances(experiment)[EXCESS]
+    return jnp.concatenate([left, *(own_variances([term], slopes) for term in type_a)])
 
 
 def kinds(brief: Brief, places: Places, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One object of each kind, and how many are like it: the same range, stated uncertainties and ``counts``."""
     experiment = brief.experiment
-    leaves = jax.tree.leaves((experiment.x._stated, experiment.y._stated, experiment.corr_xy, experiment.cov_xy))
+    leaves = jax.tree.leaves(([each.stated for each in behaviours(experiment)], experiment.corr_xy, experiment.cov_xy))
     columns = [leaf if leaf.ndim == 1 else leaf.diagonal() for leaf in leaves if leaf.ndim]
     rows = np.column_stack([places.low, places.high, *counts, *columns])
     _, first, number = np.unique(rows, axis=0, return_index=True, return_counts=True)

@@ -45,7 +45,7 @@ class Search:
             z, found = descend(judge, self.places, allocation, z, designs.counts, tolerance)
         return found
 
-    def _polish(self, designs: Designs, tolerance: float = ROUGH) -> Designs:
+    def polish(self, designs: Designs, tolerance: float = ROUGH) -> Designs:
         """The best of these designs, before or after their objects have moved downhill."""
         if np.any(self.places.high > self.places.low):
             moved = self._descend(designs, self.allocation._replace(chosen=np.zeros(2, bool)), tolerance)
@@ -66,9 +66,9 @@ class Search:
             real = self._descend(starts, allocation, ROUGH)
             leans = np.resize([0, -0.5, 0.5, -1.5, 1.5], self.lanes)
             starts = Designs(real.x, np.stack(list(map(allocation.whole, real.counts, leans))))
-        best = self._exchange(self._polish(starts))
+        best = self._exchange(self.polish(starts))
         if len(rivals.x):
-            rival = self._polish(rivals)
+            rival = self.polish(rivals)
             mine, theirs = self.judge(joined(best, rival)).loss
             best = self._exchange(rival) if theirs < mine else best
         if not np.isfinite(self.judge(best).loss[0]):
@@ -76,9 +76,9 @@ class Search:
                 "no design within the bounds can identify the model and give a finite criterion: widen the bounds, "
                 "fix a parameter, or choose a simpler model"
             )
-        best = self._polish(best, FINE)
+        best = self.polish(best, FINE)
         # A kink at a limit, such as that of a root at zero, stalls the other objects unless the one there is held.
-        best = replace(self, places=self.places.held(best.x[0]))._polish(best, FINE)
+        best = replace(self, places=self.places.held(best.x[0])).polish(best, FINE)
         tidied = best._replace(x=self.places.tidy(best.x))
         return tidied if self.judge(tidied).loss[0] <= self.judge(best).loss[0] + ROUGH else best
 
@@ -93,7 +93,7 @@ class Search:
             hopefuls = [self._promising(kind, loss, max(self.lanes // len(kinds), 1)) for kind in kinds]
             if not any(len(each.x) for each in hopefuls):
                 break
-            trial = self._polish(joined(*hopefuls))
+            trial = self.polish(joined(*hopefuls))
             scores = self.judge(trial)
             if scores.loss[0] > loss - WORTHWHILE:
                 break

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcal.base.errors import InputError
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 
 OF_CURVE = ("x_name", "y_name", "x_unit", "y_unit", "labels", "description")
 OF_IMPLICIT = ("labels", "description")
@@ -41,7 +41,7 @@ def sizes_of(fit: Any) -> tuple[int, int, int]:
 def _shape_of_names(fit: Any) -> tuple[tuple[str, ...], dict[str, int]]:
     """Which names apply to a fit, and the length of those that are lists."""
     if isinstance(fit, Fit):
-        return OF_IMPLICIT if fit._setup.options.implicit else OF_CURVE, {"labels": len(fit.readings[0])}
+        return OF_CURVE if solved_of(fit).setup.is_curve else OF_IMPLICIT, {"labels": len(fit.readings[0])}
     samples, columns, unknowns = sizes_of(fit)
     return OF_MULTIVARIATE, {"x_columns": columns, "y_columns": unknowns, "labels": samples}
 

@@ -61,7 +61,8 @@ def save(
     else:
         raise InputError("reading and reference are for a multivariate fit: this one holds its own readings")
     versions = {"jaxcal": jaxcal.__version__, "jax": jax.__version__, "numpy": np.__version__}
-    head = {"format": FORMAT, "version": VERSION, "written_by": versions, "kind": body["kind"]}
+    work = {"passes": int(fit.passes), "restarts": int(fit.restarts)} if isinstance(fit, Fit) else {}
+    head = {"format": FORMAT, "version": VERSION, "written_by": versions | work, "kind": body["kind"]}
     content = strict_json.plain(head | {"names": as_keywords(fit, names_of(fit, table, **names))} | body)
     text = strict_json.dumps(content | {"checksum": checksum(content)})
     write_atomically(os.path.expanduser(path), f"{text}\n".encode())

@@ -20,11 +20,12 @@ from jaxcal.base.validate import (
     is_traced,
     require_float64,
 )
+from jaxcal.core.numerics import blank
 from jaxcal.multivariate import algebra, arguments, estimators
 from jaxcal.multivariate.arguments import Channels, column_name
 from jaxcal.multivariate.estimators import Comparison, Estimate
 from jaxcal.multivariate.novelty import Novelty, novelty
-from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Printable, all_finite, first_failure, has_failed, text
 from jaxcal.multivariate.reduction import Recipe, Reduction, make_recipe, reduce
 from jaxcal.multivariate.region import Region, brown_region
 from jaxcal.runtime.compiling import compiled

@@ -16,13 +16,13 @@ from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.validate import as_count, is_definite, is_traced, require, require_float64
 from jaxcal.core.distributions import f_quantile
-from jaxcal.core.numerics import safe_sqrt
+from jaxcal.core.numerics import blank, safe_sqrt
 from jaxcal.multivariate import algebra, arguments, classical
 from jaxcal.multivariate.arguments import Channels
 from jaxcal.multivariate.classical import ClassicalFit, Defects
 from jaxcal.multivariate.estimators import Population, offsets, weight_inflation
 from jaxcal.multivariate.minima import local_minima
-from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Printable, all_finite, first_failure, has_failed, text
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 

@@ -13,10 +13,10 @@ from scipy.special import chdtrc
 from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.validate import as_count, as_float, is_definite, is_semidefinite, is_traced, require, require_float64
-from jaxcal.core.numerics import safe_sqrt
+from jaxcal.core.numerics import blank, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_cov, as_table, as_vectors, column_name, require_same_samples
-from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Printable, all_finite, first_failure, has_failed, text
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 

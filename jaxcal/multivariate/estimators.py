@@ -18,10 +18,10 @@ from jax import Array
 from jaxcal.base.errors import Status
 from jaxcal.base.pytrees import pytree
 from jaxcal.base.validate import is_definite, is_semidefinite
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.core.numerics import blank, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import Channels
-from jaxcal.multivariate.outcome import Printable, all_finite, blank, first_failure, text
+from jaxcal.multivariate.outcome import Printable, all_finite, first_failure, text
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 

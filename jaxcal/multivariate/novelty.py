@@ -12,9 +12,10 @@ from jax import Array
 from jaxcal.base.pytrees import pytree
 from jaxcal.base.validate import is_definite
 from jaxcal.core.distributions import f_sf, t_sf
+from jaxcal.core.numerics import blank
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.estimators import offsets, reading_status, scores
-from jaxcal.multivariate.outcome import Printable, blank, text
+from jaxcal.multivariate.outcome import Printable, text
 from jaxcal.multivariate.reduction import misfit
 from jaxcal.runtime.compiling import compiled
 

@@ -1,7 +1,7 @@
-"""What the results have in common: a status, NaN on failure, and a printed form."""
+"""What the results have in common: a status and a printed form."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,6 @@ from jax import Array
 from jaxcal.base.errors import Status
 from jaxcal.base.validate import is_traced
 from jaxcal.runtime.host import shielded
-
-Result = TypeVar("Result")
 
 
 def first_failure(*checks: tuple[Any, Any]) -> Array:
@@ -25,21 +23,6 @@ def first_failure(*checks: tuple[Any, Any]) -> Array:
 
 def all_finite(*values: Any) -> Array:
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]))
-
-
-def blank(result: Result, status: Array) -> Result:
-    """Put NaN in the numbers, and in their derivatives, wherever the status is a failure; and false in the flags.
-
-    The status's shape leads the shape of every leaf.
-    """
-
-    def mask(leaf: Array) -> Array:
-        good = (status == Status.OK).reshape(status.shape + (1,) * (jnp.ndim(leaf) - status.ndim))
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            return leaf * jnp.where(good, 1.0, jnp.nan)
-        return leaf & good if leaf.dtype == bool else leaf
-
-    return jax.tree.map(mask, result)
 
 
 def has_failed(result: Any) -> bool:

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from jaxcal.base.pytrees import pytree
 from jaxcal.base.validate import is_definite
 from jaxcal.core.distributions import f_quantile
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.core.numerics import blank, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_vectors
 from jaxcal.multivariate.estimators import offsets, reading_status
-from jaxcal.multivariate.outcome import Printable, blank, text
+from jaxcal.multivariate.outcome import Printable, text
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxcal.calibration.formatting import interval_cells, rounded
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.calibration.summary import summarise
 from jaxcal.io.names import Names
 from jaxcal.report import plot, quantities
@@ -19,7 +19,7 @@ Parts = list[str | Grid | Picture]
 
 
 def build(fit: Fit, names: Names, level: float) -> Page:
-    summary, explicit = summarise(fit, level), not fit._setup.options.implicit
+    summary, explicit = summarise(solved_of(fit), level), solved_of(fit).setup.is_curve
     stated = ["An object's u is the standard uncertainty of its mean, type A and type B together."]
     sections = [
         Section("Results", _results(fit, names, level) + (_use(fit, names, level) if explicit else [])),
@@ -46,11 +46,11 @@ def _tidy(cells: list[str]) -> list[str]:
 
 
 def _has_uncertainty(fit: Fit) -> bool:
-    return bool(np.all(np.asarray(fit.stderr)[list(fit._setup.free)] > 0))
+    return bool(np.all(np.asarray(fit.stderr)[list(solved_of(fit).setup.free)] > 0))
 
 
 def _results(fit: Fit, names: Names, level: float) -> Parts:
-    interval, cov, free = jax.device_get(fit.confint(level)), np.asarray(fit.cov), fit._setup.free
+    interval, cov, free = jax.device_get(fit.confint(level)), np.asarray(fit.cov), solved_of(fit).setup.free
     rows = [
         [name, *(_cells(interval, k) if k in free else [f"{interval.value[k]:.15g}", "fixed", "", "", ""])]
         for k, name in enumerate(fit.names)
@@ -69,7 +69,7 @@ def _results(fit: Fit, names: Names, level: float) -> Parts:
             caption += " These figures cannot give the curve's uncertainty: take that from the saved calibration."
         columns = slice(None if 1 < len(free) <= 5 else 3)
         parts.append(Grid(caption, header[columns], [row[columns] for row in rows]))
-    if not fit._setup.options.implicit:
+    if solved_of(fit).setup.is_curve:
         parts.append(picture("The calibration curve.", partial(plot.curve, fit, level=level, table=names)))
     return parts
 
@@ -104,12 +104,12 @@ def _use(fit: Fit, names: Names, level: float) -> Parts:
 
 def _residual_plots(fit: Fit, names: Names, level: float) -> Parts:
     parts: Parts = []
-    if not fit._setup.options.implicit:
+    if solved_of(fit).setup.is_curve:
         parts.append(picture("Residuals.", partial(plot.residuals, fit, level=level, table=names)))
-    if fit._setup.redundancy and _has_uncertainty(fit):
+    if solved_of(fit).setup.redundancy and _has_uncertainty(fit):
         draw = partial(plot.residuals, fit, standardised=True, table=names)
         parts.append(picture("About 1 in 20 should lie beyond ±2.", draw, half=True))
-    if len(fit._setup.free) > 1 and _has_uncertainty(fit):
+    if len(solved_of(fit).setup.free) > 1 and _has_uncertainty(fit):
         parts.append(picture("The confidence region.", partial(plot.ellipse, fit, level=level), half=True))
     return parts
 
@@ -117,8 +117,8 @@ def _residual_plots(fit: Fit, names: Names, level: float) -> Parts:
 def _budget(fit: Fit, names: Names) -> Parts:
     if not _has_uncertainty(fit):
         return ["The fit has no uncertainty to apportion."]
-    budgets = {fit.names[k]: fit.budget(k) for k in fit._setup.free[:4]}
-    if not fit._setup.options.implicit:
+    budgets = {fit.names[k]: fit.budget(k) for k in solved_of(fit).setup.free[:4]}
+    if solved_of(fit).setup.is_curve:
         x = _examples(fit)
         budgets[f"y at x = {x[len(x) // 2]:.15g}"] = fit.budget(x=x[len(x) // 2])
     totals = {name: float(budget.u) for name, budget in budgets.items()}
@@ -137,13 +137,13 @@ def _budget(fit: Fit, names: Names) -> Parts:
     rows = [[source, *(cell(name, source) for name in budgets)] for source in sources]
     rows.append(["combined u", *(rounded(u, u) for u in totals.values())])
     caption = "Each source's contribution to u, and its share of the variance. A correlation's share can be negative."
-    caption += " The first four parameters are listed." * (len(fit._setup.free) > 4)
+    caption += " The first four parameters are listed." * (len(solved_of(fit).setup.free) > 4)
     return [Grid(caption, ["source", *budgets], rows)]
 
 
 def _method(fit: Fit) -> Parts:
-    setup, options = fit._setup, fit._setup.options
-    replicated = any(side._replicates is not None for side in fit.readings)
+    setup, options = solved_of(fit).setup, solved_of(fit).setup.options
+    replicated = solved_of(fit).setup.has_replicates
     source = "the replicates and the residuals (iterated MINQUE)" if options.variances == "minque" else "the replicates"
     held = ", ".join(f"{name} = {float(value):.15g}" for name, value in fit.options.get("fixed", {}).items())
     sentences = {
@@ -151,40 +151,40 @@ def _method(fit: Fit) -> Parts:
         "of their covariance. The parameters' covariance is linearised at the fitted true values.": True,
         f"The type A variances are estimated from {source}.": replicated,
         "No uncertainty was stated, so the variance of y is estimated from the residuals.": (
-            bool(fit._state.solution.from_residuals) and not options.rescale
+            bool(solved_of(fit).solution.from_residuals) and not options.rescale
         ),
         "The stated uncertainties are multiplied by one factor, which the residuals give.": options.rescale,
         "An excess variance of the objects about the curve is estimated, and enters every prediction.": options.excess,
         "The slope's uncertainty has a second-order term for the noise in x.": options.second_order,
         f"Relative uncertainties are taken at the {options.relative_to} values.": any(
-            side._stated.is_relative for side in fit.readings
+            side.stated.is_relative for side in setup.sides
         ),
         f"Held fixed: {held}.": bool(held),
         "Intervals allow for the estimation of variances by the method of Kenward and Roger, with Satterthwaite's "
         "degrees of freedom for a single quantity.": bool(np.isfinite(fit.dof)),
         "All uncertainties are taken as known, so the intervals are normal ones.": bool(np.isinf(fit.dof))
         and setup.has_stated,
-        "The band is Scheffé's, and holds the whole curve at once.": not options.implicit,
+        "The band is Scheffé's, and holds the whole curve at once.": setup.is_curve,
     }
     return [" ".join(sentence for sentence, applies in sentences.items() if applies)]
 
 
 def _inputs(fit: Fit, names: Names) -> Parts:
-    setup, found, bars = fit._setup, jax.device_get(fit.diagnostics()), quantities.error_bars(fit)
+    setup, found, bars = solved_of(fit).setup, jax.device_get(fit.diagnostics()), quantities.error_bars(fit)
     rows, rest = first_rows(len(fit.readings[0]))
     labels = [names.labels[k] if names.labels else str(k + 1) for k in rows]
     columns: list[tuple[str, list[str]]] = [("object", labels)]
     replicates: list[tuple[str, list[str]]] = []
-    for label, side, u in zip(setup.labels, jax.device_get(fit.readings), bars.means, strict=True):
-        heading = label if setup.options.implicit else names.heading(label)
-        single = side._replicates is None
+    for label, side, u in zip(setup.labels, jax.device_get(setup.sides), bars.means, strict=True):
+        heading = names.heading(label) if setup.is_curve else label
+        single = side.replicates is None
         columns.append((heading, [f"{side.mean[k]:.15g}" if single else rounded(side.mean[k], u[k]) for k in rows]))
         columns.append(("u", _tidy([rounded(u[k], u[k]) for k in rows])))
         if not single and side.values is not None:
             texts = [", ".join(f"{value:.15g}" for value in side.values[k] if not np.isnan(value)) for k in rows]
             replicates.append((heading, texts))
     if setup.corr_xy is not None:
-        columns.append(("r(x, y)", [f"{r:.4g}" for r in np.broadcast_to(setup.corr_xy, len(side))[: len(rows)]]))
+        columns.append(("r(x, y)", [f"{r:.4g}" for r in np.broadcast_to(setup.corr_xy, setup.rows)[: len(rows)]]))
     if found.leverage.ndim == 1:
         columns.append(("standardised residual", _tidy([f"{found.standardised_residuals[k]:.2f}" for k in rows])))
         columns.append(("leverage", [f"{found.leverage[k]:.2f}" for k in rows]))

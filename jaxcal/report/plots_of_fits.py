@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import parameter_index
 from jaxcal.calibration.formatting import rounded
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.names import Names, names_of
 from jaxcal.report import axes, quantities
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE, percent
@@ -37,7 +37,7 @@ def curve(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, table: Any =
     ax = axes.or_new(ax)
     ax.plot(x, band.value, color=BLUE, linewidth=1.2, label="fitted curve")
     _band(ax, x, band.lower, band.upper, level)
-    replicated = any(side._replicates is not None for side in fit.readings)
+    replicated = solved_of(fit).setup.has_replicates
     means = (np.asarray(side.mean) for side in fit.readings)
     bars = {name: u for name, u in (("xerr", u_x), ("yerr", u_y)) if np.any(u > 0)}
     axes.points(ax, *means, label=("means" if replicated else "readings") + " ± u" * bool(bars), **bars)
@@ -71,7 +71,7 @@ def residuals(
 
 
 def _standardised(fit: Fit, ax: Axes, names: Names, values: np.ndarray) -> Axes:
-    implicit = fit._setup.options.implicit
+    implicit = not solved_of(fit).setup.is_curve
     at = np.arange(1, len(values) + 1) if implicit else np.asarray(fit.readings[0].mean)
     ax.axhline(0, color=BLUE, linewidth=1.2)
     for limit in (-2, 2):
@@ -98,7 +98,7 @@ def ellipse(fit: Fit, ax: Axes | None = None, *, parameters: Any = None, level: 
     With more parameters it is the shadow of the region of them all, which is the one that ``fit.test`` judges by.
     """
     quantities.require_fit(fit)
-    free = fit._setup.free
+    free = solved_of(fit).setup.free
     pair = list(free[:2]) if parameters is None else [parameter_index("parameters", k, fit.model) for k in parameters]
     if len(pair) != 2 or len(set(pair) & set(free)) != 2:
         raise InputError(
@@ -151,7 +151,7 @@ def multiple_use(
     bar: dict[str, Any] = {"linewidth": 5, "solid_capstyle": "butt", "clip_on": False, "zorder": 4}
     ax.plot(inner[[0, -1]], [bottom] * 2, color=INK, label=f"{percent(1 - alpha)} interval for the true x", **bar)
     ends = " to ".join(rounded(end, found.u) for end in (found.lower, found.upper))
-    label = f"multiple use{', with the excess' * fit._setup.options.excess}: {ends}"
+    label = f"multiple use{', with the excess' * solved_of(fit).setup.options.excess}: {ends}"
     ax.plot([left] * 2, [found.lower, found.upper], color=ORANGE, label=label, **bar)
     ax.set(xlim=(left, view[-1]), ylim=(bottom, high + 0.03 * (high - low)))
     ax.xaxis.set_major_locator(MaxNLocator(5))

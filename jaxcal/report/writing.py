@@ -11,6 +11,8 @@ import jinja2
 import jaxcal
 from jaxcal.base.errors import InputError
 from jaxcal.base.files import write_atomically
+from jaxcal.calibration.questions import probability
+from jaxcal.calibration.result import solved_of
 from jaxcal.io.names import names_of
 from jaxcal.report import page_of_curve, page_of_multivariate, quantities
 from jaxcal.report.text import printable
@@ -45,7 +47,7 @@ def write_report(
         quantities.require_fit(fit)
         if reading is not None or reference is not None:
             raise InputError("reading and reference are for a multivariate fit: this one holds its own readings")
-        level = 0.95 if level is None else float(fit._probability("level", level))
+        level = 0.95 if level is None else float(probability(solved_of(fit), "level", level))
         page = page_of_curve.build(fit, names_of(fit, table, **names), level)
     versions = {"jaxcal": jaxcal.__version__, "Python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("jax", "numpy", "matplotlib")}

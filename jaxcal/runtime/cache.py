@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 
 from jaxcal.base.files import write_atomically
 
@@ -36,13 +37,18 @@ def keep_compiled(folder: Path) -> None:
 
 
 @functools.cache
+def software() -> str:
+    """A digest of the code that traces and compiles: jaxcal's source, and the releases of JAX and jaxlib."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    return hashlib.sha256(b"".join([*sources, f"{jax.__version__} {jaxlib.__version__}".encode()])).hexdigest()
+
+
+@functools.cache
 def _environment() -> str:
     """All that compiled code depends on, beside its arguments."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    sources = [(str(path), (found := path.stat()).st_size, found.st_mtime_ns) for path in files]
     device = jax.devices()[0]
     machine = platform.node(), platform.machine(), device.device_kind, jax.device_count(), os.environ.get("XLA_FLAGS")
-    return repr((sources, machine, platform.python_version(), jax.__version__, device.client.platform_version))
+    return repr((software(), machine, platform.python_version(), device.client.platform_version))
 
 
 def fetch(signature: Any, build: Callable[[], Any]) -> Any:

@@ -14,17 +14,20 @@ from jaxcal.base import validate
 from jaxcal.base.errors import FitError, InputError
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import intervals, local
+from jaxcal.calibration.components import EXCESS
 from jaxcal.calibration.intervals import Interval
-from jaxcal.calibration.readings import assemble
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.questions import NewValues, new_values, probability
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.calibration.setup import Setup
-from jaxcal.calibration.state import State, curve_of, solve
+from jaxcal.calibration.sides import Side
+from jaxcal.calibration.solved import Solved, solve
 from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import inside_transform, shielded
 from jaxcal.simulation import runner
-from jaxcal.simulation.experiment import Law
+from jaxcal.simulation.instrument import Law
 from jaxcal.simulation.progress import Progress, reporter
 from jaxcal.simulation.sampling import Noise, Sampler, drawn_width, make_sampler, with_readings
 from jaxcal.simulation.variates import as_key
@@ -48,30 +51,30 @@ class _Refit(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class BootstrapJob:
-    fit: Fit
+    solved: Solved
     resample: bool = static()
     widths: tuple[int | None, ...] = static()
 
     def prepare(self) -> tuple[Sampler, Setup]:
-        fit = jax.tree.map(jnp.asarray, self.fit)
-        setup, count = fit._setup, len(fit.readings)
+        solved = jax.tree.map(jnp.asarray, self.solved)
+        setup, estimates, factor = solved.setup, solved.estimates, solved.solution.factor
+        count = len(setup.sides)
         laws = (Law(),) * count
-        factor = fit._state.solution.factor if setup.options.rescale else 1.0
         if self.resample:  # no choice of objects shows an error that they all share, so those are drawn
             sampler = make_sampler(setup, jnp.zeros(count), None, factor, laws, self.widths)
-            sides = tuple(assemble(side.mean, None, side._stated) for side in setup.variables)
+            sides = tuple(Side(side.mean, None, side.stated) for side in setup.sides)
             sampler = replace(sampler, truth=sides, sources=tuple(s for s in sampler.sources if not s.shape))
         else:
-            pairs = zip(fit.true_values, setup.variables, strict=True)
-            true = [assemble(mean, side._replicates, side._stated) for mean, side in pairs]
-            excess = safe_sqrt(fit.variances[-1]) if setup.options.excess else None
-            truth = replace(setup, variables=tuple(true))
-            sampler = make_sampler(truth, safe_sqrt(fit.variances[:count]), excess, factor, laws, self.widths)
-        return sampler, setup if setup.model.linear else replace(setup, start=fit.params)
+            pairs = zip(solved.true_values, setup.sides, strict=True)
+            true = [Side(mean, side.replicates, side.stated) for mean, side in pairs]
+            excess = None if solved.variance(EXCESS) is None else safe_sqrt(solved.variance(EXCESS))
+            truth = replace(setup, sides=tuple(true))
+            sampler = make_sampler(truth, safe_sqrt(estimates.variances[:count]), excess, factor, laws, self.widths)
+        return sampler, setup if setup.model.linear else replace(setup, start=estimates.params)
 
     def noise(self, shared: tuple[Sampler, Setup], key: Array, runs: int) -> tuple[Noise, Array | None]:
         data, rows = jax.random.split(key)
-        count = len(self.fit.readings[0])
+        count = self.solved.setup.rows
         return shared[0].noise(data, (runs,)), jax.random.randint(
             rows, (count, runs), 0, count
         ) if self.resample else None
@@ -82,15 +85,13 @@ class BootstrapJob:
         if noise[1] is None:
             setup = with_readings(setup, readings)
         else:
-            pairs = zip(readings, setup.variables, strict=True)
-            setup = with_readings(setup, tuple(assemble(a.mean, b._replicates, b._stated) for a, b in pairs)).take(
-                noise[1]
-            )
-        state, estimates = solve(setup)
-        solution = state.solution
-        wald = jnp.sum(intervals.displacement(setup, state, estimates, self.fit.params) ** 2)
+            pairs = zip(readings, setup.sides, strict=True)
+            setup = with_readings(setup, tuple(Side(a.mean, b.replicates, b.stated) for a, b in pairs)).take(noise[1])
+        solved = solve(setup)
+        solution, estimates = solved.solution, solved.estimates
+        wald = jnp.sum(intervals.displacement(solved, self.solved.estimates.params) ** 2)
         kept = solution.params, solution.basis, solution.theta, solution.factor
-        return _Refit(estimates.params, estimates.stderr, wald, state.frame, *kept)
+        return _Refit(estimates.params, estimates.stderr, wald, solved.frame, *kept)
 
     def reduce(self, results: _Refit, wanted: Array) -> _Refit:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
@@ -118,7 +119,9 @@ def _quantiles(values: Array, probabilities: Any) -> Array:
     return jnp.asarray(np.nanquantile(values, probabilities, axis=0))
 
 
-def _interval(like: Interval, values: Array, u: Array, level: Any, method: str) -> BootstrapInterval:
+def _interval(
+    like: Interval, values: Array, u: Array, level: Any, method: str, labels: tuple[str, ...] = ()
+) -> BootstrapInterval:
     """From each refit's values and standard uncertainties, (runs, ...)."""
     xp: Any = jnp if validate.is_traced(like, values) else np
     errors = xp.asarray(values) - xp.asarray(like.value)[None]
@@ -133,49 +136,50 @@ def _interval(like: Interval, values: Array, u: Array, level: Any, method: str) 
             jnp.where(good, safe_divide(errors, u), jnp.nan), tails
         )
     sd, shared = xp.sqrt((deviations**2).sum(axis=0)), xp.moveaxis(deviations, 0, -1)
-    return BootstrapInterval(like.value, sd, lower, upper, like.dof, like.extrapolated, shared, like._labels, bias)
+    return BootstrapInterval(like.value, sd, lower, upper, like.dof, like.extrapolated, shared, labels, bias)
 
 
-def _state_of(state: State, refit: _Refit) -> State:
-    solution = state.solution._replace(
+def _as_refitted(solved: Solved, refit: _Refit) -> Solved:
+    solution = solved.solution._replace(
         params=refit.coefficients, basis=refit.basis, theta=refit.theta, factor=refit.factor
     )
-    return State(solution, refit.frame, None)
+    return replace(solved, solution=solution, frame=refit.frame)
 
 
 @compiled()
-def _predictions(fit: Fit, refits: _Refit, key: Array, x: Array, u: Any, replicates: Any) -> tuple[Array, Array]:
+def _predictions(solved: Solved, refits: _Refit, key: Array, new: NewValues) -> tuple[Array, Array]:
     """Each refit's prediction from its own draw of the new reading, and the standard uncertainty that it states."""
-    setup, state, runs = fit._setup, fit._state, len(refits.params)
+    (x, u, replicates), runs = new, len(refits.params)
     shape = jnp.broadcast_shapes(x.shape, jnp.shape(0 if u is None else u), replicates.shape)
     common = jax.random.normal(jax.random.fold_in(key, 0), (runs, 2))
 
     def at(x: Array, u: Any, replicates: Any, index: Array) -> tuple[Array, Array]:
-        reading = local.new_reading(setup, state, 0, x, u, replicates)
+        reading = local.new_reading(solved, solved.setup.predictor, x, u, replicates)
         noise = jax.random.normal(jax.random.fold_in(key, 1 + index), (2, runs))
         own = safe_sqrt(reading.variance.value - jnp.sum(reading.shared**2)) * noise[0]
         drawn = x + own + small.matmul(common[:, : len(reading.shared)], reading.shared)
-        found = jax.vmap(lambda one, x: intervals.predict_at(setup, _state_of(state, one), x, u, replicates))(
+        found = jax.vmap(lambda one, x: intervals.predict_at(_as_refitted(solved, one), x, u, replicates))(
             refits, drawn
         )
-        return found.value + safe_sqrt(local.excess(setup, state).value) * noise[1], safe_sqrt(found.first_order.value)
+        deviation = safe_sqrt(intervals.predict_at(solved, x, u, replicates).deviation.variance.value)
+        return found.value + deviation * noise[1], safe_sqrt(found.first_order.value)
 
     found = local.each(at, x, u, replicates, jnp.arange(np.prod(shape, dtype=int)).reshape(shape), chunk=1)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
 
 
 @compiled()
-def _largest_deviation(fit: Fit, refits: _Refit, x: Array, true: Array) -> Array:
+def _largest_deviation(solved: Solved, refits: _Refit, x: Array, true: Array) -> Array:
     """Each refit's largest distance from the original curve over x, in its own standard uncertainties."""
 
     def distance(x: Array, true: Array, refit: _Refit) -> Array:
-        state = _state_of(fit._state, refit)
-        x0, y0 = curve_of(fit._setup, state).origin
-        miss = local.height(fit._setup, state, x - x0) - (true - y0)
-        return safe_divide(jnp.abs(miss), jnp.linalg.norm(local.loadings(fit._setup, state, x - x0)))
+        refitted = _as_refitted(solved, refit)
+        x0, y0 = refitted.curve.origin
+        miss = local.height(refitted, x - x0) - (true - y0)
+        return safe_divide(jnp.abs(miss), jnp.linalg.norm(local.loadings(refitted, x - x0)))
 
     def further(largest: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
-        return jnp.maximum(largest, jax.vmap(functools.partial(distance, *point))(refits)), None
+        return extrema.of_two(True, largest, jax.vmap(functools.partial(distance, *point))(refits)), None
 
     return jax.lax.scan(further, jnp.zeros_like(refits.wald), (x.ravel(), true.ravel()))[0]
 
@@ -201,25 +205,25 @@ class Bootstrap:
 
     def confint(self, level: Any = 0.95, method: str = "percentile") -> BootstrapInterval:
         """Each parameter's interval. "studentised" allows for estimated variances, which "percentile" does not."""
-        return _interval(self._fit.confint(level), self.params, self._refits.stderr, level, method)
+        return _interval(self._fit.confint(level), self.params, self._refits.stderr, level, method, self._fit.names)
 
     def predict(
         self, x: Any, u: Any = None, replicates: Any = 1, level: Any = 0.95, method: str = "percentile"
     ) -> BootstrapInterval:
         """As ``Fit.predict``, with the new reading's error drawn too."""
-        new = self._fit._new("predict", 0, x, u, replicates)
+        new = new_values(solved_of(self._fit), "predict", x, u, replicates)
         validate.require_memory("this prediction", 64.0 * len(self.params) * new[0].size, "use fewer runs or fewer x")
-        values, stated = _predictions(self._fit, self._refits, self._key, *new)
+        values, stated = _predictions(solved_of(self._fit), self._refits, self._key, new)
         return _interval(self._fit.predict(x, u, replicates, level), values, stated, level, method)
 
     def critical_value(self, level: Any = 0.95) -> Array:
         """The c for which (estimate - params)' cov^-1 (estimate - params) <= c is the joint region at ``level``."""
-        return _quantiles(self._refits.wald, self._fit._probability("level", level))
+        return _quantiles(self._refits.wald, probability(solved_of(self._fit), "level", level))
 
     def band(self, x: Any, level: Any = 0.95) -> Interval:
         """The curve plus and minus c times ``u``, with c chosen to hold the true curve at all the given x at once."""
         plain = self._fit.band(x, level)
-        largest = _largest_deviation(self._fit, self._refits, validate.as_float("x", x), plain.value)
+        largest = _largest_deviation(solved_of(self._fit), self._refits, validate.as_float("x", x), plain.value)
         half_width = _quantiles(largest, level) * plain.u
         return replace(plain, lower=plain.value - half_width, upper=plain.value + half_width)
 
@@ -232,19 +236,18 @@ class Bootstrap:
 
 
 def make_job(fit: Fit, resample: bool) -> BootstrapJob:
-    setup = fit._parts()[0]
-    dense = any(np.ndim(matrix) == 2 for matrix in (setup.cov, setup.cov_xy, *(side.cov for side in fit.readings)))
-    if resample and dense:
+    setup = solved_of(fit).setup
+    if resample and setup.has_matrix:
         raise InputError(
             "resampling needs independent objects, and this fit has a covariance matrix: leave resample out"
         )
-    if not setup.redundancy and (resample or not setup.has_stated and not any(s._replicates for s in fit.readings)):
+    if not setup.redundancy and (resample or not (setup.has_stated or setup.has_replicates)):
         raise InputError("the fit has as many points as parameters, so there is nothing to draw from: add objects")
     widths = tuple(
-        drawn_width(None if resample or side._replicates is None else side.counts, Law(), side._stated.proportional)
-        for side in fit.readings
+        drawn_width(None if resample or side.replicates is None else side.counts, Law(), side.stated.proportional)
+        for side in setup.sides
     )
-    return BootstrapJob(fit, bool(resample), widths)
+    return BootstrapJob(solved_of(fit), bool(resample), widths)
 
 
 @shielded
@@ -261,7 +264,7 @@ def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress
     validate.require_memory(
         f"keeping {runs} refits", 24.0 * runs * (size**2 + 3 * size + 8), "use fewer runs, or a study"
     )
-    numbers = runner.numbers_in(fit._setup)
+    numbers = runner.numbers_in(job.solved.setup)
     if inside_transform():
         blocks = runner.run_traced(job, key, 0, runs, numbers)
         refits = jax.tree.map(lambda leaf: jnp.concatenate(leaf)[:runs], blocks)

@@ -17,7 +17,8 @@ from jaxcal.calibration.result import Fit
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.runtime.host import shielded
 from jaxcal.simulation import variates
-from jaxcal.simulation.experiment import Experiment, Instrument
+from jaxcal.simulation.experiment import Experiment
+from jaxcal.simulation.instrument import Instrument, behaviour_of
 from jaxcal.simulation.progress import Progress
 from jaxcal.simulation.studies import StudyJob, run_study
 
@@ -37,11 +38,12 @@ class Coverage(NamedTuple):
 
 def _new_reading(key: Array, instrument: Instrument, objects: Array, true: Array) -> Array:
     """One reading of new objects at ``true``, by an instrument whose stated errors are given at ``objects``."""
-    stated = instrument._stated
+    behaviour = behaviour_of(instrument)
+    stated = behaviour.stated
 
     def errors(key: Array, level: Array) -> Array:
         sizes = [*stated.sizes_at(level, objects).values(), instrument.sd * safe_sqrt(stated.factor_at(level, objects))]
-        return jnp.sum(jnp.stack(sizes) * variates.standard(key, instrument._law, (len(sizes),), true.dtype))
+        return jnp.sum(jnp.stack(sizes) * variates.standard(key, behaviour.law, (len(sizes),), true.dtype))
 
     return true + jax.vmap(errors)(jax.random.split(key, true.size), true.ravel()).reshape(true.shape)
 
@@ -68,7 +70,7 @@ class Covers:
             return jnp.all(holds) if self.interval == "band" else holds
         own, reading = jax.random.split(key)
         if experiment.excess_sd is not None:
-            y = y + experiment.excess_sd * variates.standard(own, experiment.y._law, y.shape, dtype)
+            y = y + experiment.excess_sd * variates.standard(own, behaviour_of(experiment.y).law, y.shape, dtype)
         if self.interval == "inverse":
             return fit.inverse(_new_reading(reading, experiment.y, experiment.y_true, y), level=self.level).contains(x)
         new = _new_reading(reading, experiment.x, experiment.x_true, x)

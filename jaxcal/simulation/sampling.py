@@ -11,15 +11,20 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
-from jaxcal.calibration.readings import Readings, Replicates, assemble
-from jaxcal.calibration.setup import Setup, known_terms
+from jaxcal.calibration.problems import stated_terms
+from jaxcal.calibration.readings import Readings, Replicates, to_readings
+from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.sides import Side
 from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.terms import Term
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 from jaxcal.simulation import variates
-from jaxcal.simulation.experiment import MAX_DRAWN_REPLICATES, Experiment, Law, true_setup
+from jaxcal.simulation.experiment import Experiment, behaviours, true_setup
+from jaxcal.simulation.instrument import Law
+
+MAX_DRAWN_REPLICATES = 100_000
 
 
 @pytree
@@ -88,15 +93,15 @@ class Noise(NamedTuple):
 @pytree
 @dataclass(frozen=True)
 class Sampler:
-    truth: tuple[Readings, ...]  # without errors
+    truth: tuple[Side, ...]  # without errors
     sd: Array  # of one reading, (d,)
     sources: tuple[ErrorSource, ...]
     laws: tuple[Law, ...] = static()
     widths: tuple[int | None, ...] = static()  # the most replicates of an object, where each is drawn
 
     def noise(self, key: Array, runs: tuple[int, ...]) -> Noise:
-        dtype, points = self.sd.dtype, len(self.truth[0])
-        replicated = [k for k, side in enumerate(self.truth) if side._replicates is not None]
+        dtype, points = self.sd.dtype, len(self.truth[0].mean)
+        replicated = [k for k, side in enumerate(self.truth) if side.replicates is not None]
         drawn = {k: width for k in replicated if (width := self.widths[k]) is not None}
         requests = [(source.law, source.shape) for source in self.sources]
         requests += [(self.laws[k], (points, width)) for k, width in drawn.items()]
@@ -108,26 +113,26 @@ class Sampler:
             replicates.update(zip(pooled, variates.chi_square(second, dof, (len(pooled), *runs)), strict=True))
         return Noise(tuple(standard[: len(self.sources)]), tuple(map(replicates.get, range(len(self.truth)))))
 
-    def readings(self, noise: Noise) -> tuple[Readings, ...]:
+    def readings(self, noise: Noise) -> tuple[Side, ...]:
         means = [side.mean for side in self.truth]
         for source, variate in zip(self.sources, noise.sources, strict=True):
             for k, error in zip(source.variables, source.errors(variate), strict=True):
                 means[k] = means[k] + error
         return tuple(self._side(k, mean, noise.replicates[k]) for k, mean in enumerate(means))
 
-    def _side(self, k: int, mean: Array, variate: Array | None) -> Readings:
+    def _side(self, k: int, mean: Array, variate: Array | None) -> Side:
         side = self.truth[k]
         if variate is None:
-            return assemble(mean, None, side._stated)
+            return Side(mean, None, side.stated)
         if not variate.ndim:
-            return assemble(mean, Replicates(side.counts, self.sd[k] ** 2 * variate, None), side._stated)
+            return Side(mean, Replicates(side.counts, self.sd[k] ** 2 * variate, None), side.stated)
         present = jnp.arange(variate.shape[1])[None] < side.counts[:, None]
-        errors = jnp.where(present, variate, 0) * (self.sd[k] * jnp.sqrt(side._stated.factors(side.mean)))[:, None]
+        errors = jnp.where(present, variate, 0) * (self.sd[k] * jnp.sqrt(side.stated.factors(side.mean)))[:, None]
         offset = jnp.sum(errors, axis=1) / side.counts
         deviations = jnp.where(present, errors - offset[:, None], 0)
         mean = mean if self.laws[k] == Law() else mean + offset  # a normal mean's type A error is among the sources
         values = jnp.where(present, mean[:, None] + deviations, jnp.nan)
-        return assemble(mean, Replicates(side.counts, jnp.sum(deviations**2, axis=1), values), side._stated)
+        return Side(mean, Replicates(side.counts, jnp.sum(deviations**2, axis=1), values), side.stated)
 
 
 def make_sampler(
@@ -135,14 +140,14 @@ def make_sampler(
 ) -> Sampler:
     """Errors about the means of ``truth``, whose stated covariance is multiplied by ``factor``."""
     truth = jax.tree.map(jnp.asarray, truth)
-    levels = tuple(side.mean for side in truth.variables)
-    terms = [term.scaled(factor) for term in known_terms(truth, levels)]
-    for k, side in enumerate(truth.variables):
-        if laws[k] == Law() or side._replicates is None:
-            terms.append(Term(sd[k] ** 2 * side._stated.factors(side.mean) / side.counts, "pointwise", k, k))
+    levels = truth.means
+    terms = [term.scaled(factor) for term in stated_terms(truth, levels)]
+    for k, side in enumerate(truth.sides):
+        if laws[k] == Law() or side.replicates is None:
+            terms.append(Term(sd[k] ** 2 * side.stated.factors(side.mean) / side.counts, "pointwise", k, k))
     if excess_sd is not None:
-        terms.append(Term(jnp.full_like(levels[1], excess_sd**2), "pointwise", 1, 1))
-    return Sampler(truth.variables, sd, tuple(_sources(terms, laws, levels[0])), laws, widths)
+        terms.append(Term(jnp.full_like(truth.y.mean, excess_sd**2), "pointwise", truth.response, truth.response))
+    return Sampler(truth.sides, sd, tuple(_sources(terms, laws, levels[0])), laws, widths)
 
 
 def drawn_width(counts: Any, law: Law, proportional: bool, always: bool = False) -> int | None:
@@ -162,27 +167,27 @@ def drawn_width(counts: Any, law: Law, proportional: bool, always: bool = False)
 
 
 def sampler_of(experiment: Experiment, widths: tuple[int | None, ...]) -> Sampler:
-    x, y = experiment.x, experiment.y
+    x, y = behaviours(experiment)
     return make_sampler(
-        true_setup(experiment), jnp.stack([x.sd, y.sd]), experiment.excess_sd, 1.0, (x._law, y._law), widths
+        true_setup(experiment), jnp.stack([x.sd, y.sd]), experiment.excess_sd, 1.0, (x.law, y.law), widths
     )
 
 
 def widths_of(experiment: Experiment, always: bool = False) -> tuple[int | None, ...]:
     return tuple(
-        drawn_width(side.replicates if side._replicated else None, side._law, side._stated.proportional, always)
-        for side in (experiment.x, experiment.y)
+        drawn_width(side.replicates if side.replicated else None, side.law, side.stated.proportional, always)
+        for side in behaviours(experiment)
     )
 
 
-def with_readings(setup: Setup, readings: tuple[Readings, ...]) -> Setup:
+def with_readings(setup: Setup, readings: tuple[Side, ...]) -> Setup:
     """The same fit of other readings, with the uncertainties that it states."""
-    pairs = zip(readings, setup.variables, strict=True)
-    return replace(setup, variables=tuple(assemble(new.mean, new._replicates, old._stated) for new, old in pairs))
+    pairs = zip(readings, setup.sides, strict=True)
+    return replace(setup, sides=tuple(Side(new.mean, new.replicates, old.stated) for new, old in pairs))
 
 
 @compiled(static=1)
-def _simulate(widths: tuple[int | None, ...], key: Array, experiment: Experiment) -> tuple[Readings, ...]:
+def _simulate(widths: tuple[int | None, ...], key: Array, experiment: Experiment) -> tuple[Side, ...]:
     sampler = sampler_of(experiment, widths)
     return sampler.readings(sampler.noise(key, ()))
 
@@ -197,4 +202,4 @@ def simulate(key: Any, experiment: Experiment) -> tuple[Readings, Readings]:
         raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}")
     validate.require_float64()
     x, y = _simulate(widths_of(experiment, always=True), variates.as_key(key), experiment)
-    return x, y
+    return to_readings(x), to_readings(y)

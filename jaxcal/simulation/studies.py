@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,13 +16,14 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.arguments import check_values
-from jaxcal.calibration.fitting import fit_setup
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.solved import solve
 from jaxcal.runtime.host import inside_transform, shielded
-from jaxcal.runtime.programs import freeze
+from jaxcal.runtime.programs import Program, freeze
 from jaxcal.simulation import runner, tally
-from jaxcal.simulation.experiment import Experiment, planned_setup
+from jaxcal.simulation.checkpoints import Checkpoint, Identity, digest
+from jaxcal.simulation.experiment import Experiment, behaviours, planned_setup
 from jaxcal.simulation.progress import Progress, reporter
 from jaxcal.simulation.sampling import Noise, Sampler, sampler_of, widths_of, with_readings
 from jaxcal.simulation.variates import as_key
@@ -65,7 +66,7 @@ class StudyJob:
 
     def run(self, shared: tuple[Sampler, Setup, Experiment], noise: tuple[Noise, Array]) -> tuple[Any, Array]:
         sampler, setup, experiment = shared
-        fit = fit_setup(with_readings(setup, sampler.readings(noise[0])))
+        fit = Fit(solve(with_readings(setup, sampler.readings(noise[0]))))
         key = jax.random.wrap_key_data(noise[1], impl="threefry2x32")
         return jax.tree.map(jnp.asarray, self.statistic(fit, experiment, key)), fit.converged
 
@@ -76,7 +77,7 @@ class StudyJob:
         """Arguments for the statistic; only their shapes mean anything."""
         sampler, setup, experiment = self.prepare()
         key = jax.random.key(0, impl="threefry2x32")
-        return fit_setup(with_readings(setup, sampler.readings(sampler.noise(key, ())))), experiment, key
+        return Fit(solve(with_readings(setup, sampler.readings(sampler.noise(key, ()))))), experiment, key
 
     @property
     def numbers(self) -> int:
@@ -86,9 +87,8 @@ class StudyJob:
     def describe(self) -> Any:
         """What defines the runs, in terms that do not change between releases."""
         experiment, setup = self.experiment, self.setup
-        instruments = [side._keywords() for side in (experiment.x, experiment.y)]
+        instruments = [behaviour.keywords() for behaviour in behaviours(experiment)]
         models = [(model.equation, getattr(model, "program", None)) for model in (experiment.model, setup.model)]
-        models = [(equation, program and (program.code.digest, program.constants)) for equation, program in models]
         truth = {name: getattr(experiment, name) for name in ("x_true", "params", "excess_sd", "corr_xy", "cov_xy")}
         analysis = {name: getattr(setup, name) for name in ("start", "fixed", "corr_xy", "cov_xy")}
         options = {name: value for name, value in setup.options._asdict().items() if value}
@@ -100,9 +100,9 @@ _example = jax.jit(StudyJob.example)
 
 def _require_resolution(setup: Setup, experiment: Experiment) -> None:
     """float32 must resolve the errors of the means, and hold their squares' squares."""
-    for label, side, instrument in zip("xy", setup.variables, (experiment.x, experiment.y), strict=True):
-        type_a = instrument.sd**2 * side._stated.factors(side.mean) / side.counts
-        errors = np.sqrt(side._stated.independent_variance(side.mean) + type_a)
+    for label, side, instrument in zip("xy", setup.sides, (experiment.x, experiment.y), strict=True):
+        type_a = instrument.sd**2 * side.stated.factors(side.mean) / side.counts
+        errors = np.sqrt(side.stated.independent_variance(side.mean) + type_a)
         fine = (errors == 0) | ((errors > 1e-5 * np.abs(side.mean)) & (errors > 1e-8) & (errors < 1e8))
         problem = "float32 needs it above 1e-5 of the value, and within 1e-8 to 1e8: use float64"
         validate.require(f"the error of {label}", errors, fine, problem)
@@ -140,6 +140,24 @@ def _unflatten(shapes: Any, flat: Any) -> Any:
     return jax.tree.unflatten(tree, [part[()] for part in parts])
 
 
+def _identify(key: Array, runs: int, statistics: Any, jobs: list[StudyJob]) -> Identity:
+    described = jax.random.key_data(key), runs, statistics, [job.describe() for job in jobs]
+
+    def is_program(part: Any) -> bool:
+        return isinstance(part, Program)
+
+    def digest_with(describe: Callable[[Program], Any]) -> str:
+        parts = jax.tree.map(lambda part: describe(part) if is_program(part) else part, described, is_leaf=is_program)
+        return digest(parts)
+
+    programs = filter(is_program, jax.tree.leaves(described, is_leaf=is_program))
+    return Identity(
+        whole=digest_with(lambda program: (program.code.digest, program.constants)),
+        outline=digest_with(lambda program: None),
+        sure=not any(program.code.objects for program in programs),
+    )
+
+
 def run_study(
     key: Any,
     experiment: Any,
@@ -175,9 +193,10 @@ def run_study(
         found = tally.moments(jnp.stack(sums), centres, jnp)
     else:
         size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes[0]))
-        described = (jax.random.key_data(key), runs, identities, [job.describe() for job in jobs]) if checkpoint else ()
-        totals = tally.Tally(len(jobs), size, tally.identify(described))
-        _run_on_host(key, jobs, groups, runs, totals, checkpoint, progress)
+        totals, file = tally.Tally(len(jobs), size), None
+        if checkpoint is not None:
+            file = Checkpoint(os.fspath(checkpoint), _identify(key, runs, identities, jobs), precision)
+        _run_on_host(key, jobs, groups, runs, totals, file, progress)
         with np.errstate(invalid="ignore", divide="ignore"):
             found = tally.moments(totals.sums, totals.centres, np)
     mean, sd, stderr, failures = found if grid else (part[0] for part in found)
@@ -190,33 +209,44 @@ def _run_on_host(
     groups: list[list[int]],
     runs: int,
     totals: tally.Tally,
-    checkpoint: str | os.PathLike[str] | None,
+    checkpoint: Checkpoint | None,
     progress: Progress,
 ) -> None:
-    if checkpoint is not None:
-        totals.resume(checkpoint)
-        totals.save(checkpoint)  # a path that cannot be written is better found now
-    plans = [runner.make_plan(jobs[group[0]].numbers) for group in groups]
-    done = sum(
-        int(np.minimum(totals.blocks[g] * plan.block, runs).sum()) for g, plan in zip(groups, plans, strict=True)
-    )
-    saved = -math.inf
-    batches = (
-        runner.Batch(jax.tree.map(lambda *leaves: np.stack(leaves), *(jobs[k] for k in group)), key, group, runs, plan)
-        for group, plan in zip(groups, plans, strict=True)
-    )
-    compilers = min(runner.cores(), len(groups), MAX_COMPILERS)
-    with reporter(progress, runs * len(jobs)) as report:
+    plans = [runner.make_plan(job.numbers) for job in jobs]
+    block = np.array([plan.block for plan in plans])
+
+    def blocks_after(done: tally.Tally, most: int) -> Iterator[tuple[runner.Work, tally.Block]]:
+        """Those that are not yet done, of the first ``most`` blocks of each experiment."""
+        batches = (
+            runner.Batch(_stacked(jobs, group), key, group, min(runs, most * plans[group[0]].block), plans[group[0]])
+            for group in groups
+        )
+        compilers = min(runner.cores(), len(groups), MAX_COMPILERS)
         for batch in runner.in_order(runner.Batch.compile, batches, compilers, ahead=compilers):
-            for work, blocks in batch.results(start=int(totals.blocks[batch.streams].sum())):
-                totals.add(work.stream, blocks)
-                done += int(work.runs.sum())
-                if checkpoint is not None and (
-                    time.monotonic() - saved > CHECKPOINT_SECONDS or done == runs * len(jobs)
-                ):
-                    totals.save(checkpoint)
-                    saved = time.monotonic()
-                report(done)
+            yield from batch.results(start=int(done.blocks[batch.streams].sum()))
+
+    def rerun(count: int) -> tally.Tally:
+        again = tally.Tally(*totals.centres.shape)
+        for work, blocks in blocks_after(again, count):
+            again.add(work.stream, blocks)
+        return again
+
+    if checkpoint is not None:
+        checkpoint.resume(totals, runs, block, rerun)
+        checkpoint.save(totals)  # a path that cannot be written is better found now
+    done, saved = int(np.minimum(totals.blocks * block, runs).sum()), -math.inf
+    with reporter(progress, runs * len(jobs)) as report:
+        for work, blocks in blocks_after(totals, runs):
+            totals.add(work.stream, blocks)
+            done += int(work.runs.sum())
+            if checkpoint is not None and (time.monotonic() - saved > CHECKPOINT_SECONDS or done == runs * len(jobs)):
+                checkpoint.save(totals)
+                saved = time.monotonic()
+            report(done)
+
+
+def _stacked(jobs: list[StudyJob], group: list[int]) -> StudyJob:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(jobs[k] for k in group))
 
 
 @shielded
@@ -253,6 +283,6 @@ def study(
         )
         if not jax.tree.leaves(program.code.shapes):
             raise InputError("statistic returned nothing: return an array, or a dict or tuple of them")
-        return program, program.code.shapes, (program.code.digest, program.constants)
+        return program, program.code.shapes, program
 
     return run_study(key, experiment, prepared, runs, checkpoint, progress, precision, fit_options)

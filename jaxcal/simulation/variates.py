@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.errors import InputError
-from jaxcal.simulation.experiment import Law
+from jaxcal.simulation.instrument import Law
 
 
 def as_key(key: Any) -> Array:

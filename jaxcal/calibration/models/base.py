@@ -26,6 +26,7 @@ class Model:
     name: str
     names: tuple[str, ...]
     equation: str
+    outputs = 1  # values for one point; only a constraint has more
     linear = False  # in the parameters
     straight = False  # in x, with the slope as the last parameter
     automatic_start = False

@@ -6,12 +6,17 @@ import jax
 import numpy as np
 
 from jaxcal.base.errors import InputError, Status
+from jaxcal.calibration.arguments import without_uncertainties
+from jaxcal.calibration.components import components_of, shown, variance_names
+from jaxcal.calibration.curves import takes_frame
 from jaxcal.calibration.models.base import Frame, Model
-from jaxcal.calibration.readings import Readings, Replicates, assemble
-from jaxcal.calibration.result import Fit
-from jaxcal.calibration.setup import Options, Setup
-from jaxcal.calibration.state import Estimates, State
+from jaxcal.calibration.readings import Replicates
+from jaxcal.calibration.result import Fit, solved_of
+from jaxcal.calibration.setup import X_AND_Y, Options, Roles, Setup
+from jaxcal.calibration.sides import Side
+from jaxcal.calibration.solved import Estimates, Solved
 from jaxcal.calibration.type_b import Stated
+from jaxcal.core.descent import Effort
 from jaxcal.core.estimator import Solution
 from jaxcal.core.kenward_roger import Expansion, Reference
 from jaxcal.io.saved import models
@@ -21,10 +26,15 @@ SIZES = ("u", "u_rel", "u_common", "u_rel_common")
 
 
 def write(fit: Fit) -> dict[str, Any]:
-    setup, state, estimates = fit._parts()
-    options, solution, frame = setup.options, state.solution, state.frame
+    solved = solved_of(fit)
+    setup, solution, frame, estimates = solved.setup, solved.solution, solved.frame, solved.estimates
+    kept = np.array(shown(setup), int)
+    if np.delete(solution.theta, kept).any():  # a fit under jit, of uncertainties that are all zero
+        setup = without_uncertainties(setup)
+        kept = np.arange(len(components_of(setup)))
+    options, square = setup.options, np.ix_(kept, kept)
     return {
-        "kind": "implicit" if options.implicit else "curve",
+        "kind": "curve" if setup.is_curve else "implicit",
         "model": models.write(fit),
         "options": {
             "start": setup.start,
@@ -36,7 +46,7 @@ def write(fit: Fit) -> dict[str, Any]:
             "relative_to": options.relative_to,
         },
         "inputs": {
-            "readings": [_write_readings(side) for side in setup.variables],
+            "readings": [_write_readings(side) for side in setup.sides],
             "corr_xy": setup.corr_xy,
             "cov_xy": setup.cov_xy,
             "cov": setup.cov,
@@ -58,45 +68,45 @@ def write(fit: Fit) -> dict[str, Any]:
             "frame": None if frame is None else {"x0": frame.x0, "y0": frame.y0, "scale": frame.scale},
             "coefficients": solution.params,
             "coefficients_cov_root": solution.basis,
-            "components": solution.theta,
-            "components_cov_root": solution.spread,
-            "cov_derivatives": solution.expansion.first,
+            "components": np.asarray(solution.theta)[kept],
+            "components_cov_root": np.asarray(solution.spread)[square],
+            "cov_derivatives": np.asarray(solution.expansion.first)[kept],
             "cov_bias": solution.expansion.bias,
             "factor": solution.factor,
             "from_residuals": solution.from_residuals,
             "exact": solution.exact,
             "shifts": solution.shift,
-            "levels": state.levels,
+            "levels": solved.fitted_levels,
         },
     }
 
 
-def _write_readings(side: Readings) -> dict[str, Any]:
+def _write_readings(side: Side) -> dict[str, Any]:
     if side.values is None:
         raise InputError("this fit comes from a study, which draws no single readings, and cannot be saved")
     return {
         "values": side.values,
         "mean": side.mean,
-        "squares": None if side._replicates is None else side._replicates.squares,
-        **{name: getattr(side, name) for name in (*SIZES, "cov", "variance_factors")},
+        "squares": None if side.replicates is None else side.replicates.squares,
+        **{name: side.stated.keywords().get(name) for name in (*SIZES, "cov", "variance_factors")},
     }
 
 
 def read(fields: Fields, function: Any) -> Fit:
     implicit, inputs = fields.text("kind") == "implicit", fields.part("inputs")
-    sides: list[Readings] = []
+    sides: list[Side] = []
     for k, content in enumerate(inputs.items("readings", dict)):
-        sides.append(_read_readings(Fields(content, f"inputs.readings[{k}]."), len(sides[0]) if sides else None))
+        sides.append(_read_readings(Fields(content, f"inputs.readings[{k}]."), len(sides[0].mean) if sides else None))
     if not implicit and len(sides) != 2:
         raise inputs.fault("readings", "must hold x and y")
     params = fields.part("results").array("params", (None,))
     model = models.read(fields.part("model"), function, params, len(sides) if implicit else None)
     setup = _read_setup(fields.part("options"), inputs, tuple(sides), model, implicit)
-    found = _read_state(fields.part("solution"), fields.part("results"), setup), _read_estimates(fields, setup)
-    return Fit(setup, *jax.device_put(found))
+    found = *_read_solution(fields, setup), _read_estimates(fields, setup)
+    return Fit(Solved(setup, *jax.device_put(found)))
 
 
-def _read_readings(fields: Fields, rows: int | None) -> Readings:
+def _read_readings(fields: Fields, rows: int | None) -> Side:
     mean = fields.array("mean", (rows,))
     rows, replicates = len(mean), None
     if fields.has("squares"):
@@ -111,11 +121,11 @@ def _read_readings(fields: Fields, rows: int | None) -> Readings:
     proportional = fields.raw("variance_factors") == "proportional"
     factors = "proportional" if proportional else fields.optional("variance_factors", (), (rows,))
     sizes = {name: fields.optional(name, (), (rows,)) for name in SIZES}
-    return assemble(mean, replicates, Stated.checked(rows, fields.optional("cov", (rows, rows)), factors, **sizes))
+    return Side(mean, replicates, Stated.checked(rows, fields.optional("cov", (rows, rows)), factors, **sizes))
 
 
-def _read_setup(chosen: Fields, inputs: Fields, sides: tuple[Readings, ...], model: Model, implicit: bool) -> Setup:
-    rows, held = len(sides[0]), chosen.part("fixed")
+def _read_setup(chosen: Fields, inputs: Fields, sides: tuple[Side, ...], model: Model, implicit: bool) -> Setup:
+    rows, held = len(sides[0].mean), chosen.part("fixed")
     if not set(held.content) < set(model.names):
         raise chosen.fault("fixed", "must name some of the parameters")
     fixed = tuple(k for k, name in enumerate(model.names) if name in held.content)
@@ -134,28 +144,38 @@ def _read_setup(chosen: Fields, inputs: Fields, sides: tuple[Readings, ...], mod
             second_order=chosen.flag("second_order"),
             relative_to=chosen.text("relative_to", "observed", "fitted"),
             fixed=fixed,
-            implicit=implicit,
         ),
+        roles=Roles.alike(len(sides)) if implicit else X_AND_Y,
     )
 
 
-def _read_state(fields: Fields, results: Fields, setup: Setup) -> State:
-    options, free, points = setup.options, len(setup.free), (len(setup.variables), len(setup.variables[0]))
-    components = 1 if options.rescale else len(setup.estimated) + options.excess
+def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None, Any]:
+    fields, results, written_by = map(whole.part, ("solution", "results", "written_by"))
+    options, free, points = setup.options, len(setup.free), (len(setup.sides), setup.rows)
+    components = len(shown(setup))
+
+    def placed(values: np.ndarray, axes: int) -> Any:
+        """With zeros for the components that are not stored."""
+        count = len(components_of(setup))
+        whole = np.zeros((count,) * axes + values.shape[axes:])
+        whole[np.ix_(*[np.array(shown(setup), int)] * axes)] = values
+        return whole
+
+    work: list[Any] = [np.int32(written_by.count(key, 0) if key in written_by.content else 0) for key in Effort._fields]
     frame = None
     if fields.has("frame"):
-        if options.fixed or not setup.model.automatic_start:
+        if not takes_frame(setup.model, options.fixed):
             raise fields.fault("frame", "must be null for this model")
         frame = Frame(*(fields.part("frame").array(key) for key in ("x0", "y0", "scale")))
     # With as many points as parameters, whatever the residuals would have estimated is not finite.
     solution = Solution(
         params=fields.array("coefficients", (free,)),
         shift=tuple(fields.array("shifts", points)),
-        theta=fields.array("components", (components,)),
-        spread=fields.array("components_cov_root", (components, components), finite=False),
+        theta=placed(fields.array("components", (components,)), 1),
+        spread=placed(fields.array("components_cov_root", (components, components), finite=False), 2),
         basis=fields.array("coefficients_cov_root", (free, free)),
         expansion=Expansion(
-            first=fields.array("cov_derivatives", (components, free, free), finite=False),
+            first=placed(fields.array("cov_derivatives", (components, free, free), finite=False), 1),
             bias=fields.array("cov_bias", (free, free), finite=False),
         ),
         chi2=results.array("chi2"),
@@ -163,14 +183,15 @@ def _read_state(fields: Fields, results: Fields, setup: Setup) -> State:
         from_residuals=np.array(fields.flag("from_residuals")),  # type: ignore[arg-type]
         exact=np.array(fields.flag("exact")),  # type: ignore[arg-type]
         status=np.array(Status.OK, np.int32),  # type: ignore[arg-type]
+        effort=Effort(*work),
     )
     if fields.has("levels") != (options.relative_to == "fitted"):
         raise fields.fault("levels", "must be given if relative_to is fitted, and only then")
-    return State(solution, frame, tuple(fields.array("levels", points)) if fields.has("levels") else None)
+    return solution, frame, tuple(fields.array("levels", points)) if fields.has("levels") else None
 
 
 def _read_estimates(fields: Fields, setup: Setup) -> Estimates:
-    results, p, count = fields.part("results"), len(setup.model.names), len(setup.variables) + setup.options.excess
+    results, p, count = fields.part("results"), len(setup.model.names), len(variance_names(setup))
 
     def numbers(key: str, *shape: int) -> Any:
         return results.array(key, shape, finite=False)

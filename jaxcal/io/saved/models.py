@@ -14,7 +14,7 @@ from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.models.builtin import Polynomial
 from jaxcal.calibration.models.formulas import Formula
 from jaxcal.calibration.models.functions import Function, trace
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.saved.fields import Fields
 from jaxcal.runtime.compiling import compiled
 
@@ -46,7 +46,7 @@ def write(fit: Fit) -> dict[str, Any]:
     content = describe(model) | {"equation": model.equation, "parameters": model.names}
     if isinstance(model, Function):
         points = _probe_points(fit)
-        values = _probe(fit._setup.options.implicit, model, points, fit.params)
+        values = not _probe(solved_of(fit).setup.is_curve, model, points, fit.params)
         content |= {"outputs": model.outputs, "probe_points": points, "probe_values": values}
     return content
 
@@ -72,7 +72,8 @@ def read(fields: Fields, function: Any, params: np.ndarray, variables: int | Non
 
 def _probe_points(fit: Fit) -> np.ndarray:
     """(m, variables): some of the objects, points between them, and points beyond them on both sides."""
-    sides = fit.readings if fit._setup.options.implicit else fit.readings[:1]
+    setup = solved_of(fit).setup
+    sides = [setup.x] if setup.is_curve else setup.sides
     means = np.stack([side.mean for side in sides], axis=1)
     ranks = np.linspace(0, len(means) - 1, PROBED_OBJECTS).round().astype(int)
     objects = means[np.argsort(means[:, 0])[ranks]]

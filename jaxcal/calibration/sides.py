@@ -1,0 +1,51 @@
+"""One instrument's readings as the estimator takes them: means, scatter and stated uncertainties."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcal.base.pytrees import pytree
+from jaxcal.calibration.type_b import Stated, rows_of
+
+
+class Replicates(NamedTuple):
+    counts: Any  # m_i, (n,)
+    squares: Any  # each object's sum of squared deviations, (n,); a study draws their weighted total alone, ()
+    values: Any  # (n, m), padded with NaN; None inside a study
+
+
+@pytree
+@dataclass(frozen=True)
+class Side:
+    mean: Any  # (n,)
+    replicates: Replicates | None
+    stated: Stated
+
+    @property
+    def counts(self) -> Any:
+        return np.ones(np.shape(self.mean)) if self.replicates is None else self.replicates.counts
+
+    @property
+    def values(self) -> Any:
+        return self.mean if self.replicates is None else self.replicates.values
+
+    def take(self, rows: Any) -> "Side":
+        """The given objects."""
+        mean, replicates = jax.tree.map(lambda leaf: rows_of(leaf, rows), (self.mean, self.replicates))
+        return Side(mean, replicates, self.stated.take(rows))
+
+    def restated(self, **changes: Any) -> "Side":
+        return replace(self, stated=replace(self.stated, **changes))
+
+    def pooled_variance(self) -> Any:
+        """The type A variance of each mean, (n,), from the side's own replicates."""
+        if self.replicates is None:
+            return 0 * self.mean
+        factors = self.stated.factors(self.mean)
+        return (self.replicates.squares / factors).sum() / (self.counts - 1).sum().clip(min=1) * factors / self.counts
+
+    def independent_variance(self) -> Any:
+        """The variance of each mean, (n,), without the errors that all objects share."""
+        return self.stated.independent_variance(self.mean) + self.pooled_variance()

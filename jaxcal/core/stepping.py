@@ -1,0 +1,110 @@
+"""Step control: how the Gauss-Newton step is stretched or damped, from what the last step did to chi-square.
+
+A value that is called empirical names the test, in tests/core/test_solver.py, that fails without it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcal.core import small
+from jaxcal.core.numerics import epsilon, safe_divide, secant_gain
+from jaxcal.core.problem import Problem, Variables
+
+SHORTER = 0.25
+MAX_LINEAR_GAIN = 20.0
+MIN_GAIN, MAX_GAIN = 0.1, 10.0
+# Marquardt's (1963) rule, with the usual limits of a trust region on the actual fall of chi-square over the predicted.
+GOOD, FAIR = 0.75, 0.25
+RELIEF_IF_GOOD, RELIEF_IF_FAIR, RELIEF_IF_POOR = 0.2, 0.7, 2.0
+HARDER = 3
+NEARLY_WHOLE = 0.8
+LARGE_RESIDUALS = 0.1
+SCALE_MEMORY = 0.8
+CAUTIOUS_DAMPING = 10.0
+
+
+class Point(NamedTuple):
+    """The linearised model at some parameters."""
+
+    params: Array
+    shift: Variables
+    chi2: Array  # infinite if the true values did not settle
+    lower: Array  # the Cholesky factor of the normal matrix
+    coordinates: Array  # the Gauss-Newton step in standard uncertainties
+    distance: Array  # its squared length
+
+    @property
+    def norms(self) -> Array:
+        """The lengths of the design's whitened columns: how much each parameter matters."""
+        return jnp.sqrt(jnp.sum(self.lower**2, axis=1))
+
+    def along(self, change: Array) -> Array:
+        """A change of the parameters, in standard uncertainties."""
+        return jnp.sum(self.lower * change[:, None], axis=0)
+
+
+class Control(NamedTuple):
+    gain: Array  # the step's multiplier, by the secant rule
+    damping: Array  # Levenberg and Marquardt's; only for models that are nonlinear in their parameters
+    scales: Array  # of the damping, (p,)
+
+
+class Trial(NamedTuple):
+    """One step, and what became of it."""
+
+    old: Point
+    new: Point
+    change: Array
+    first: Array  # there was no old point: this pass only evaluates the start
+    accepted: Array
+    level: Array  # rounding hides the difference in chi-square
+
+
+def initial_control(start: Array, cautious: Array | bool) -> Control:
+    one = jnp.ones((), start.dtype)
+    return Control(one, one * CAUTIOUS_DAMPING * cautious, jnp.zeros_like(start))
+
+
+def propose(problem: Problem, point: Point, control: Control) -> Array:
+    """The change of the parameters to try next."""
+    lower, coordinates = point.lower, point.coordinates
+    if not problem.linear:
+        penalty = jnp.pad(jnp.diag(jnp.sqrt(control.damping) * control.scales), ((0, 1), (0, 0)))
+        lower, coordinates, _ = small.orthogonalise((jnp.concatenate([lower, coordinates[None]]), penalty))
+    return -control.gain * small.solve_lower(lower, coordinates, transposed=True)
+
+
+def adapt(problem: Problem, control: Control, trial: Trial, rejections: Array, cautious: Array | bool) -> Control:
+    """The control for the next pass, after so many ``rejections`` in a row before this one."""
+    slope, new_slope = (jnp.sum(point.along(trial.change) * point.coordinates) for point in (trial.old, trial.new))
+    secant = secant_gain(safe_divide(new_slope, slope))
+    if problem.linear:
+        shorter = jnp.where(secant < 2 * SHORTER, secant, SHORTER)
+        gain = jnp.where(trial.first, 1, control.gain * jnp.where(trial.accepted, secant, shorter))
+        return control._replace(gain=jnp.minimum(gain, MAX_LINEAR_GAIN))
+
+    # Gauss-Newton is slow where the residuals are large beside the step. Undamped steps are then stretched.
+    old, length = trial.old, jnp.sum(trial.old.along(trial.change) ** 2)
+    undamped = trial.accepted & ~trial.first & (length >= NEARLY_WHOLE * control.gain**2 * old.distance)
+    stretched = undamped & (old.distance <= LARGE_RESIDUALS * old.chi2)
+    gain = jnp.where(stretched, (control.gain * secant).clip(MIN_GAIN, MAX_GAIN), 1)
+
+    fall = jnp.where(trial.level, slope + new_slope, trial.new.chi2 - old.chi2)
+    quality = safe_divide(fall, 2 * slope + length)
+    relief = jnp.where(quality > FAIR, RELIEF_IF_FAIR, RELIEF_IF_POOR)
+    relief = jnp.where(stretched | (quality > GOOD), RELIEF_IF_GOOD, relief)
+    scales = jnp.where(trial.accepted, jnp.maximum(SCALE_MEMORY * control.scales, trial.new.norms), control.scales)
+    # Damping of this size about halves the step along the direction that the data determine least.
+    weakest = jnp.min(jnp.where(scales > 0, safe_divide(jnp.diagonal(old.lower), scales), 1)) ** 2
+    harder = jnp.maximum(control.damping * (HARDER + rejections), jnp.maximum(weakest / 2, epsilon(gain) ** 2))
+    damping = jnp.where(trial.accepted, control.damping * relief, jnp.where(control.gain > 1, control.damping, harder))
+    kept = jnp.where(trial.first, _relative_scales(trial.new), control.scales)
+    return Control(gain, damping, jnp.where(cautious, kept, scales))
+
+
+def _relative_scales(start: Point) -> Array:
+    """Scales that measure each parameter's steps against its start value."""
+    sizes = jnp.abs(start.params)
+    return jnp.where(sizes == 0, start.norms, safe_divide(jnp.max(start.norms * sizes), sizes))

@@ -1,0 +1,129 @@
+"""How an instrument reads, in a simulated experiment."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import pytree, static
+from jaxcal.calibration.sides import Replicates, Side
+from jaxcal.calibration.type_b import HasStated, Stated
+from jaxcal.runtime.host import shielded
+
+
+class Law(NamedTuple):
+    """The shape of an instrument's errors."""
+
+    name: str = "normal"
+    dof: float | None = None
+
+
+@pytree
+@dataclass(frozen=True)
+class Behaviour:
+    """The checked arguments of an ``Instrument``."""
+
+    sd: Any
+    replicates: Any
+    stated: Stated
+    law: Law = static()
+    replicated: bool = static()
+
+    def keywords(self) -> dict[str, Any]:
+        law = {} if self.law == Law() else {"distribution": self.law.name, "dof": self.law.dof}
+        return {"sd": self.sd, "replicates": self.replicates} | self.stated.keywords() | law
+
+    def expected(self, true: Any) -> Side:
+        """Its readings of objects at ``true`` if every error were zero, with the scatter that is expected."""
+        if not self.replicated:
+            return Side(true, None, self.stated)
+        counts = self.replicates + 0 * true
+        squares = (counts - 1) * self.sd**2 * self.stated.factors(true)
+        return Side(true, Replicates(counts, squares, None), self.stated)
+
+
+@shielded
+@jax.tree_util.register_pytree_node_class
+class Instrument(HasStated):
+    """How an instrument reads, in a simulated experiment.
+
+    Args:
+        sd: the true standard deviation of one reading (type A). A fit is never told it, and can only estimate it from
+            replicates or residuals; an uncertainty that the analyst knows is ``u``.
+        replicates: readings of each object, one number or (n,).
+        distribution: "normal", "rectangular" or "t", for all of its errors, always with the stated variances.
+        dof: the degrees of freedom of "t", above 2.
+
+    The other keywords are those of ``Readings``.
+    """
+
+    _behaviour: Behaviour
+
+    def __init__(
+        self,
+        sd: Any = 0.0,
+        replicates: Any = 1,
+        *,
+        u: Any = None,
+        u_rel: Any = None,
+        u_common: Any = None,
+        u_rel_common: Any = None,
+        cov: Any = None,
+        variance_factors: Any = None,
+        distribution: str = "normal",
+        dof: float | None = None,
+    ) -> None:
+        validate.require_float64()
+        sd, replicates = validate.as_uncertainty("sd", sd), validate.as_finite("replicates", replicates)
+        if sd.ndim:
+            raise InputError("sd must be one number: let it vary between objects with variance_factors")
+        traced = validate.is_traced(replicates)
+        validate.require("replicates", replicates, (replicates >= 1) & (replicates % 1 == 0), "it must be 1, 2, 3, ...")
+        validate.as_choice("distribution", distribution, ("normal", "rectangular", "t"))
+        if (distribution == "t") != (dof is not None) or (dof is not None and not 2 < dof < np.inf):
+            raise InputError(f"dof is {dof!r}: distribution='t', and no other, needs a finite dof above 2")
+        stated = Stated.checked(
+            None, cov, variance_factors, u=u, u_rel=u_rel, u_common=u_common, u_rel_common=u_rel_common
+        )
+        law = Law(distribution, None if dof is None else float(dof))
+        replicated = traced or bool(np.max(replicates, initial=1) > 1)
+        vars(self)["_behaviour"] = Behaviour(sd, replicates, stated, law, replicated)
+
+    def tree_flatten(self) -> tuple[tuple[Behaviour], None]:
+        return (self._behaviour,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Instrument":
+        instrument = object.__new__(cls)
+        (vars(instrument)["_behaviour"],) = children
+        return instrument
+
+    sd = property(lambda self: self._behaviour.sd)
+    replicates = property(lambda self: self._behaviour.replicates)
+    distribution = property(lambda self: self._behaviour.law.name)
+    dof = property(lambda self: self._behaviour.law.dof)
+
+    @property
+    def _stated(self) -> Stated:
+        return self._behaviour.stated
+
+    def replace(self, **changes: Any) -> "Instrument":
+        """A copy with some arguments changed."""
+        return Instrument(**(self._behaviour.keywords() | changes))
+
+    def __repr__(self) -> str:
+        given = (f"{name}={shortened(value)}" for name, value in self._behaviour.keywords().items())
+        return f"Instrument({', '.join(given)})"
+
+
+def behaviour_of(instrument: Instrument) -> Behaviour:
+    return instrument.tree_flatten()[0][0]
+
+
+def shortened(value: Any) -> str:
+    if isinstance(value, np.ndarray | jax.Array) and not validate.is_traced(value):
+        return np.array2string(np.asarray(value), separator=", ", threshold=20, formatter={"all": "{:g}".format})
+    return repr(value)
