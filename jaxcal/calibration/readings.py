@@ -142,8 +142,9 @@ def _reduce(name: str, values: Any) -> tuple[Any, Replicates | None]:
     validate.require(name, values, ~xp.isinf(values), "a reading must be finite; pad with NaN")
     validate.require(f"the number of readings in {name}", counts, counts > 0, "an object needs at least one reading")
     # Deviations from one of the readings are exactly zero for identical replicates.
-    anchor = xp.where(present, values, -np.inf).max(axis=1, keepdims=True)
-    anchor = anchor if xp is np else jax.lax.stop_gradient(anchor)
+    anchor = xp.where(present, values if xp is np else jax.lax.stop_gradient(values), -np.inf).max(
+        axis=1, keepdims=True
+    )
     deviations = xp.where(present, values, anchor) - anchor
     offset = deviations.sum(axis=1) / counts
     squares = xp.where(present, (deviations - offset[:, None]) ** 2, 0).sum(axis=1)

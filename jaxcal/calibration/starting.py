@@ -63,7 +63,7 @@ def make_start(setup: Setup, levels: Variables) -> Start:
         )
         return Start(Task(problem, evidence, tries, theta, from_residuals), None, jnp.array(True))
 
-    variances = lax.stop_gradient(_rough_variances(setup, problem, theta))
+    variances = _rough_variances(setup, *lax.stop_gradient((problem, theta)))
     weights = problem.masked(1 / variances)
     around = frame_around(setup.model, setup.x.mean, setup.y.mean, weights)
     frame = around if takes_frame(setup.model, setup.options.fixed) else None

@@ -45,7 +45,7 @@ def _interpolate(level: Array, objects: Array, values: Any) -> Array:
     if np.ndim(values) == 0:
         return values
     order = jnp.argsort(objects)
-    low, width = jax.lax.stop_gradient((jnp.min(objects), jnp.ptp(objects)))
+    low, width = (measure(jax.lax.stop_gradient(objects)) for measure in (jnp.min, jnp.ptp))
     return jnp.interp(safe_divide(level - low, width), safe_divide(objects[order] - low, width), values[order])
 
 

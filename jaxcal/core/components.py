@@ -18,7 +18,7 @@ from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step
 from jaxcal.core.terms import variance
 
-# A variance falls by no more than this factor in one step, so that it stays positive.
+# A variance falls by no more than this factor in one step, so that it stays positive; any factor above 1 would do.
 STEEPEST_FALL = 5
 
 

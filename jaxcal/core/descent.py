@@ -2,7 +2,7 @@
 
 Every length is measured in standard uncertainties, so that no result depends on units. Tolerances are powers of the
 precision eps, so that they serve float32 too; the figures beside them are for float64. A value that is called
-empirical names the test, in tests/core/test_solver.py, that fails without it.
+empirical names the test, in tests/core/test_solver.py, that pins it.
 """
 
 from typing import NamedTuple
@@ -17,20 +17,28 @@ from jaxcal.core.problem import Problem, Variables, rounding_floor, take_step
 from jaxcal.core.projection import nearest
 from jaxcal.core.stepping import Control, Point, Trial
 
-MAX_PASSES = 2000
-MAX_LINEAR_PASSES = 200
+# Limits that end a descent which is going nowhere. A long curved valley takes hundreds of passes (test_far_starts).
+MAX_PASSES, MAX_LINEAR_PASSES = 2000, 200
+# So many refusals in a row shorten a step to 4^-30, below eps.
 MAX_REJECTIONS = 30
-MAX_STALLS = 4
+# The target, for the squared step that is left: 3e-20, so that the estimates are within 2e-10 of their uncertainty.
 ARRIVED = 1.25
+# A squared step below 2e-12 is taken unchecked. The linearisation's error is of that order, far below the step itself.
 LAST_STEP = 0.75
+# Chi-square holds half of the digits of a minimum's place, so a squared step of 2e-9 is where it stops being a guide.
 STATIONARY = 0.55
-ABOVE_FLOOR = 1e3
-LEVEL = 0.45
+# A model may lose digits inside itself. Then chi-square differs by up to 9e-8 of itself between equally good points,
+# the step can stay 30 times above the estimated rounding, and it stops shrinking. All three are empirical:
+# test_a_model_that_loses_digits.
+LEVEL, ABOVE_FLOOR, MAX_STALLS = 0.45, 1e3, 4
+# A step after which a parameter keeps less than this share of its effect has run onto a plateau. Empirical:
+# test_far_starts.
 PLATEAU = 0.02
-SAME_MINIMUM = 0.4
+# A line 4e8 times as steep as the data's own scale is vertical: its fitted true x has half of the digits left.
 VERTICAL = 0.55
-STEEP = 100
-UPRIGHT = 0.36
+# So is one that is 100 times as steep and within 2e-6 uncertainties of the vertical, which is as close as LAST_STEP
+# lets a descent come. Empirical: test_vertical_lines_are_refused.
+STEEP, UPRIGHT = 100, 0.36
 
 
 class Effort(NamedTuple):
@@ -187,7 +195,7 @@ def descend(
 
 def better(best: Minimum, other: Minimum) -> Minimum:
     """The lower of a minimum and a restart's, even unconverged: failing is better than reporting a local one."""
-    margin = epsilon(best.chi2) ** SAME_MINIMUM
+    margin = epsilon(best.chi2) ** LEVEL
     handicap = jnp.where((best.status != Status.OK) & (other.status == Status.OK), 1 + margin, 1 - margin)
     effort = best.effort.plus(other.effort._replace(restarts=other.effort.restarts + 1))
     return choose(~(other.chi2 >= best.chi2 * handicap), other, best)._replace(effort=effort)

@@ -19,7 +19,7 @@ from jaxcal.core.problem import Problem, Step, Variables, rounding_floor, take_s
 from jaxcal.core.search import Task, Unknowns, search
 from jaxcal.core.terms import multiply
 
-# The search's answer is checked at a fresh linearisation, where the step may be this much longer, squared.
+# The search's answer is checked at a fresh linearisation, where rounding may make the step ten times as long.
 RECHECK = 100
 # Residuals of up to four times what rounding is expected to leave are rounding.
 EXACT = 4**2

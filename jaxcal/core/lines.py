@@ -15,9 +15,10 @@ from jaxcal.core.problem import Line, Problem, Step, linearise, project_once
 # Z(b + e) <= Z(b) (1 + |e| sqrt(kappa))^2 for kappa = max Vx / Z. So if the slope's information exceeds
 # K kappa chi2, any slope that does better changes no point's uncertainty by more than 4 / (K - 1): it is this minimum.
 CERTAIN = 30.0
+# Neighbouring starts differ by this factor in slope, and so by no more in any point's uncertainty. Empirical: see
+# test_a_minimum_between_the_extreme_slopes. So many of them span nine decades; a wider range is spanned more thinly.
 SPACING = math.log(2.5)
 MAX_SLOPES = 24
-BEYOND = 30
 # The share of the slope's information that is kept, however noisy x is. The expansion has failed long before.
 LEAST_INFORMATION = 1 / 20
 
@@ -39,13 +40,9 @@ def global_minimum(problem: Problem, line: Line, theta: Array, found: Minimum, u
         low, high = jnp.minimum(jnp.min(ratios), natural), jnp.maximum(jnp.max(ratios), natural)
         intervals = jnp.clip(jnp.round((high - low) / SPACING), 1, MAX_SLOPES - 1)
         slope = (1 - 2 * (attempt % 2)) * jnp.exp(low + (high - low) * (attempt // 2) / intervals)
-        last = attempt >= 2 * (intervals + 1)
-        # A descent that ran into the vertical goes on from its other side.
-        slope = jnp.where(last, -BEYOND * jnp.sign(best.params[-1]) * jnp.exp(high), slope)
         other = descend(problem, theta, _best_at_slope(problem, theta, found.params, slope), (), unit)
         best = better(best, other)
-        more = attempt + 1 < 2 * (intervals + 1) + (best.status != Status.OK)
-        return best, attempt + 1, ~more
+        return best, attempt + 1, ~(attempt + 1 < 2 * (intervals + 1))  # NaN ends it too
 
     return lax.while_loop(lambda state: ~state[2], retry, (found, jnp.array(0, jnp.int32), certain))[0]
 

@@ -47,9 +47,12 @@ def at_most(value: Any, bound: Any) -> Array:
     return jnp.where(value > bound, bound, value)
 
 
-def secant_gain(rate: Array, least: float = 0.1, most: float = 4.0) -> Array:
-    """If each step is ``rate`` times the one before, the multiple of a step that goes all the way, within limits."""
-    return 1 / (1 - rate.clip(1 - 1 / least, 1 - 1 / most))
+def secant_gain(rate: Array, most: float = 4.0) -> Array:
+    """If each step is ``rate`` times the one before, the multiple of a step that goes all the way.
+
+    The rate is measured on one step, so it is trusted to shorten a step tenfold, or to lengthen it ``most`` times.
+    """
+    return 1 / (1 - rate.clip(-9, 1 - 1 / most))
 
 
 def only_present(present: Array | None, values: Array) -> Array:

@@ -8,11 +8,13 @@ from jax import Array, lax
 from jaxcal.core.numerics import choose, epsilon, safe_divide, secant_gain
 from jaxcal.core.problem import ROUNDINGS, Problem, Variables, project_once
 
-MAX_PASSES = 60
-MAX_FIRST_PASSES = 8
-SETTLED = 1e-6
+# The values that are called empirical are pinned by the named tests in tests/core/test_solver.py.
+# The true values are settled when their squared move is this share of the parameters' last one, which may take so many
+# passes. Empirical: test_noisy_parabolas.
+SETTLED, MAX_PASSES = 1e-6, 60
+# Or when the move stops shrinking below this power of eps (1e-8) times chi-square: test_a_model_that_loses_digits.
 STALLED = 0.5
-LEAST_SHARE = 1e-3
+# A move that leaves the model's domain is cut to this share. Empirical: test_true_values_near_the_edge_of_a_domain.
 SHORTER = 0.25
 
 
@@ -41,7 +43,7 @@ def nearest(problem: Problem, theta: Array, params: Array, guess: Variables, sca
         move = jnp.stack(projection.shift) - trial
         size = jnp.sum(weights * move**2)
         rate = safe_divide(jnp.sum(weights * move * state.move, axis=0), jnp.sum(weights * state.move**2, axis=0))
-        share = jnp.where(jnp.isinf(state.size), 1, jnp.clip(state.share * secant_gain(rate, most=2), LEAST_SHARE, 1))
+        share = jnp.where(jnp.isinf(state.size), 1, jnp.minimum(state.share * secant_gain(rate, most=2), 1))
         chi2 = projection.chi2
         stalled = (size >= state.size) & (size <= eps**STALLED * chi2)
         settled = (size <= SETTLED * jnp.minimum(scale, chi2) + floor) | stalled
@@ -53,7 +55,7 @@ def nearest(problem: Problem, theta: Array, params: Array, guess: Variables, sca
 
     start = jnp.stack(guess)
     state = lax.while_loop(
-        lambda state: ~state.settled & (state.passes < jnp.where(jnp.isinf(state.size), MAX_FIRST_PASSES, MAX_PASSES)),
+        lambda state: ~state.settled & (state.passes < MAX_PASSES),
         improve,
         _State(
             0 * start, start, jnp.ones_like(start[0]), jnp.full_like(floor, jnp.inf), jnp.array(False), jnp.array(0)

@@ -1,6 +1,6 @@
 """The search for the estimates: descents for the parameters, in turn with scoring steps for the variance components.
 
-A value that is called empirical names the test, in tests/core/test_solver.py, that fails without it.
+A value that is called empirical names the test, in tests/core/test_solver.py, that pins it.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,11 @@ from jaxcal.core.numerics import epsilon, safe_divide, safe_sqrt, secant_gain
 from jaxcal.core.problem import Problem, Variables, take_step
 
 MAX_ROUNDS = 1000
+# The components are settled when their squared step is this power of eps (7e-22): finer than the parameters', whose
+# weights they are.
 SCORED = 1.35
-MAX_GAIN = 8.0
-LEAST_SECANT = 0.05
+# A step that undoes more than half of the one before is a swing, and halves the gain for good. Empirical:
+# test_scoring_steps_that_swing.
 SWING = -0.5
 
 
@@ -71,7 +73,7 @@ def _alternate(task: Task, state: _Round) -> _Round:
     done = (size <= eps**SCORED) | stalled
     rate = safe_divide(jnp.sum(move * state.move), before)
     ceiling = jnp.where(rate < SWING, state.gain / 2, state.ceiling)
-    gain = jnp.minimum(state.gain * secant_gain(rate, least=LEAST_SECANT), ceiling)
+    gain = jnp.minimum(state.gain * secant_gain(rate), ceiling)
     unknowns = Unknowns(found.params, found.shift, jnp.where(done, theta, _move(theta, update, gain, ceiling)))
     return _Round(unknowns, move, gain, ceiling, found.status, state.effort.plus(found.effort), done, state.rounds + 1)
 
@@ -86,7 +88,7 @@ def search(task: Task) -> tuple[Unknowns, tuple[Array, Effort]]:
     state = lax.while_loop(
         lambda state: ~state.done & (state.status == Status.OK) & (state.rounds < MAX_ROUNDS),
         lambda state: _alternate(task, state),
-        _Round(start, jnp.zeros_like(task.theta), one, MAX_GAIN * one, zero, Effort.none(), jnp.array(False), zero),
+        _Round(start, jnp.zeros_like(task.theta), one, jnp.inf * one, zero, Effort.none(), jnp.array(False), zero),
     )
     status = jnp.where(state.done | (state.status != Status.OK), state.status, Status.NOT_CONVERGED)
     return state.unknowns, (status, state.effort)

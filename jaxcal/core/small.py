@@ -11,6 +11,8 @@ from jaxcal.core.numerics import epsilon, safe_divide, safe_sqrt
 
 # k vectors that are stored in pieces, each piece of shape (k, length).
 Vectors = tuple[Array, ...]
+# What Gram-Schmidt leaves of a dependent vector is rounding, eps^2 of its square. This power (1e-22) allows 5e4 times
+# that in length, and still passes the powers of x up to the degree 20.
 DEPENDENT = 1.4
 
 

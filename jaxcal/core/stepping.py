@@ -1,6 +1,6 @@
 """Step control: how the Gauss-Newton step is stretched or damped, from what the last step did to chi-square.
 
-A value that is called empirical names the test, in tests/core/test_solver.py, that fails without it.
+A value that is called empirical names the test, in tests/core/test_solver.py, that pins it.
 """
 
 from typing import NamedTuple
@@ -12,16 +12,18 @@ from jaxcal.core import small
 from jaxcal.core.numerics import epsilon, safe_divide, secant_gain
 from jaxcal.core.problem import Problem, Variables
 
+# A refused step of a linear model is cut by the secant rule. Where that would not halve it, it is cut to a quarter.
 SHORTER = 0.25
-MAX_LINEAR_GAIN = 20.0
-MIN_GAIN, MAX_GAIN = 0.1, 10.0
-# Marquardt's (1963) rule, with the usual limits of a trust region on the actual fall of chi-square over the predicted.
-GOOD, FAIR = 0.75, 0.25
-RELIEF_IF_GOOD, RELIEF_IF_FAIR, RELIEF_IF_POOR = 0.2, 0.7, 2.0
-HARDER = 3
-NEARLY_WHOLE = 0.8
-LARGE_RESIDUALS = 0.1
+# Damping follows the actual fall of chi-square over the predicted one, with the usual limits of a trust region
+# (Nocedal and Wright, Numerical Optimization, algorithm 4.1). The factors are empirical: test_far_starts.
+GOOD, POOR = 0.75, 0.25
+RELIEF_IF_GOOD, PENALTY_IF_POOR, PENALTY_IF_REFUSED = 0.2, 2.0, 3.0
+# A step is stretched only if damping left this share of its squared length, and that length is below this share of
+# chi-square. Empirical: test_far_starts, which counts the passes.
+NEARLY_WHOLE, LARGE_RESIDUALS = 0.8, 0.1
+# The damping's scales forget this slowly how much each parameter once mattered. Empirical: test_far_starts.
 SCALE_MEMORY = 0.8
+# The first step of a cautious descent is about a tenth of Gauss-Newton's. Empirical: test_far_starts.
 CAUTIOUS_DAMPING = 10.0
 
 
@@ -83,22 +85,24 @@ def adapt(problem: Problem, control: Control, trial: Trial, rejections: Array, c
     if problem.linear:
         shorter = jnp.where(secant < 2 * SHORTER, secant, SHORTER)
         gain = jnp.where(trial.first, 1, control.gain * jnp.where(trial.accepted, secant, shorter))
-        return control._replace(gain=jnp.minimum(gain, MAX_LINEAR_GAIN))
+        return control._replace(gain=gain)
 
     # Gauss-Newton is slow where the residuals are large beside the step. Undamped steps are then stretched.
     old, length = trial.old, jnp.sum(trial.old.along(trial.change) ** 2)
     undamped = trial.accepted & ~trial.first & (length >= NEARLY_WHOLE * control.gain**2 * old.distance)
     stretched = undamped & (old.distance <= LARGE_RESIDUALS * old.chi2)
-    gain = jnp.where(stretched, (control.gain * secant).clip(MIN_GAIN, MAX_GAIN), 1)
+    gain = jnp.where(stretched, control.gain * secant, 1)
 
     fall = jnp.where(trial.level, slope + new_slope, trial.new.chi2 - old.chi2)
     quality = safe_divide(fall, 2 * slope + length)
-    relief = jnp.where(quality > FAIR, RELIEF_IF_FAIR, RELIEF_IF_POOR)
+    relief = jnp.where(quality > POOR, 1, PENALTY_IF_POOR)
     relief = jnp.where(stretched | (quality > GOOD), RELIEF_IF_GOOD, relief)
     scales = jnp.where(trial.accepted, jnp.maximum(SCALE_MEMORY * control.scales, trial.new.norms), control.scales)
     # Damping of this size about halves the step along the direction that the data determine least.
     weakest = jnp.min(jnp.where(scales > 0, safe_divide(jnp.diagonal(old.lower), scales), 1)) ** 2
-    harder = jnp.maximum(control.damping * (HARDER + rejections), jnp.maximum(weakest / 2, epsilon(gain) ** 2))
+    harder = jnp.maximum(
+        control.damping * (PENALTY_IF_REFUSED + rejections), jnp.maximum(weakest / 2, epsilon(gain) ** 2)
+    )
     damping = jnp.where(trial.accepted, control.damping * relief, jnp.where(control.gain > 1, control.damping, harder))
     kept = jnp.where(trial.first, _relative_scales(trial.new), control.scales)
     return Control(gain, damping, jnp.where(cautious, kept, scales))

@@ -213,6 +213,31 @@ def test_no_root_several_roots_and_extrapolation():
     assert_allclose(fit.inverse(1e-6).roots[:2], [2.999, 3.001], rtol=1e-8)
 
 
+def test_inverses_that_are_a_ray_or_several_intervals():
+    y = 10 * (1 - np.exp(-0.5 * LEVELS))
+    saturating = stated(LEVELS, y, 0.0, 0.1, model=jc.models.formula("a * (1 - exp(-b * x))"), start=[9, 1])
+    dipping = stated(X, (X - 7.6) ** 2, 0.0, 0.3, model=QUADRATIC)
+    wavy = stated(LEVELS, (LEVELS - 3) ** 2 * (LEVELS - 8), 0.0, 0.3, model=jc.models.polynomial(3))
+    for fit, new, u, kind in [
+        (saturating, 9.9, 0.1, "ray"),
+        (wavy, 0.3, 0.3, "several intervals"),
+        (dipping, 20, 0.3, "interval"),
+    ]:
+        found, grid = fit.inverse(new), np.linspace(1, 40, 3901)
+        band = fit.band(grid, simultaneous=False)
+        inside = np.abs(band.value - new) <= 1.959964 * np.hypot(band.u, u)
+        assert found.kind == kind and np.array_equal(found.contains(grid)[grid < 11], inside[grid < 11])
+    assert saturating.inverse(9.9).upper == np.inf and saturating.inverse(9.9).contains(1e6)
+
+
+@pytest.mark.parametrize(
+    "contrast", [[[1, 2], [2, 4]], [[1, 0], [0, 0]], [[1, 0], [0, 1], [1, 1]], [[1e-30, 1], [1, 1e30]]]
+)
+def test_a_contrast_with_dependent_rows_is_refused(contrast):
+    with pytest.raises(jc.InputError, match=f"row {len(contrast)} of contrast.*depends on the rows before"):
+        stated().test(np.zeros(len(contrast)), contrast)
+
+
 def test_a_common_error_far_above_the_independent_ones():
     y = 5 - 0.5 * X + 1e-6 * (Y - 5.48 + 0.48 * X)
     plain = stated(y=y, u_x=U_X * 1e-6, u_y=U_Y * 1e-6)

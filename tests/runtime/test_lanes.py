@@ -42,7 +42,31 @@ def loops(a):
     return count, grown, never, lax.cond(a[0, 0] > 0, jnp.sin, jnp.cos, a[1]), jax.random.normal(key, (2,))
 
 
-@pytest.mark.parametrize("function", [shapes, algebra, loops])
+def other_types(a):
+    v, small = a[0], (40 * a[1]).astype(jnp.int8)
+    z = a[0, :2] + 1j * a[1, :2]
+    return [
+        (v > -1) @ (v > -2),
+        (9 * v).astype(jnp.int32) @ (9 * v).astype(jnp.int32),
+        jnp.dot(small, small, preferred_element_type=jnp.int32),
+        v.astype("float32") @ v,
+        jnp.linalg.cholesky(jnp.outer(z, z.conj()) + jnp.eye(2)),
+        lax.broadcast_in_dim(a[:2, :3], (3, 2), (1, 0)),
+    ]
+
+
+def not_finite(a):
+    v, lower = a[0, :2], jnp.tril(a[:4, :4])
+    return [
+        jnp.zeros(2) / (v - v),
+        jnp.arange(2.0) * jnp.log(jnp.maximum(v, 0)),
+        1 / (np.array([0.0, -0.0, 0.0, -0.0]) * a[0, :4] ** 2),
+        jnp.linalg.cholesky(a[:3] @ a[:3].T - jnp.diag(jnp.array([0.0, 0.0, 4.0]))),
+        lax.linalg.triangular_solve(lower, a[:4, :1].at[2].set(jnp.nan), left_side=True, lower=True),
+    ]
+
+
+@pytest.mark.parametrize("function", [shapes, algebra, loops, other_types, not_finite])
 def test_equals_vmap(function):
     batch = np.random.default_rng(0).normal(size=(5, 6, 8))
     got, want = jax.jit(lambda b: (lanes_last(function, b), jax.vmap(function, -1, -1)(b)))(batch)

@@ -71,6 +71,16 @@ def test_exact_intervals_cover(interval):
     assert_allclose((found.rate - 0.8) / found.stderr, 0, atol=4)
 
 
+def test_multiple_use_coverage_is_that_of_its_intervals_on_numpy_data():
+    experiment = jc.Experiment(LEVELS, [1, 2], jc.Instrument(u=0.5), jc.Instrument(u=0.05))
+    found = jc.coverage(KEY, experiment, 8192, 0.5, interval="multiple", at=3.0)
+    rng, holds = np.random.default_rng(0), []
+    for x, y in rng.normal(size=(300, 2, 10)):
+        fit = jc.fit(jc.Readings(LEVELS + 0.5 * x, u=0.5), jc.Readings(1 + 2 * LEVELS + 0.05 * y, u=0.05))
+        holds.append(np.mean(fit.predict_multiple(3 + 0.5 * rng.normal(size=50), alpha=0.5).contains(7.0)))
+    assert 0.49 < found.rate < 0.99 and abs(found.rate - np.mean(holds)) < 4 * np.hypot(found.stderr, stats.sem(holds))
+
+
 def test_second_order_restores_coverage_with_noisy_unequal_and_correlated_errors():
     u = np.tile([1.0, 1.8], 50)
     experiment = jc.Experiment(np.linspace(0, 5, 100), [0, 1], jc.Instrument(u=u), jc.Instrument(u=2.0), corr_xy=-0.3)

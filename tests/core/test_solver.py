@@ -1,0 +1,89 @@
+"""The solver on hard problems. These tests pin its empirical values, so a limit here is tight on purpose."""
+
+import hard_problems as hard
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import LEVELS, stated
+from scipy.optimize import least_squares
+
+import jaxcal as jc
+
+
+@pytest.mark.parametrize(
+    ("name", "misses", "passes", "passes_from_the_truth"),
+    [("growth", 20, 95, 6.2), ("rational", 18, 350, 7.2), ("decay", 38, 800, 57)],
+)
+def test_far_starts(name, misses, passes, passes_from_the_truth):
+    far, near = hard.far_starts(name)
+    assert not near.status.any()
+    assert np.sum(~(far.chi2 <= near.chi2 * (1 + 1e-6))) <= misses
+    assert far.passes.mean() < passes and near.passes.mean() < passes_from_the_truth
+
+
+def test_noisy_parabolas():
+    found = hard.noisy_parabolas()
+    assert not found.status.any() and found.passes.mean() < 11.5
+
+
+def test_true_values_near_the_edge_of_a_domain():
+    found = hard.near_a_domains_edge()
+    assert not found.status.any() and found.passes.max() <= 12
+
+
+def test_a_model_that_loses_digits():
+    found = hard.a_model_that_rounds(0.05, np.geomspace(1e3, 1e8, 200))
+    assert not found.status.any()
+    assert_allclose(found.params, hard.a_model_that_rounds(0.05, np.zeros(200)).params, rtol=1e-4)
+    assert np.count_nonzero(hard.a_model_that_rounds(1e-12, np.geomspace(10, 1e3, 200)).status) < 30
+
+
+def test_vertical_lines_are_refused():
+    assert np.all(hard.vertical_lines().status == jc.Status.NOT_IDENTIFIED)
+
+
+def test_a_minimum_between_the_extreme_slopes():
+    x, y = np.array([0.57445, 0.51636, -1.80703, -1.32215]), np.array([1.01598, -1.83114, 0.29, -1.51697])
+    u_x, u_y = np.array([0.04708, 0.00751, 0.15177, 0.00133]), np.array([0.01095, 0.14019, 1.04545, 9.68799])
+    slope = np.tan(np.linspace(-1.57, 1.57, 200_001))[:, None]
+    weights, heights = 1 / (u_y**2 + (slope * u_x) ** 2), y - slope * x
+    level = np.sum(weights * heights, axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+    fit = stated(x, y, u_x, u_y)
+    assert_allclose(fit.chi2, np.min(np.sum(weights * (heights - level) ** 2, axis=1)), rtol=1e-5)
+    assert fit.restarts > 4
+
+
+def test_scoring_steps_that_swing():
+    assert not hard.swinging_excess().status.any()
+
+
+def test_an_easy_fit_tells_its_few_passes():
+    fit = stated(LEVELS, 2 * LEVELS + 0.1 * np.cos(LEVELS), 0.1, 0.1)
+    assert 2 <= fit.passes <= 4 and fit.restarts == 0
+
+
+def test_a_minimum_at_infinity_is_not_converged():
+    y = 3 * LEVELS + 0.01 * LEVELS**2  # it bends the other way, so the best curve is the limit of a line
+
+    def hyperbola(x, p):
+        return p[0] * x / (p[1] ** 2 + x)
+
+    with pytest.raises(jc.FitError, match="did not converge|cannot separate"):
+        jc.fit(LEVELS, y, hyperbola, start=[10, 1])
+    found = hard.each(
+        lambda y: jc.fit(LEVELS, jc.Readings(y, u=1e-3), lambda x, p: 1 / jnp.log(p[0]), start=[9.0]), -y[None]
+    )
+    assert found.status == jc.Status.NOT_CONVERGED and np.isnan(found.params).all()
+
+
+def test_the_cautious_restart_finds_what_the_first_descent_misses():
+    model, true, x, sd, _ = hard.CURVES["rational"]
+    y = np.asarray(model(x, np.array(true))) + sd * np.random.default_rng(0).normal(size=len(x))
+    want = least_squares(lambda p: np.asarray(model(x, p)) - y, true, xtol=1e-14, ftol=1e-14)
+    starts = true * 10 ** np.random.default_rng(1).uniform(-2.3, 2.3, (100, 4))
+    found = hard.each(lambda start: jc.fit(x, y, model, start=start), starts)
+    first = hard.first_descents(x, y, model, starts)
+    rescued = ~np.isclose(first, 2 * want.cost, rtol=1e-6) & np.isclose(found.chi2, 2 * want.cost, rtol=1e-6)
+    assert rescued.sum() >= 5 and np.all(found.restarts[rescued] == 1)
+    assert_allclose(found.params[rescued], np.tile(want.x, (rescued.sum(), 1)), rtol=1e-4)

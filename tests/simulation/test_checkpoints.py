@@ -1,0 +1,47 @@
+"""The files in checkpoints/ are never rewritten: they stand for what users have saved."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import saved_studies
+from numpy.testing import assert_allclose
+
+import jaxcal as jc
+
+# What the release that wrote format 1 gave for the whole studies.
+EXPECTED = {"coverage": [0.95001, 0.94841], "statistic": [0.2460090784321336, 0.2461047667290375]}
+
+
+def copied(name, tmp_path):
+    return shutil.copy(Path(__file__).with_name("checkpoints") / f"{name}.npz", tmp_path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", EXPECTED)
+def test_every_format_resumes_and_no_other_study_takes_it_up(name, version, tmp_path):
+    path, run, seen = copied(f"{name}_{version}", tmp_path), getattr(saved_studies, name), []
+    before = Path(path).read_bytes()
+    for other in ({"seed": 4}, {"runs": 20_000}):
+        with pytest.raises(jc.InputError, match="another study"):
+            run(checkpoint=path, **other)
+    assert Path(path).read_bytes() == before
+    with np.load(path) as stored:
+        done = 1024 * stored["blocks"].sum()
+    assert_allclose(run(checkpoint=path, progress=lambda done, _: seen.append(done)), EXPECTED[name], rtol=1e-12)
+    assert seen[0] > done > 0
+
+
+def test_a_changed_callback_is_another_study(tmp_path):
+    def run(limit):
+        def above(fit, *_):
+            shape = jax.ShapeDtypeStruct((), bool)
+            return jax.pure_callback(lambda b: np.asarray(b > limit), shape, fit.params[1], vmap_method="expand_dims")
+
+        return jc.study(0, saved_studies.GRID[0], above, 64, checkpoint=tmp_path / "state").mean
+
+    assert 0 < run(2.0) < 1
+    with pytest.raises(jc.InputError, match="another study"):
+        run(2.1)
