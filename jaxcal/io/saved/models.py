@@ -46,7 +46,7 @@ def write(fit: Fit) -> dict[str, Any]:
     content = describe(model) | {"equation": model.equation, "parameters": model.names}
     if isinstance(model, Function):
         points = _probe_points(fit)
-        values = not _probe(solved_of(fit).setup.is_curve, model, points, fit.params)
+        values = _probe(not solved_of(fit).setup.is_curve, model, points, fit.params)
         content |= {"outputs": model.outputs, "probe_points": points, "probe_values": values}
     return content
 
