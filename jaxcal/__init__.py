@@ -18,6 +18,7 @@ else:
 if TYPE_CHECKING:
     from jaxcal import design as design
     from jaxcal import multivariate as multivariate
+    from jaxcal.base.errors import CalibrationWarning as CalibrationWarning
     from jaxcal.base.errors import FitError as FitError
     from jaxcal.base.errors import InputError as InputError
     from jaxcal.base.errors import Status as Status
@@ -50,6 +51,7 @@ _MODULES = {
     "plot": "report.plot",
 }
 _NAMES = {
+    "CalibrationWarning": "base.errors",
     "Experiment": "simulation.experiment",
     "Fit": "calibration.result",
     "FitError": "base.errors",

@@ -155,6 +155,12 @@ def is_covariance(matrix: Any) -> Any:
     return jnp.all(jnp.abs(matrix - matrix.T) <= ROUNDING * unit[None] * unit[:, None]) & is_semidefinite(matrix)
 
 
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}: it must be True or False")
+    return bool(value)
+
+
 def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}: it must be one of {', '.join(map(repr, choices))}")

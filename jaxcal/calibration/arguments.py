@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.calibration.anova import are_linked
 from jaxcal.calibration.components import has_type_a
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.models.functions import trace
@@ -61,6 +62,11 @@ def as_params(argument: str, values: Any, model: Model, defaults: Mapping[int, A
     return array.reshape(-1)
 
 
+def default_levels(sides: tuple[Side, ...], excess: bool | str) -> str:
+    """The papers take relative errors at the observed means. Components that they do not have avoid that bias."""
+    return "fitted" if excess == "relative" or any(side.stated.two_component for side in sides) else "observed"
+
+
 def make_setup(
     sides: tuple[Side, ...],
     model: Model,
@@ -72,24 +78,26 @@ def make_setup(
     cov: Any = None,
     variances: str = "pooled",
     rescale: bool = False,
-    excess: bool = False,
+    excess: bool | str = False,
     second_order: bool = False,
-    relative_to: str = "observed",
+    relative_to: str | None = None,
+    paired: bool = False,
     roles: Roles = X_AND_Y,
 ) -> Setup:
     """Check all that shapes and options decide."""
     validate.require_float64()
     held = {} if fixed is None else _by_index("fixed", fixed, model.names)
-    for name, flag in (("rescale", rescale), ("excess", excess), ("second_order", second_order)):
-        if not isinstance(flag, bool | np.bool_):
-            raise InputError(f"{name} is {flag!r}: it must be True or False")
+    if not (isinstance(excess, bool | np.bool_) or (isinstance(excess, str) and excess == "relative")):
+        raise InputError(f"excess is {excess!r}: it must be True or False, or 'relative'")
+    relative_to = default_levels(sides, excess) if relative_to is None else relative_to
     options = Options(
-        validate.as_choice("variances", variances, ("pooled", "minque")),
-        bool(rescale),
-        bool(excess),
-        bool(second_order),
-        validate.as_choice("relative_to", relative_to, ("observed", "fitted")),
-        tuple(held),
+        variances=validate.as_choice("variances", variances, ("pooled", "minque")),
+        rescale=validate.as_flag("rescale", rescale),
+        excess=excess if isinstance(excess, str) else bool(excess),
+        second_order=validate.as_flag("second_order", second_order),
+        relative_to=validate.as_choice("relative_to", relative_to, ("observed", "fitted")),
+        fixed=tuple(held),
+        paired=validate.as_flag("paired", paired),
     )
     if start is None and not model.automatic_start:
         raise InputError(f"{model.equation} needs start: a rough value for each of {', '.join(model.names)}")
@@ -194,20 +202,49 @@ def _refuse_idle_options(setup: Setup) -> None:
         raise InputError(f"{name} needs residuals, and there are as many points as parameters: add objects")
     if not setup.is_curve and not (setup.has_stated or replicated):
         raise InputError("every variable is exact: give uncertainties, or u=1 with rescale=True for unknown equal ones")
-    if options.second_order and not (model.straight and setup.free[-1] == len(model.names) - 1):
-        raise InputError(f"second_order applies to a line whose slope is fitted, not to {model.equation} as given")
-    if options.second_order and setup.x.replicates is None and not setup.x.stated.has_terms:
+    if options.second_order and model.straight and setup.free[-1] != len(model.names) - 1:
+        raise InputError("second_order applies to a line whose slope is fitted, and this one's is fixed: leave it out")
+    if options.second_order and setup.is_curve and setup.x.replicates is None and not setup.x.stated.has_terms:
         raise InputError("second_order corrects for noise in x, and x is exact: leave it out")
-    if options.relative_to == "fitted" and not any(side.stated.is_relative for side in sides):
-        raise InputError("relative_to applies to u_rel, u_rel_common and proportional variance_factors; none is given")
+    if options.relative_to == "fitted" and not setup.is_relative:
+        raise InputError("relative_to applies to errors that follow the level, such as u_rel, and none is given")
+    if options.rescale and any(side.stated.dofs for side in sides):
+        raise InputError("rescale takes the size of the uncertainties from the residuals, so u_dof does not apply")
+    if model.outputs > 1 and any(np.ndim(dof) for side in sides for dof in (side.stated.dofs or {}).values()):
+        raise InputError("u_dof for each object needs a constraint that returns one value: give one number for all")
+    if options.paired and not all(side.replicates is not None for side in sides):
+        raise InputError("paired needs replicates of both x and y. For stated uncertainties, use corr_xy")
+    if options.paired and options.variances == "minque":
+        raise InputError("variances='minque' cannot be combined with paired: leave it out")
     for k, side in enumerate(sides):
-        if (side.stated.proportional or side.stated.variance_factors is not None) and not has_type_a(setup, k):
+        weighs = side.stated.rule is not None or side.stated.variance_factors is not None
+        if (weighs and not has_type_a(setup, k)) or (side.stated.two_component and side.replicates is None):
             raise InputError(f"variance_factors weigh replicates, and {setup.labels[k]} has none: use u or u_rel")
+
+
+def require_pairs(setup: Setup) -> None:
+    """Refuse replicates that cannot be paired by their columns."""
+    x, y = setup.x.values, setup.y.values
+    if x is None or y is None:
+        raise InputError("paired needs the single readings, and a summary has none")
+    if x.shape != y.shape:
+        raise InputError(
+            f"paired joins the readings in the same column, and x has {x.shape[1]} columns and y has {y.shape[1]}: "
+            "put NaN where a reading has no partner"
+        )
+    if not validate.is_traced(x, y):
+        both = ~np.isnan(x + y)
+        lost = both.any(axis=0).sum() - 1 if setup.x.stated.by_run or setup.y.stated.by_run else 0
+        if np.sum((both.sum(axis=1) - 1).clip(0)) - lost < 2 or (lost and not are_linked(both)):
+            raise InputError("paired needs more objects that both instruments have read twice, in the same columns")
 
 
 def check_values(setup: Setup) -> Setup:
     """Check what only concrete numbers decide. Uncertainties that are all zero count as not given."""
     sides, model = setup.sides, setup.model
+    for label, side in zip(setup.labels, sides, strict=True):
+        if side.stated.two_component and len(np.unique(np.abs(side.mean[side.counts > 1]))) < 2:
+            raise InputError(f"two-component variance_factors need replicates of {label} at two levels or more")
     if not setup.is_curve:
         return setup
     x = np.asarray(setup.x.mean)
@@ -246,5 +283,5 @@ def check_values(setup: Setup) -> Setup:
 
 def without_uncertainties(setup: Setup) -> Setup:
     """For uncertainties that are all zero. The fit is the same, and its summary and file say what it is."""
-    sides = tuple(side.restated(cov=None, **dict.fromkeys(FORMS)) for side in setup.sides)
+    sides = tuple(side.restated(cov=None, dofs=None, **dict.fromkeys(FORMS)) for side in setup.sides)
     return replace(setup, sides=sides, corr_xy=None, cov_xy=None, options=setup.options._replace(rescale=False))

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.pytrees import pytree
+from jaxcal.calibration import local
 from jaxcal.calibration.components import Standby, components_of
 from jaxcal.calibration.formatting import table
 from jaxcal.calibration.intervals import predict_at
@@ -48,15 +49,19 @@ class Budget:
             [name, f"{part:.3g}", f"{part**0.5:.2g}" if part >= 0 else "", f"{100 * part / total:.1f} %"]
             for name, part in parts.items()
         ]
-        return table(["source", "variance", "u", "share"], rows)
+        exact = "new x" in self.sensitivities and not any(parts[name] for name in parts if name.startswith("new x"))
+        return table(["source", "variance", "u", "share"], rows) + (
+            "\nThe new reading is taken as exact." if exact else ""
+        )
 
 
 def _of_calibration(solved: Solved, loadings: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The parts of the variance ``loadings @ loadings``, and the sensitivity coefficients, in the linearised model."""
     setup, solution = solved.setup, solved.solution
     problem, step = solved.relinearise()
-    stretch = jnp.diagonal(solution.basis) * jnp.diagonal(step.lower)  # 1, but for a second-order slope
-    first_order = safe_divide(loadings, stretch * safe_sqrt(solution.factor))
+    first_order = safe_divide(loadings, safe_sqrt(solution.factor))
+    if setup.options.second_order:
+        first_order = small.solve_lower(small.matmul(solution.basis.T, step.lower), first_order)
     combined = small.matmul(first_order[None], step.orthonormal_design)
     dual = step.structure.solve(step.structure.whiten(combined))[0][0]
     coefficients = [-jnp.sum(slope * dual, axis=0) for slope in step.linearisation.slopes]
@@ -84,6 +89,12 @@ def of_prediction(solved: Solved, new: NewValues) -> Budget:
     found = predict_at(solved, *new)
     parts, sensitivities = _of_calibration(solved, found.shared[: len(solved.setup.free)])
     parts.update((f"new x {name}", found.slope**2 * part) for name, part in found.reading.parts.items())
-    parts.update((f"new object's {name}", part) for name, part in found.deviation.parts.items())
+    for name, part in found.deviation.parts.items():
+        if name != local.RESIDUAL:
+            parts[f"new object's {name}"] = part
+        elif solved.setup.has_stated or solved.setup.has_replicates:  # it is zero unless all their variances are
+            parts[next(reversed(parts))] += part
+        else:
+            parts[f"new x {name}"] = part
     sensitivities["new x"] = found.slope
     return Budget(found.value, safe_sqrt(found.first_order.value), parts, sensitivities)

@@ -10,12 +10,12 @@ from jax import Array
 from jaxcal.calibration.intervals import Test, displacement
 from jaxcal.calibration.problems import make_evidence
 from jaxcal.calibration.solved import Solved, solve
-from jaxcal.core import lines
-from jaxcal.core.components import traces
+from jaxcal.core.components import separately, traces
 from jaxcal.core.distributions import f_sf_of_rank
 from jaxcal.core.kenward_roger import reference
 from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step
+from jaxcal.core.second_order import slope_inflation
 from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
 
@@ -46,11 +46,13 @@ class Influence(NamedTuple):
 
 def _lack_of_fit(solved: Solved, problem: Problem, step: Step) -> Test:
     """Kenward and Roger's test of chi-square at the pooled variances, which do not depend on the residuals."""
-    setup, evidence = solved.setup, make_evidence(solved.setup, solved.levels)
+    setup, evidence = solved.setup, make_evidence(solved.data)
     chi2, a1, a2 = step.chi2, 0 * step.chi2, 0 * step.chi2
     if evidence.estimated:
-        found = traces(problem, evidence.pooled, step, evidence.pooled_spread[:, : evidence.estimated])
+        found = traces(problem, evidence.mixed(evidence.pooled), step, evidence.pooled_spread[:, : evidence.estimated])
         chi2, a1, a2 = found.chi2, jnp.sum(found.first**2), jnp.trace(found.second)
+    for _, trace in (separately(each, step) for each in evidence.apart):
+        a1, a2 = a1 + jnp.sum(trace**2), a2 + jnp.sum(trace**2)
     rank = at_least(jnp.asarray(setup.redundancy, chi2.dtype), 1)
     law = reference(a1, a2, rank)
     statistic = law.scale * at_least(chi2, 0) / rank
@@ -74,9 +76,7 @@ def diagnose(solved: Solved) -> Diagnostics:
 
     inflation = gain_bias = jnp.zeros_like(step.chi2)
     if problem.line:
-        inflation = lines.slope_inflation(
-            problem, solution.theta, solution.spread, solution.params, step, solution.factor
-        )
+        inflation = slope_inflation(problem, solution.theta, solution.spread, solution.params, step, solution.factor)
     for side, slope, move in zip(setup.sides, step.linearisation.slopes, solution.shift, strict=True):
         if side.stated.u_rel_common is not None and solved.fitted_levels is None:
             gain_bias += jnp.abs(jnp.sum(side.stated.u_rel_common * move * jnp.sum(slope * dual, axis=0)))

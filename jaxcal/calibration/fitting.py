@@ -1,21 +1,20 @@
 """``fit`` and ``fit_implicit``: check the arguments, run the estimator, and raise if a concrete fit fails."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxcal.base import validate
-from jaxcal.base.errors import FitError, InputError, Status
-from jaxcal.calibration.arguments import as_model, check_values, make_setup
+from jaxcal.base.errors import FitError, InputError, Status, warn
+from jaxcal.calibration.arguments import as_model, check_values, make_setup, require_pairs
+from jaxcal.calibration.cautions import cautions_of
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.functions import trace
 from jaxcal.calibration.readings import as_side
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.calibration.setup import Roles, Setup
 from jaxcal.calibration.solved import solve
-from jaxcal.calibration.summary import gain_bias_warning
 from jaxcal.runtime.host import shielded
 
 _FAILURES = {
@@ -38,10 +37,8 @@ def _finish(setup: Setup) -> Fit:
         return result
     if status := np.asarray(result.status).item():
         raise FitError(_FAILURES[Status(status)])
-    gains = [np.max(side.stated.u_rel_common) for side in setup.sides if side.stated.u_rel_common is not None]
-    suspect = gains and max(gains) * float(result.chi2) > 1
-    if suspect and (message := gain_bias_warning(result.diagnostics(), least=1)):
-        warnings.warn(message, stacklevel=3)
+    for caution in cautions_of(solved_of(result), grave_only=True):
+        warn(caution.text)
     return result
 
 
@@ -57,15 +54,17 @@ def fit(
     cov_xy: Any = None,
     variances: str = "pooled",
     rescale: bool = False,
-    excess: bool = False,
+    excess: bool | str = False,
     second_order: bool = False,
-    relative_to: str = "observed",
+    relative_to: str | None = None,
+    paired: bool = False,
 ) -> Fit:
     """Fit y = f(x; params) to the true values behind two instruments' readings.
 
     A side with no uncertainty and no replicates is exact; if both are, y's variance comes from the residuals.
     On concrete input a fault raises ``InputError`` and a failure ``FitError``. Under ``jit``, ``vmap`` or ``grad``
-    the result carries a ``status`` instead, and holds NaN where that is not zero.
+    the result carries a ``status`` instead, and holds NaN where that is not zero. Data that gravely break the
+    fit's assumptions give a ``CalibrationWarning``; ``Fit.warnings`` lists the milder signs too.
 
     Args:
         x: the instrument being calibrated, as ``Readings`` or as their values.
@@ -77,9 +76,12 @@ def fit(
         cov_xy: the covariance of x's and y's means, for each point (n,), or in full (n, n) with x along the rows.
         variances: "pooled" estimates the type A variances from the replicates; "minque" uses the residuals too.
         rescale: the stated uncertainties are known up to one factor, which the residuals give.
-        excess: estimate the objects' scatter about the curve that the uncertainties do not explain.
-        second_order: for a line, allow for noise in x that is not small beside the spread of the objects.
-        relative_to: take relative uncertainties at the "observed" means or at the "fitted" true values.
+        excess: estimate the objects' scatter about the curve that the uncertainties do not explain. With
+            "relative" it is a fraction of the level.
+        second_order: allow for noise in x that is not small beside the spread of the objects, or the curve's bend.
+        relative_to: take relative errors at the "observed" means or at the "fitted" true values. By default they are
+            observed, unless the fit has a relative excess or two-component variance factors.
+        paired: the two instruments' replicates in the same column were taken together, and may be correlated.
     """
     setup = make_setup(
         (as_side("x", x), as_side("y", y)),
@@ -93,7 +95,10 @@ def fit(
         excess=excess,
         second_order=second_order,
         relative_to=relative_to,
+        paired=paired,
     )
+    if paired:
+        require_pairs(setup)
     return _finish(setup)
 
 
@@ -106,6 +111,8 @@ def fit_implicit(
     cov: Any = None,
     rescale: bool = False,
     fixed: Any = None,
+    second_order: bool = False,
+    relative_to: str | None = None,
 ) -> Fit:
     """Fit the parameters for which ``constraint(z, params)`` is zero at the true z of every point.
 
@@ -116,11 +123,22 @@ def fit_implicit(
         cov: an added joint covariance (d n, d n), stacked variable by variable.
         rescale: the uncertainties are known up to one factor, which the residuals give.
         fixed: a dict from a parameter's name or index to the value at which it is held.
+        second_order, relative_to: as in ``fit``.
     """
     if not isinstance(variables, list | tuple) or not variables:
         raise InputError("variables must be a list with one Readings for each variable")
     sides = tuple(as_side(f"variables[{k}]", values) for k, values in enumerate(variables))
     model = trace(constraint, start, "start", variables=len(sides))
     return _finish(
-        make_setup(sides, model, start=start, fixed=fixed, cov=cov, rescale=rescale, roles=Roles.alike(len(sides)))
+        make_setup(
+            sides,
+            model,
+            start=start,
+            fixed=fixed,
+            cov=cov,
+            rescale=rescale,
+            second_order=second_order,
+            relative_to=relative_to,
+            roles=Roles.alike(len(sides)),
+        )
     )

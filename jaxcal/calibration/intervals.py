@@ -1,6 +1,6 @@
 """Tests and intervals for the parameters, the curve and new readings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import local
@@ -16,9 +17,10 @@ from jaxcal.calibration.formatting import interval_table
 from jaxcal.calibration.questions import NewValues
 from jaxcal.calibration.solved import Solved
 from jaxcal.core import small
-from jaxcal.core.distributions import f_quantile, f_sf
+from jaxcal.core.distributions import f_quantile, f_sf, mean_square_quantile
 from jaxcal.core.kenward_roger import moments, reference
 from jaxcal.core.numerics import at_least, safe_sqrt
+from jaxcal.core.second_order import BEND_MEAN_SQUARE
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 
@@ -45,6 +47,7 @@ class Interval:
     extrapolated: Array  # x lies outside the calibrated range
     _shared: Array  # the errors that the estimates share, as multiples (..., r) of independent unit errors
     _labels: tuple[str, ...] = static(())
+    exact_reading: Array | None = None  # the new reading was taken to have no error; None where there is no reading
 
     @property
     def cov(self) -> Array:
@@ -57,8 +60,15 @@ class Interval:
         return (self.lower <= value) & (value <= self.upper)
 
     def __repr__(self) -> str:
-        notes = None if isinstance(self.value, jax.core.Tracer) else np.where(self.extrapolated, "extrapolated", "")
-        return interval_table(self, self._labels, notes)
+        return interval_table(self, self._labels, None if isinstance(self.value, jax.core.Tracer) else notes_of(self))
+
+
+def notes_of(found: Interval) -> list[str]:
+    """For each value, what its figures do not say."""
+    outside = np.ravel(found.extrapolated)
+    exact = np.zeros_like(outside) if found.exact_reading is None else np.ravel(found.exact_reading)
+    words = np.array(["", "extrapolated", "reading taken as exact", "extrapolated; reading taken as exact"], object)
+    return words[outside + 2 * exact].tolist()
 
 
 def coverage_factor(level: Any, dof: Array) -> Array:
@@ -94,7 +104,7 @@ def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
         lower, _, _ = small.orthogonalise((jnp.concatenate([rows, 0 * rows[:1]]),))
         lower = jnp.where(jnp.all(jnp.diagonal(lower) > 0), lower, jnp.nan)
         rows, distance = small.solve_lower(lower, rows), small.solve_lower(lower, params - contrast @ estimates.params)
-        relative = jnp.einsum("ai,kij,bj->kab", rows, solution.expansion.first, rows)
+        relative = jnp.einsum("ai,kij,bj->kab", rows, solution.derivatives, rows)
         law = reference(*moments(relative), len(rows), least_dof(setup))
         bias = rows @ solution.expansion.bias @ rows.T
     rank = len(distance)
@@ -133,7 +143,7 @@ def band(simultaneous: bool, solved: Solved, x: Array, level: Array) -> Interval
         value, outside = y0 + local.height(solved, x - x0), local.extrapolated(solved, x)
         return _symmetric(value, safe_sqrt(variance.value), factor * safe_sqrt(variance.adjusted), dof, outside, shared)
 
-    return local.each(at, x)
+    return local.each(at, x, chunk=local.chunk_size(solved))
 
 
 class Prediction(NamedTuple):
@@ -144,6 +154,10 @@ class Prediction(NamedTuple):
     first_order: local.Variance
     product: local.Variance  # second-order terms: the slope's error times the reading's, and the curve's bend
     shared: Array
+
+    @property
+    def exact_reading(self) -> Array:
+        return self.reading.variance.value + self.deviation.parts.get(local.RESIDUAL, 0) == 0
 
 
 def predict_at(solved: Solved, x: Array, u: Any, replicates: Any) -> Prediction:
@@ -160,9 +174,9 @@ def predict_at(solved: Solved, x: Array, u: Any, replicates: Any) -> Prediction:
     if not solved.setup.model.straight:  # the mean square of f'' e^2 / 2, which is all there is at a turning point
         bend = jax.grad(jax.grad(partial(local.height, solved)))(x - x0)
         size = jnp.where(jnp.isfinite(bend), bend, 0) * safe_sqrt(b.value)
-        product = product.plus(local.Variance(b.value, 0 * x, 2 * b.gradient), 0.75 * size**2)
+        product = product.plus(local.Variance(b.value, 0 * x, 2 * b.gradient), BEND_MEAN_SQUARE * size**2)
     shared = jnp.concatenate([shared, slope * reading.shared])
-    deviation = local.new_object(solved, y0 + value)
+    deviation = local.new_object(solved, y0 + value, residual=u is None)
     return Prediction(y0 + value, slope, reading, deviation, first_order.plus(deviation.variance), product, shared)
 
 
@@ -174,14 +188,27 @@ def predict(solved: Solved, new: NewValues, level: Array) -> Interval:
         dof = local.honest_dof(solved, whole)
         half_width = coverage_factor(level, dof) * safe_sqrt(whole.adjusted)
         outside = local.extrapolated(solved, x)
-        return _symmetric(found.value, safe_sqrt(found.first_order.value), half_width, dof, outside, found.shared)
+        interval = _symmetric(found.value, safe_sqrt(found.first_order.value), half_width, dof, outside, found.shared)
+        return replace(interval, exact_reading=found.exact_reading)
 
-    return local.each(at, *new)
+    return local.each(at, *new, chunk=local.chunk_size(solved))
 
 
-def reading_reach(own: local.Variance, alpha: Array) -> Array:
+def reach_factor(alpha: Array, dof: Array, risk: Array | None) -> Array:
+    """How many estimated standard deviations hold 1 - alpha of a normal error: on average, or but for some ``risk``."""
+    if risk is None:
+        return coverage_factor(1 - alpha, dof)
+    return -ndtri(alpha / 2) / jnp.sqrt(mean_square_quantile(risk, dof))
+
+
+def band_risk(gamma: Any, tolerance: bool) -> Any:
+    """A tolerance interval spends half of gamma on the band, and half on a bound for the reading's uncertainty."""
+    return gamma / 2 if tolerance else gamma
+
+
+def reading_reach(own: local.Variance, alpha: Array, risk: Array | None) -> Array:
     """Half the width of the 1 - alpha interval for a new reading's true x."""
-    return coverage_factor(1 - alpha, own.dof) * safe_sqrt(own.value)
+    return reach_factor(alpha, own.dof, risk) * safe_sqrt(own.value)
 
 
 def _highest(function: Any, straight: bool, like: Array) -> Array:
@@ -195,23 +222,22 @@ def _highest(function: Any, straight: bool, like: Array) -> Array:
     return function(best)
 
 
-@compiled()
-def predict_multiple(solved: Solved, new: NewValues, alpha: Array, gamma: Array) -> Interval:
+@compiled(static=1)
+def predict_multiple(tolerance: bool, solved: Solved, new: NewValues, alpha: Array, gamma: Array) -> Interval:
     x0, y0 = solved.curve.origin
-    model, factor = solved.setup.model, scheffe_factor(solved, 1 - gamma)
+    model, factor = solved.setup.model, scheffe_factor(solved, 1 - band_risk(gamma, tolerance))
+    risk = gamma / 2 if tolerance else None
 
     def at(x: Array, u: Any, replicates: Any) -> Interval:
         found = predict_at(solved, x, u, replicates)
-        own = found.reading.variance
-        dof = own.dof
-        reach = reading_reach(own, alpha)
-        widening = jnp.zeros_like(x)
+        own, deviation = found.reading.variance, found.deviation.variance
+        dof, reach, widening = own.dof, reading_reach(own, alpha, risk), jnp.zeros_like(x)
         if found.deviation.parts:  # the new object's own deviation from the curve shares alpha with its reading
-            whole = found.deviation.variance.plus(own, found.slope**2)
-            dof = local.honest_dof(solved, whole)
-            widening = at_least(
-                coverage_factor(1 - alpha, dof) * safe_sqrt(whole.value) - jnp.abs(found.slope) * reach, 0
-            )
+            whole = deviation.plus(own, found.slope**2)
+            counts = (deviation.value != 0) | jnp.any(deviation.gradient != 0)
+            dof = jnp.where(counts, local.honest_dof(solved, whole), dof)
+            beyond = reach_factor(alpha, dof, risk) * safe_sqrt(whole.value) - jnp.abs(found.slope) * reach
+            widening = jnp.where(counts, at_least(beyond, 0), 0)
 
         def edge(sign: int, position: Array) -> Array:
             t = at_least(x - x0 + position * reach, model.lowest - x0)
@@ -220,6 +246,7 @@ def predict_multiple(solved: Solved, new: NewValues, alpha: Array, gamma: Array)
 
         lower, upper = (y0 + sign * _highest(partial(edge, sign), model.straight, x) for sign in (-1, 1))
         outside = local.extrapolated(solved, x)
-        return Interval(found.value, safe_sqrt(found.first_order.value), lower, upper, dof, outside, found.shared)
+        u = safe_sqrt(found.first_order.value)
+        return Interval(found.value, u, lower, upper, dof, outside, found.shared, (), found.exact_reading)
 
-    return local.each(at, *new)
+    return local.each(at, *new, chunk=local.chunk_size(solved))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxcal.base.pytrees import pytree
 from jaxcal.calibration import local
 from jaxcal.calibration.formatting import interval_table
-from jaxcal.calibration.intervals import Interval, coverage_factor
+from jaxcal.calibration.intervals import Interval, coverage_factor, notes_of
 from jaxcal.calibration.questions import NewValues
 from jaxcal.calibration.solved import Solved
 from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
@@ -51,14 +51,16 @@ class Inverse(Interval):
         return jnp.any((self.pieces[..., 0] <= value) & (value <= self.pieces[..., 1]), axis=-1)
 
     def __repr__(self) -> str:
-        return interval_table(self, (), None if isinstance(self.value, jax.core.Tracer) else notes_of(self))
+        return interval_table(self, (), None if isinstance(self.value, jax.core.Tracer) else notes_of_inverse(self))
 
 
-def notes_of(found: Inverse) -> list[str]:
+def notes_of_inverse(found: Inverse) -> list[str]:
     """For each value, what its two ends do not say."""
     notes = []
     columns = (np.ravel(found.kind), np.ravel(found.extrapolated), np.reshape(found.roots, (-1, KEPT)))
-    for kind, outside, roots, pieces in zip(*columns, np.reshape(found.pieces, (-1, KEPT, 2)), strict=True):
+    for note, kind, outside, roots, pieces in zip(
+        notes_of(found), *columns, np.reshape(found.pieces, (-1, KEPT, 2)), strict=True
+    ):
         listed = ", ".join(f"{root:.6g}" for root in roots[~np.isnan(roots)])
         parts = [
             f"{'(' if np.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if np.isinf(high) else ']'}"
@@ -66,7 +68,7 @@ def notes_of(found: Inverse) -> list[str]:
         ]
         words = [] if kind == "interval" else [f"{kind}: {' and '.join(parts)}" if parts else kind]
         words += [f"the roots are {listed}"] * ("," in listed and bool(outside or kind == "several roots"))
-        words += ["extrapolated"] * bool(outside)
+        words += [note] if note else []
         notes.append("; ".join(words))
     return notes
 
@@ -199,6 +201,7 @@ def _invert(solved: Solved, y: Array, u: Any, replicates: Any, level: Array) -> 
         dof=dof,
         extrapolated=unique & ~jnp.any(within),
         _shared=jnp.where(unique, shared, jnp.nan),
+        exact_reading=reading.variance.value == 0,
         roots=to_x(followed),
         pieces=to_x(listed),
         _kind=kind,
@@ -207,4 +210,4 @@ def _invert(solved: Solved, y: Array, u: Any, replicates: Any, level: Array) -> 
 
 @compiled()
 def inverse(solved: Solved, new: NewValues, level: Array) -> Inverse:
-    return local.each(partial(_invert, solved, level=level), *new, chunk=512)
+    return local.each(partial(_invert, solved, level=level), *new, chunk=local.chunk_size(solved, 512))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +13,9 @@ from jaxcal.base.errors import InputError
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import contrast_moments, expand, reference
 from jaxcal.runtime.host import shielded
+
+# A relative second derivative up to this may be rounding, in the inverse of an ill-conditioned matrix.
+CONCAVE = 1e-5
 
 
 class KenwardRoger(NamedTuple):
@@ -51,12 +55,40 @@ def checked_arguments(
         unit = np.sqrt(inner.diagonal())
         if not unit.all() or np.linalg.matrix_rank(inner / unit / unit[:, None]) < len(contrast):
             raise InputError("contrast has rows that are zero or depend on one another, or cov_fn(theta) is singular")
-    return theta, small.cholesky(jnp.asarray(theta_cov), semidefinite=True), cov, contrast
+    spread = small.cholesky(jnp.asarray(theta_cov), semidefinite=True)
+    concave = _is_concave(cov_fn, theta, spread, cov, contrast)
+    if validate.is_traced(concave):
+        return theta, jnp.where(concave, spread, jnp.nan), cov, contrast
+    if not concave:
+        raise InputError(
+            "cov_fn is not concave in theta, so the data's covariance is not linear in theta, and Kenward and Roger's "
+            "(1997) adjustment does not hold. Give theta as variances and covariances, not as standard deviations, "
+            "logarithms or correlations"
+        )
+    return theta, spread, cov, contrast
+
+
+def _is_concave(cov_fn: Callable[[Array], Array], theta: Any, spread: Array, cov: Array, contrast: Any) -> Array:
+    """Each variance in Phi is the least of functions that are linear in V, so it is concave if V is linear in theta."""
+    theta, spread, cov, contrast = jax.lax.stop_gradient((jnp.asarray(theta), spread, cov, jnp.asarray(contrast)))
+    rows = jnp.concatenate([jnp.eye(len(cov)), contrast])
+    variances = jnp.einsum("ai,ij,aj->a", rows, cov, rows)
+
+    def holds(direction: Array) -> Array:
+        first, second = jax.lax.stop_gradient(expand(cov_fn, theta, direction[:, None]))
+        slopes, bends = (jnp.einsum("ai,ij,aj->a", rows, each, rows) / variances for each in (first[0], second))
+        return ~jnp.any(bends > CONCAVE * (1 + slopes**2))
+
+    uncertain = jnp.where(jnp.any(spread != 0, axis=1), theta, 0)
+    return jnp.all(jax.vmap(holds)(jnp.concatenate([spread.T, jnp.diag(uncertain), uncertain[None]])))
 
 
 @shielded
 def kenward_roger(cov_fn: Callable[[Array], Array], theta: Any, theta_cov: Any, contrast: Any = None) -> KenwardRoger:
-    """Kenward-Roger inference for any linear model whose covariance is linear in its variance components.
+    """Kenward-Roger inference for a linear model whose data have a covariance that is linear in theta.
+
+    That is so for variances and covariances, and not for standard deviations or correlations. A ``cov_fn`` that is not
+    concave cannot be of this kind: it is refused, or under a transform gives NaN. A concave one is taken on trust.
 
     Args:
         cov_fn: the JAX function from the components (K,) to the parameters' covariance Phi (p, p).

@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcal.calibration.components import components_of, least_dof
+from jaxcal.calibration.components import Runs, components_of, last_resort, least_dof, name_of
 from jaxcal.calibration.solved import Solved
-from jaxcal.calibration.type_b import is_common
+from jaxcal.calibration.type_b import interpolate, is_common
 from jaxcal.core import small
 from jaxcal.core.estimator import Solution
-from jaxcal.core.numerics import at_least, reciprocal, safe_divide, safe_sqrt
+from jaxcal.core.numerics import at_least, only_present, reciprocal, safe_divide, safe_sqrt
 
 # A value this close to the end of the calibrated range, as a share of it, is inside: it may be that end, rounded.
 MARGIN = 1e-9
+RESIDUAL = "residual scatter"
 
 
 class Variance(NamedTuple):
-    """A variance, Kenward and Roger's addition to it, and its derivatives (K,) along the columns of sqrt(W)."""
+    """A variance, Kenward and Roger's addition to it, and its derivatives (J,) along the errors of the variances."""
 
     value: Array
     addition: Array
@@ -50,7 +51,9 @@ def variance_along(solution: Solution, loadings: Array) -> Variance:
     """Of the estimate whose error is ``loadings`` (q,) times independent unit errors."""
     outer = loadings[:, None] * loadings[None]
     first, bias = solution.expansion
-    return Variance(jnp.sum(loadings**2), -jnp.sum(bias * outer), jnp.sum(first * outer[None], axis=(1, 2)))
+    apart = (jnp.sum(loadings[:, None] * each, axis=0) ** 2 for each in solution.apart)
+    gradient = jnp.concatenate([jnp.sum(first * outer[None], axis=(1, 2)), *apart])
+    return Variance(jnp.sum(loadings**2), -jnp.sum(bias * outer), gradient)
 
 
 def height(solved: Solved, t: Array) -> Array:
@@ -73,15 +76,35 @@ def extrapolated(solved: Solved, x: Array) -> Array:
     return (x < jnp.min(both) - margin) | (x > jnp.max(both) + margin)
 
 
+def _along_components(solution: Solution, gradient: Array) -> Array:
+    """A gradient (K,) in the components alone, as one (J,) in all errors of the variances."""
+    return jnp.pad(gradient, (0, sum(each.shape[1] for each in solution.apart))) if solution.apart else gradient
+
+
 def _estimated(solution: Solution, index: int, weight: Any) -> Variance:
     """``weight`` times one variance component."""
     size = weight * solution.factor
-    return Variance(size * solution.theta[index], 0 * size, size * solution.spread[index])
+    return Variance(size * solution.theta[index], 0 * size, _along_components(solution, size * solution.spread[index]))
 
 
 def _known(solution: Solution, value: Any) -> Variance:
     value = jnp.asarray(value, solution.theta.dtype)
-    return Variance(value, jnp.zeros_like(value), jnp.zeros_like(solution.spread[0:1].ravel()))
+    return Variance(value, jnp.zeros_like(value), _along_components(solution, jnp.zeros_like(solution.theta)))
+
+
+def _stated(solved: Solved, variable: int, source: str, level: Array, variance: Array) -> Variance:
+    """The variance of one stated term, with what is known of its own error."""
+    setup, solution, name = solved.setup, solved.solution, name_of(solved.setup, variable, source)
+    owner = next((k for k, component in enumerate(components_of(setup)) if component.scales(name)), None)
+    if owner is None:
+        return _known(solution, variance)
+    dof = setup.sides[variable].stated.dof_of(source)
+    if dof is None or not dof.ndim:
+        return _estimated(solution, owner, variance)
+    # It counts as one more estimate like its neighbours'. Their common factor is known, so that one's place is free.
+    deviation = variance * interpolate(level, setup.sides[variable].mean, safe_sqrt(2 / dof))
+    gradient = jnp.where(jnp.arange(len(solution.theta)) == owner, deviation, 0)
+    return _known(solution, variance)._replace(gradient=_along_components(solution, gradient))
 
 
 def _gathered(solution: Solution, parts: dict[str, Variance], shared: list[Array]) -> Errors:
@@ -96,26 +119,36 @@ def new_reading(solved: Solved, variable: int, level: Array, u: Any, replicates:
     setup, solution = solved.setup, solved.solution
     if u is not None:
         return _gathered(solution, {"u": _known(solution, u**2)}, [])
-    side, label, components = setup.sides[variable], setup.labels[variable], components_of(setup)
+    side, components = setup.sides[variable], components_of(setup)
+    sizes = {component.name: solution.theta[k] for k, component in enumerate(components)}
     parts, shared = {}, []
     for k, component in enumerate(components):
-        if component.variable == variable and (weight := component.in_reading(setup, level, replicates)) is not None:
-            parts[component.name.removeprefix(f"{label} ")] = _estimated(solution, k, weight)
-    for name, size in side.stated.sizes_at(level, side.mean).items():
-        owner = next((k for k, component in enumerate(components) if component.scales(f"{label} {name}")), None)
-        parts[name] = _known(solution, size**2) if owner is None else _estimated(solution, owner, size**2)
-        if is_common(name):
-            shared.append(size * safe_sqrt(solution.factor))
+        weight = component.in_reading(solved.data, sizes, level, replicates) if component.variable == variable else None
+        if weight is not None:
+            part = parts[component.name.removeprefix(name_of(setup, variable, ""))] = _estimated(solution, k, weight)
+            shared += [safe_sqrt(part.value)] if isinstance(component, Runs) else []
+    for source, size in side.stated.sizes_at(level, side.mean).items():
+        parts[source] = _stated(solved, variable, source, level, size**2)
+        shared += [size * safe_sqrt(solution.factor)] if is_common(source) else []
     return _gathered(solution, parts, shared)
 
 
-def new_object(solved: Solved, level: Array) -> Errors:
-    """How far the true response of a new object, at about ``level``, lies from the curve."""
-    weights = {k: (each.name, each.in_object(level)) for k, each in enumerate(components_of(solved.setup))}
-    parts = {
-        name: _estimated(solved.solution, k, weight) for k, (name, weight) in weights.items() if weight is not None
-    }
-    return _gathered(solved.solution, parts, [])
+def new_object(solved: Solved, level: Array, residual: bool = False) -> Errors:
+    """How far the true response of a new object, at about ``level``, lies from the curve.
+
+    With ``residual``, so does the scatter that only the residuals have shown. They cannot say whose it is, and it may
+    be that of the instrument whose reading is converted.
+    """
+    setup, solution, parts = solved.setup, solved.solution, {}
+    for k, component in enumerate(components_of(setup)):
+        if (weight := component.in_object(level)) is not None:
+            parts[component.name] = _estimated(solution, k, weight)
+    if residual and (resort := last_resort(setup)) is not None:
+        weight = setup.y.stated.factor_at(level, setup.y.mean)
+        if setup.y.replicates is not None:
+            weight = weight * jnp.sum(only_present(setup.present, 1 / setup.y.counts)) / setup.count
+        parts[RESIDUAL] = _estimated(solution, resort, jnp.where(solution.from_residuals, weight, 0))
+    return _gathered(solution, parts, [])
 
 
 def honest_dof(solved: Solved, variance: Variance) -> Array:
@@ -123,7 +156,12 @@ def honest_dof(solved: Solved, variance: Variance) -> Array:
     return at_least(variance.dof, least_dof(solved.setup))
 
 
-def each(function: Any, *arguments: Any, chunk: int = 65536) -> Any:
+def chunk_size(solved: Solved, most: int = 65536) -> int:
+    """How many values to work on at a time. Each holds a gradient in all errors of the variances."""
+    return max(1, most // (1 + sum(each.shape[1] for each in solved.solution.apart) // 64))
+
+
+def each(function: Any, *arguments: Any, chunk: int) -> Any:
     """Apply a function of scalars to broadcast arrays, ``chunk`` at a time; an argument of None passes through."""
     shape = jnp.broadcast_shapes(*(jnp.shape(argument) for argument in arguments if argument is not None))
     if not shape:

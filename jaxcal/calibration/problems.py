@@ -1,16 +1,18 @@
 """From a setup to the estimator's problem: a constraint, covariance terms, and the evidence for their sizes."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcal.calibration.components import SCALE, components_of, index_of, last_resort
+from jaxcal.calibration.components import SCALE, Data, Doubted, components_of, index_of, last_resort
 from jaxcal.calibration.curves import Curve
 from jaxcal.calibration.models.base import Frame
 from jaxcal.calibration.setup import Setup
-from jaxcal.core.components import Evidence
+from jaxcal.core.components import Apart, Evidence
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.problem import Line, Problem, Variables
 from jaxcal.core.terms import Term
@@ -34,23 +36,42 @@ def stated_terms(setup: Setup, levels: Variables) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-def make_evidence(setup: Setup, levels: Variables) -> Evidence:
-    components, dtype = components_of(setup), levels[0].dtype
-    scatters = [component.scatter(setup, levels) for component in components]
-    squares, dof = (jnp.array([scatter[k] for scatter in scatters], dtype) for k in range(2))
-    return Evidence(squares, dof, tuple(component.basis for component in components))
+def _matrix(names: list[str], entries: dict[tuple[str, str], Any], dtype: Any) -> Array | None:
+    """The identity with some entries replaced; None if there are none."""
+    rows = [[entries.get((row, column), float(row == column)) for column in names] for row in names]
+    return jnp.array(rows, dtype) if entries else None
 
 
-def make_problem(setup: Setup, levels: Variables) -> Problem:
+def make_evidence(data: Data) -> Evidence:
+    setup, dtype = data.setup, data.levels[0].dtype
+    components = components_of(setup)
+    statistics, names = [each.statistic(data) for each in components], [each.name for each in components]
+    mixing = {(each.name, name): weight for each in components for name, weight in (each.mixing(data) or {}).items()}
+    correlations = {pair: value for each in components for pair, value in each.correlations(data).items()}
+    correlations |= {(second, first): value for (first, second), value in correlations.items()}
+    apart = [each for each in components if isinstance(each, Doubted) and each.dof(setup).ndim]
+    stated = {term.name: term.values for term in stated_terms(setup, data.levels)} if apart else {}
+    return Evidence(
+        pooled=jnp.array([each.value for each in statistics], dtype),
+        units=jnp.array([each.value if each.unit is None else each.unit for each in statistics], dtype),
+        dof=jnp.array([each.dof for each in statistics], dtype),
+        bases=tuple(each.basis for each in components),
+        correlation=_matrix(names, correlations, dtype),
+        mixing=_matrix(names, mixing, dtype),
+        apart=tuple(Apart(stated[each.name] * safe_sqrt(2 / each.dof(setup)), each.variable) for each in apart),
+    )
+
+
+def make_problem(data: Data, offset: Array | None = None) -> Problem:
     """In the model's own parameters; ``in_frame`` moves it."""
-    setup = jax.tree.map(jnp.asarray, setup)
-    model, components, stated = setup.model, components_of(setup), stated_terms(setup, levels)
+    setup = jax.tree.map(jnp.asarray, data.setup)
+    model, components, stated = setup.model, components_of(setup), stated_terms(setup, data.levels)
     known = tuple(term for term in stated if not any(component.scales(term.name) for component in components))
     scaled = tuple(
-        component.terms(setup, levels) + tuple(term for term in stated if component.scales(term.name))
+        component.terms(data) + tuple(term for term in stated if component.scales(term.name))
         for component in components
     )
-    problem = Problem(Curve.of(setup, None), setup.means, known, scaled, setup.present, linear=model.linear)
+    problem = Problem(Curve.of(setup, None), setup.means, known, scaled, setup.present, offset, linear=model.linear)
     if not setup.is_curve:
         return problem
     uncertain_x = any(term.row == setup.predictor for term in sum(scaled, known))
@@ -65,20 +86,18 @@ def in_frame(problem: Problem, frame: Frame | None) -> Problem:
     return replace(problem, constraint=curve, observed=curve.centred(problem.observed))
 
 
-def unless_from_residuals(setup: Setup, theta: Array) -> tuple[Array, Array]:
-    """``theta``, or 1 for the one component that chi-square gives; and whether there is such a component."""
-    scale, resort = index_of(setup, SCALE), last_resort(setup)
-    from_residuals = jnp.array(scale is not None)
-    if resort is not None:
-        sizes = [leaf for side in setup.sides for leaf in side.stated.uncertainties()]
-        nothing_else = jnp.all(theta == 0)
-        for size in sizes:
-            nothing_else &= jnp.all(size == 0)
-        theta, from_residuals = theta + nothing_else * _one_at(resort, theta), from_residuals | nothing_else
+def unless_from_residuals(setup: Setup, evidence: Evidence) -> tuple[Evidence, Array, Array]:
+    """The evidence, the sizes to start from, and whether chi-square gives one component that is all of V."""
+    scale, resort, sizes = index_of(setup, SCALE), last_resort(setup), evidence.pooled
+    from_residuals, places = jnp.array(scale is not None), np.arange(len(sizes))
     if scale is not None:
-        theta = theta + jnp.all(theta == 0) * _one_at(scale, theta)
-    return theta, from_residuals
-
-
-def _one_at(index: int, like: Array) -> Array:
-    return (jnp.arange(len(like)) == index).astype(like.dtype)
+        sizes = jnp.where(places == scale, 1, sizes)
+    if resort is not None:
+        multipliers = np.array([isinstance(each, Doubted) for each in components_of(setup)])
+        nothing_else = jnp.all((evidence.pooled == 0) | multipliers)
+        for size in (size for side in setup.sides for size in side.stated.uncertainties()):
+            nothing_else &= jnp.all(size == 0)
+        sizes, from_residuals = jnp.where(nothing_else, places == resort, sizes), from_residuals | nothing_else
+    if evidence.mixing is not None:
+        evidence = replace(evidence, mixing=jnp.where(from_residuals, places[:, None] == places, evidence.mixing))
+    return evidence, sizes, from_residuals

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
+from jaxcal.calibration.anova import require_runs
 from jaxcal.calibration.sides import Replicates, Side
 from jaxcal.calibration.type_b import HasStated, Stated
 from jaxcal.runtime.host import shielded
@@ -28,7 +29,11 @@ class Readings(HasStated):
         u_common: one error that all objects share, such as an offset.
         u_rel_common: one relative error that all objects share, such as a gain.
         cov: any covariance matrix, (n, n).
-        variance_factors: c_i, or "proportional" for the squared means (a constant coefficient of variation).
+        variance_factors: c_i; or "proportional" for the squared means (a constant coefficient of variation); or
+            "two-component" for a constant variance plus a proportional one, both estimated.
+        u_dof: the degrees of freedom of ``u``. One number is one estimate that all objects share, and (n,) numbers are
+            n estimates. A dict such as ``{"u": 9, "u_common": 4}`` gives them for any of the terms.
+        by_run: each column of ``values`` is one run, such as a day, whose readings share an error.
     """
 
     _side: Side
@@ -43,16 +48,38 @@ class Readings(HasStated):
         u_rel_common: Any = None,
         cov: Any = None,
         variance_factors: Any = None,
+        u_dof: Any = None,
+        by_run: bool = False,
     ) -> None:
-        mean, replicates = _reduce("values", values)
-        stated = Stated.checked(
-            len(mean), cov, variance_factors, u=u, u_rel=u_rel, u_common=u_common, u_rel_common=u_rel_common
-        )
-        if stated.proportional:
-            validate.require("the mean of values", mean, mean != 0, "errors cannot be proportional to it")
-        if validate.is_traced(stated):
-            mean = jnp.where(stated.is_valid(), mean, jnp.nan)
-        vars(self)["_side"] = Side(mean, replicates, stated)
+        keywords = {"u": u, "u_rel": u_rel, "u_common": u_common, "u_rel_common": u_rel_common, "cov": cov}
+        keywords |= {"variance_factors": variance_factors, "u_dof": u_dof, "by_run": by_run}
+        vars(self)["_side"] = _stating(*_reduce("values", values), **keywords)
+
+    @classmethod
+    def from_summary(cls, mean: Any, sd: Any, count: Any, **keywords: Any) -> "Readings":
+        """Readings from a table of means, which give the same fit as the replicates themselves.
+
+        Args:
+            mean: of each object's replicates, (n,).
+            sd: their sample standard deviation (with count - 1 in the denominator), not that of the mean. One number
+                or (n,). It is ignored, and may be NaN, where the count is 1.
+            count: their number, one or (n,).
+            keywords: those of ``Readings``, but for ``by_run``.
+        """
+        if np.ndim(mean) != 1:
+            raise InputError(f"mean has shape {np.shape(mean)}: give one for each object")
+        mean, _ = _reduce("mean", mean)
+        sd = validate.per_row("sd", validate.as_float("sd", sd), len(mean))
+        count = validate.per_row("count", validate.as_finite("count", count), len(mean))
+        xp: Any = jnp if validate.is_traced(mean, sd, count) else np
+        counts = count + xp.zeros(len(mean))
+        sd = xp.where(counts == 1, 0, sd)
+        whole, usable = (counts >= 1) & (counts % 1 == 0), (sd >= 0) & xp.isfinite(sd)
+        validate.require("count", counts, whole, "it must be 1, 2, 3, ...")
+        validate.require("sd", sd, usable, "it must be a finite number, zero or more")
+        single = not validate.is_traced(count) and np.max(count) == 1
+        replicates = None if single else Replicates(counts, (counts - 1) * sd**2, None)
+        return to_readings(_stating(xp.where(whole & usable, mean, np.nan), replicates, **keywords))
 
     def tree_flatten(self) -> tuple[tuple[Side], None]:
         return (self._side,), None
@@ -74,8 +101,8 @@ class Readings(HasStated):
 
     @property
     def values(self) -> Any:
-        """(n,), or (n, m) padded with NaN. None for replicates inside a study, which draws only means and scatter."""
-        return self._side.values
+        """(n,), or (n, m) padded with NaN. None from a summary, or in a study that draws only means and scatter."""
+        return vars(self).get("_closed_up", self._side.values)
 
     @property
     def counts(self) -> Any:
@@ -84,7 +111,11 @@ class Readings(HasStated):
 
     def replace(self, **changes: Any) -> "Readings":
         """A copy with some arguments changed."""
-        return Readings(**({"values": self.values} | self._stated.keywords() | changes))
+        keywords = self._stated.keywords() | changes
+        if "values" in keywords:
+            return Readings(**keywords)
+        changed = to_readings(_stating(self._side.mean, self._side.replicates, **keywords))
+        return shown_closed_up(changed) if "_closed_up" in vars(self) and not changed.by_run else changed
 
     def __len__(self) -> int:
         return self.mean.shape[-1]
@@ -94,8 +125,43 @@ class Readings(HasStated):
         return f"Readings({', '.join([f'{len(self)} objects', kind, *self._stated.keywords()])})"
 
 
+def _stating(
+    mean: Any,
+    replicates: Replicates | None,
+    *,
+    u: Any = None,
+    u_rel: Any = None,
+    u_common: Any = None,
+    u_rel_common: Any = None,
+    cov: Any = None,
+    variance_factors: Any = None,
+    u_dof: Any = None,
+    by_run: Any = False,
+) -> Side:
+    sizes = {"u": u, "u_rel": u_rel, "u_common": u_common, "u_rel_common": u_rel_common}
+    stated = Stated.checked(len(mean), cov, variance_factors, u_dof, by_run, **sizes)
+    if stated.proportional:
+        problem = "errors cannot be proportional to it. With a blank, use variance_factors='two-component'"
+        validate.require("the mean of values", mean, mean != 0, problem)
+    if stated.by_run:
+        require_runs(replicates)
+    if validate.is_traced(stated):
+        mean = jnp.where(stated.is_valid(), mean, jnp.nan)
+    return Side(mean, replicates, stated)
+
+
 def to_readings(side: Side) -> Readings:
     return Readings.tree_unflatten(None, (side,))
+
+
+def shown_closed_up(readings: Readings) -> Readings:
+    """Let ``values`` show each object's gaps at the end of its row, as for a file. A fit still knows the columns."""
+    values = readings.values
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        gaps = np.isnan(values)
+        closed = np.take_along_axis(values, np.argsort(gaps, axis=1, kind="stable"), axis=1)
+        vars(readings)["_closed_up"] = closed[:, : np.max(np.sum(~gaps, axis=1))]
+    return readings
 
 
 def as_side(name: str, value: Any) -> Side:

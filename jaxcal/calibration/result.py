@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -11,8 +10,9 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
 from jaxcal.base.pytrees import pytree
 from jaxcal.calibration import budgets, diagnostics, intervals, inversion, summary
-from jaxcal.calibration.arguments import as_params, parameter_index
+from jaxcal.calibration.arguments import as_params, default_levels, parameter_index
 from jaxcal.calibration.budgets import Budget
+from jaxcal.calibration.cautions import cautions_of
 from jaxcal.calibration.diagnostics import Diagnostics, Influence
 from jaxcal.calibration.intervals import Interval, Test
 from jaxcal.calibration.inversion import Inverse
@@ -75,6 +75,11 @@ class Fit:
         return self._solved.estimates.variances_cov
 
     @property
+    def components(self) -> dict[str, Array]:
+        """Every estimated variance component by name, such as "x type A", "y runs", "pairing" or "excess"."""
+        return self._solved.components
+
+    @property
     def chi2(self) -> Array:
         """The minimum of the weighted sum of squares, before any rescaling."""
         return self._solved.solution.chi2
@@ -110,8 +115,10 @@ class Fit:
     def options(self) -> dict[str, Any]:
         """The keywords with which ``fit``, ``coverage`` or ``study`` repeat this analysis, where not the default."""
         options, default = self._solved.setup.options, Options()
-        names = ("variances", "rescale", "excess", "second_order", "relative_to")
+        names = ("variances", "rescale", "excess", "second_order", "relative_to", "paired")
         chosen = {name: getattr(options, name) for name in names if getattr(options, name) != getattr(default, name)}
+        if options.relative_to != default_levels(self._solved.setup.sides, options.excess):
+            chosen["relative_to"] = options.relative_to
         held = {self.names[index]: self._solved.setup.fixed[k] for k, index in enumerate(options.fixed)}
         return chosen | ({"fixed": held} if held else {})
 
@@ -161,13 +168,25 @@ class Fit:
         return intervals.predict(solved, new, probability(solved, "level", level))
 
     def predict_multiple(
-        self, x: Any, alpha: Any = 0.05, gamma: Any = 0.01, *, u: Any = None, replicates: Any = 1
+        self,
+        x: Any,
+        alpha: Any = 0.05,
+        gamma: Any = 0.01,
+        *,
+        u: Any = None,
+        replicates: Any = 1,
+        tolerance: bool = False,
     ) -> Interval:
-        """Multiple-use intervals: with confidence 1 - gamma, at least 1 - alpha of all future ones hold their y."""
+        """Intervals for any number of future readings x. ``u`` and ``replicates`` are as in ``predict``.
+
+        By default they are those of Wimmer and Witkovsky (2011): on average over calibrations, at least
+        1 - alpha - gamma of them hold their y. With ``tolerance`` they are wider, and say more: with confidence
+        1 - gamma, this calibration is one for which at least 1 - alpha of them do.
+        """
         solved = solved_of(self)
         new = new_values(solved, "predict_multiple", x, u, replicates)
         levels = probability(solved, "alpha", alpha), probability(solved, "gamma", gamma)
-        return intervals.predict_multiple(solved, new, *levels)
+        return intervals.predict_multiple(validate.as_flag("tolerance", tolerance), solved, new, *levels)
 
     def inverse(self, y: Any, u: Any = None, level: Any = 0.95, *, replicates: Any = 1) -> Inverse:
         """The true x behind each new reading y. ``u`` and ``replicates`` are as in ``predict``."""
@@ -203,7 +222,7 @@ class Fit:
 
     def warnings(self) -> list[str]:
         """What the summary warns of, each with its remedy."""
-        return summary.warnings(*jax.device_get((solved_of(self), self.diagnostics())))
+        return [caution.text for caution in cautions_of(solved_of(self))]
 
     def _unprintable(self) -> str | None:
         if validate.is_traced(self) or not hasattr(self.status, "shape"):

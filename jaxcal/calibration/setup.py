@@ -18,10 +18,11 @@ class Options(NamedTuple):
 
     variances: str = "pooled"
     rescale: bool = False
-    excess: bool = False
+    excess: bool | str = False  # or "relative"
     second_order: bool = False
     relative_to: str = "observed"
     fixed: tuple[int, ...] = ()
+    paired: bool = False
 
 
 class Roles(NamedTuple):
@@ -108,6 +109,11 @@ class Setup:
     @property
     def has_replicates(self) -> bool:
         return any(side.replicates is not None for side in self.sides)
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether any error follows the level."""
+        return self.options.excess == "relative" or any(side.stated.is_relative for side in self.sides)
 
     @property
     def has_matrix(self) -> bool:

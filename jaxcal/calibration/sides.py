@@ -13,7 +13,7 @@ from jaxcal.calibration.type_b import Stated, rows_of
 class Replicates(NamedTuple):
     counts: Any  # m_i, (n,)
     squares: Any  # each object's sum of squared deviations, (n,); a study draws their weighted total alone, ()
-    values: Any  # (n, m), padded with NaN; None inside a study
+    values: Any  # (n, m), padded with NaN; None from a summary, and in most studies
 
 
 @pytree

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxcal.base.errors import Status
 from jaxcal.base.pytrees import pytree
-from jaxcal.calibration.components import components_of, index_of, least_dof, variance_names
+from jaxcal.calibration.anova import pairing
+from jaxcal.calibration.components import Data, components_of, index_of, least_dof, shown, variance_names
 from jaxcal.calibration.curves import Curve
 from jaxcal.calibration.models.base import Frame
 from jaxcal.calibration.problems import in_frame, make_problem
@@ -21,6 +22,8 @@ from jaxcal.core.estimator import Solution, estimate
 from jaxcal.core.kenward_roger import Reference, moments, reference
 from jaxcal.core.numerics import blank, safe_sqrt
 from jaxcal.core.problem import Problem, Step, Variables, take_step
+from jaxcal.core.second_order import bend
+from jaxcal.core.settling import settle
 from jaxcal.runtime.compiling import compiled
 
 
@@ -46,6 +49,7 @@ class Solved:
     solution: Solution
     frame: Frame | None
     fitted_levels: Variables | None  # at which relative uncertainties were taken, unless at the observed means
+    offset: Array | None  # (c, n): the misclosure that a bend is expected to give, if it was corrected for
     estimates: Estimates
 
     @property
@@ -57,6 +61,10 @@ class Solved:
         return self.fitted_levels or tuple(map(jnp.asarray, self.setup.means))
 
     @property
+    def data(self) -> Data:
+        return Data(self.setup, self.levels)
+
+    @property
     def true_values(self) -> Variables:
         return tuple(mean + move for mean, move in zip(self.setup.means, self.solution.shift, strict=True))
 
@@ -65,23 +73,24 @@ class Solved:
         index = index_of(self.setup, name)
         return None if index is None else self.solution.factor * self.solution.theta[index]
 
+    @property
+    def components(self) -> dict[str, Array]:
+        """The estimates of the variance components that users are told of."""
+        names = [component.name for component in components_of(self.setup)]
+        return {names[k]: self.solution.factor * self.solution.theta[k] for k in shown(self.setup)}
+
     def relinearise(self) -> tuple[Problem, Step]:
         """The linearised model at the solution."""
-        problem, solution = in_frame(make_problem(self.setup, self.levels), self.frame), self.solution
+        problem, solution = in_frame(make_problem(self.data, self.offset), self.frame), self.solution
         return problem, take_step(problem, solution.theta, solution.params, solution.shift if problem.curved else ())
 
 
-def _fitted_levels(setup: Setup) -> Variables:
-    """True values from a first fit. A common relative error does not move them, so that fit leaves it out."""
-    sides = tuple(side.restated(u_rel_common=None) for side in setup.sides)
-    options = setup.options._replace(relative_to="observed", second_order=False)
-    return solve(replace(setup, sides=sides, options=options)).true_values
+Outcome = tuple[Solution, Frame | None, Variables | None, Array | None, Estimates]
 
 
 @compiled()
-def _solve(setup: Setup) -> tuple[Solution, Frame | None, Variables | None, Estimates]:
-    levels = _fitted_levels(setup) if setup.options.relative_to == "fitted" else None
-    task, frame, identified = make_start(setup, levels or setup.means)
+def _solve_at(setup: Setup, levels: Variables | None, offset: Array | None) -> Outcome:
+    task, frame, identified = make_start(setup, levels or setup.means, offset)
     solution = estimate(task, setup.options.second_order)
     estimates = to_estimates(setup, solution, frame)
 
@@ -91,7 +100,48 @@ def _solve(setup: Setup) -> tuple[Solution, Frame | None, Variables | None, Esti
     status = jnp.where((status == Status.OK) & ~representable, Status.NOT_FINITE, status)
     status = jnp.where(jnp.isfinite(jnp.sum(sum(setup.means))), status, Status.INVALID_INPUT)
     solution, estimates = blank((solution._replace(status=status), estimates), status)
-    return solution, frame, levels, estimates
+    return solution, frame, levels, offset, estimates
+
+
+def _first_order(setup: Setup, levels: Variables | None) -> Solved:
+    setup = replace(setup, options=setup.options._replace(second_order=False))
+    return Solved(setup, *_solve_at(setup, levels, None))
+
+
+def _true_values(setup: Setup, levels: Variables, first: Array) -> tuple[Variables, Array]:
+    """Those of the fit at these levels. A common relative error would shrink the ``first`` ones, and is left out."""
+    sides = tuple(
+        side if side.stated.u_rel_common is None else side.restated(u_rel_common=side.stated.u_rel_common * ~first)
+        for side in setup.sides
+    )
+    found = _first_order(replace(setup, sides=sides), levels)
+    return found.true_values, found.solution.effort.passes
+
+
+def _bend_offset(setup: Setup, levels: Variables | None) -> Array:
+    """Zero where the fit fails, so that the next one fails for the same reason."""
+    found = _first_order(setup, levels)
+    (problem, step), solution = found.relinearise(), found.solution
+    offset, _ = bend(problem, solution.theta, solution.params, step, solution.factor)
+    return jnp.where(jnp.isfinite(offset), offset, 0)
+
+
+@compiled()
+def _solve(setup: Setup) -> Outcome:
+    levels, settled = None, None
+    if setup.options.relative_to == "fitted":
+        levels, (settled, passes) = settle(_true_values, setup, tuple(map(jnp.asarray, setup.means)))
+    offset = _bend_offset(setup, levels) if corrects_bend(setup) else None
+    solution, frame, _, _, estimates = _solve_at(setup, levels, offset)
+    if settled is not None:
+        status = jnp.where((solution.status == Status.OK) & ~settled, Status.NOT_CONVERGED, solution.status)
+        effort = solution.effort._replace(passes=solution.effort.passes + passes)
+        solution, estimates = blank((solution._replace(status=status, effort=effort), estimates), status)
+    return solution, frame, levels, offset, estimates
+
+
+def corrects_bend(setup: Setup) -> bool:
+    return setup.options.second_order and not setup.model.straight
 
 
 def solve(setup: Setup) -> Solved:
@@ -105,7 +155,7 @@ def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estim
     unscaled = jax.vmap(change, in_axes=1, out_axes=1)(solution.basis)
     cov = solution.factor * small.gram((unscaled,), (unscaled,))
     bias = solution.factor * small.gram((small.matmul(unscaled, solution.expansion.bias),), (unscaled,))
-    law = reference(*moments(solution.expansion.first), len(setup.free), least_dof(setup))
+    law = reference(*moments(solution.derivatives), len(setup.free), least_dof(setup))
 
     components = components_of(setup)
     placed = np.array([[name == each.name for each in components] for name in variance_names(setup)], params.dtype)
@@ -120,3 +170,10 @@ def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estim
         variances=solution.factor * small.matmul(jnp.asarray(placed), solution.theta),
         variances_cov=small.gram((spread,), (spread,)),
     )
+
+
+@compiled()
+def reading_correlation(solved: Solved) -> Array:
+    """That of a paired fit's two readings in the same column."""
+    data, setup = solved.data, solved.setup
+    return pairing(data.analysis(setup.predictor), data.analysis(setup.response))[0]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.errors import Status
+from jaxcal.calibration.components import Data
 from jaxcal.calibration.curves import Curve, frame_around, takes_frame
 from jaxcal.calibration.models.base import Frame
 from jaxcal.calibration.problems import in_frame, make_evidence, make_problem, unless_from_residuals
@@ -53,15 +54,16 @@ def _guess(setup: Setup, curve: Curve, around: Frame, weights: Array) -> Array:
     return curve.to_coefficients(guess if model.linear else model.to_params(guess, around))
 
 
-def make_start(setup: Setup, levels: Variables) -> Start:
-    problem, evidence = make_problem(setup, levels), make_evidence(setup, levels)
-    theta, from_residuals = unless_from_residuals(setup, evidence.pooled)
-    setup = lax.stop_gradient(setup)
+def make_start(setup: Setup, levels: Variables, offset: Array | None = None) -> Start:
+    data = Data(setup, levels)
+    problem = make_problem(data, offset)
+    evidence, sizes, from_residuals = unless_from_residuals(setup, make_evidence(data))
+    setup, theta = lax.stop_gradient(setup), evidence.mixed(sizes)
     if not setup.is_curve:
         tries = _implicit_starts(
             *lax.stop_gradient((problem, theta)), Curve.of(setup, None).to_coefficients(setup.start)
         )
-        return Start(Task(problem, evidence, tries, theta, from_residuals), None, jnp.array(True))
+        return Start(Task(problem, evidence, tries, sizes, from_residuals), None, jnp.array(True))
 
     variances = _rough_variances(setup, *lax.stop_gradient((problem, theta)))
     weights = problem.masked(1 / variances)
@@ -82,9 +84,9 @@ def make_start(setup: Setup, levels: Variables) -> Start:
         starts = [jnp.where(found.status == Status.OK, found.params, guess), guess]
     for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)):  # it starts as large as all of the scatter
         weight = lax.stop_gradient(variance(problem.components[k], variances, setup.response))
-        theta = theta.at[k].set(
+        sizes = sizes.at[k].set(
             problem.mean(linearise(plain, none, starts[0], ()).misclosure ** 2) / problem.mean(weight)
         )
     return Start(
-        Task(problem, evidence, lax.stop_gradient(jnp.stack(starts)), theta, from_residuals), frame, identified
+        Task(problem, evidence, lax.stop_gradient(jnp.stack(starts)), sizes, from_residuals), frame, identified
     )

@@ -7,16 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcal.calibration.components import EXCESS, SCALE, type_a_name
+from jaxcal.calibration.cautions import cautions_of
+from jaxcal.calibration.components import EXCESS, PROPORTIONAL, RUNS, SCALE, TYPE_A, name_of
 from jaxcal.calibration.diagnostics import Diagnostics, diagnose
 from jaxcal.calibration.formatting import degrees, interval_cells, table
 from jaxcal.calibration.intervals import confint
 from jaxcal.calibration.questions import probability
-from jaxcal.calibration.solved import Solved
-
-LACK_OF_FIT_LEVEL = 0.05
-SECOND_ORDER_LIMIT = 1.05
-GAIN_BIAS_LIMIT = 0.3
+from jaxcal.calibration.solved import Solved, corrects_bend, reading_correlation
 
 
 class Summary(NamedTuple):
@@ -49,29 +46,44 @@ def _span(values: Any) -> str:
     return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
 
 
+def _scatter(solved: Solved, variable: int) -> list[str]:
+    """What the fit has found of one instrument's type A errors."""
+    setup, side = solved.setup, solved.setup.sides[variable]
+    own, proportional, runs = (solved.variance(name_of(setup, variable, each)) for each in (TYPE_A, PROPORTIONAL, RUNS))
+    measure = "CV" if side.stated.proportional else "sd"
+    deviation = f"{measure} {np.sqrt(own or 0):.3g}"
+    if proportional is not None:
+        deviation += f" and CV {np.sqrt(proportional):.3g}"
+    parts = [] if side.replicates is None else [f"{_span(side.counts)} replicates"]
+    if variable == setup.roles.response and solved.solution.from_residuals and not setup.options.rescale:
+        parts.append(f"{deviation} from the residuals" if setup.redundancy else "no uncertainty")
+    elif parts:
+        parts.append(f"{deviation} ({setup.options.variances})")
+    if runs is not None:
+        parts.append(f"{measure} {np.sqrt(runs):.3g} between runs" if runs >= 0 else "no scatter between runs")
+    return parts
+
+
 def _inputs(solved: Solved) -> list[str]:
     setup, lines = solved.setup, []
     for k, (label, side) in enumerate(zip(setup.labels, setup.sides, strict=True)):
-        deviation = (
-            f"{'CV' if side.stated.proportional else 'sd'} {np.sqrt(solved.variance(type_a_name(label)) or 0):.3g}"
-        )
-        parts = [] if side.replicates is None else [f"{_span(side.counts)} replicates"]
-        if k == setup.roles.response and solved.solution.from_residuals and not setup.options.rescale:
-            parts.append(f"{deviation} from the residuals" if setup.redundancy else "no uncertainty")
-        elif parts:
-            parts.append(f"{deviation} ({setup.options.variances})")
-        parts += [f"{name} {_span(size)}" for name, size in side.stated.sizes().items()]
-        parts += ["a covariance matrix"] * (side.stated.cov is not None or setup.cov is not None)
-        lines.append(f"{label}: {', '.join(parts) or 'exact'}")
+        terms = {name: f"{name} {_span(size)}" for name, size in side.stated.sizes().items()}
+        terms |= {"cov": "a covariance matrix"} if side.stated.cov is not None or setup.cov is not None else {}
+        for name, dof in (side.stated.dofs or {}).items():
+            terms[name] += f" on {_span(dof)} dof" + (" each" if dof.ndim else "")
+        lines.append(f"{label}: {', '.join([*_scatter(solved, k), *terms.values()]) or 'exact'}")
     if setup.corr_xy is not None or setup.cov_xy is not None:
         lines.append("The errors of x and y are correlated.")
+    if setup.options.paired:
+        lines.append(f"The replicates are paired, with the correlation {reading_correlation(solved):.2f}.")
     return lines
 
 
 def _findings(solved: Solved, found: Diagnostics) -> list[str]:
     setup, solution, lines = solved.setup, solved.solution, []
     if (excess := solved.variance(EXCESS)) is not None:
-        lines.append(f"Excess scatter of the objects: sd {np.sqrt(excess):.3g}")
+        measure = "CV" if setup.options.excess == "relative" else "sd"
+        lines.append(f"Excess scatter of the objects: {measure} {np.sqrt(excess):.3g}")
     if (scale := solved.variance(SCALE)) is not None:
         lines.append(f"The stated uncertainties are multiplied by {np.sqrt(scale):.4g}")
     if not setup.redundancy:
@@ -89,62 +101,11 @@ def _findings(solved: Solved, found: Diagnostics) -> list[str]:
         lines.append(
             f"Joint region: {degrees(law.dof)} degrees of freedom, scale {float(law.scale):.4f} (Kenward-Roger)"
         )
-    if setup.options.second_order:
+    if corrects_bend(setup):
+        lines.append("The estimates are corrected for the bias from the bend, and their covariance is of second order")
+    elif setup.options.second_order:
         lines.append(f"The second-order term multiplies the slope's uncertainty by {found.second_order_factor:.3g}")
     return lines
-
-
-def gain_bias_warning(found: Diagnostics, least: float = GAIN_BIAS_LIMIT) -> str | None:
-    if not found.gain_bias > least:
-        return None
-    return (
-        f"taking u_rel_common at the observed means biases the curve's scale by about {float(found.gain_bias):.2g} "
-        "times that uncertainty. Use relative_to='fitted' (--relative-to fitted)."
-    )
-
-
-def warnings(solved: Solved, found: Diagnostics) -> list[str]:
-    setup, solution, lines = solved.setup, solved.solution, []
-    options = setup.options
-    if found.lack_of_fit.pvalue < LACK_OF_FIT_LEVEL and not options.excess:
-        remedy = "excess=True (--excess)" if setup.is_curve else "rescale=True"
-        lines.append(
-            "lack of fit: the objects scatter about the curve more than their uncertainties explain, so the intervals "
-            f"are too narrow. Look at the residuals, then try another model or {remedy}."
-        )
-    for k, side in enumerate(setup.sides):
-        if side.replicates is not None and not np.any(side.replicates.squares):
-            lines.append(
-                f"the replicates of {setup.labels[k]} are identical, so their variance is on its boundary, zero. "
-                "If the display's resolution hides the scatter, state u = resolution / sqrt(12)."
-            )
-    if solved.variance(EXCESS) == 0:
-        lines.append(
-            "the excess variance is on its boundary, zero: the uncertainties explain the scatter. The intervals still "
-            "allow for it; leave out excess if you know that there is none."
-        )
-    if found.second_order_factor > SECOND_ORDER_LIMIT and not options.second_order:
-        lines.append(
-            "x is noisy beside the spread of the objects, so the slope's uncertainty is too small by a factor of "
-            f"{found.second_order_factor:.3g}. Use second_order=True (--second-order)."
-        )
-    if solution.from_residuals and (solution.exact or not setup.redundancy):
-        lines.append("the fit is exact, so the residuals say nothing about the uncertainty. State u, or add objects.")
-    if (
-        solved.setup.model.name == "exponential"
-        and not options.fixed
-        and abs(solved.estimates.params[2]) < 4 * solved.estimates.stderr[2]
-    ):
-        lines.append(
-            "the exponential is close to a line, so b0 and b1 are far from normal and their intervals do not hold. "
-            "The curve and its predictions are unaffected. A line or a quadratic describes it better."
-        )
-    if solved.estimates.reference.fallback:
-        lines.append(
-            "Kenward and Roger's approximation has no valid answer with so few degrees of freedom, and a conservative "
-            "one stands in for the joint region and the band. Add replicates or objects."
-        )
-    return lines + [message for message in [gain_bias_warning(found)] if message]
 
 
 def summarise(solved: Solved, level: float = 0.95) -> Summary:
@@ -162,5 +123,5 @@ def summarise(solved: Solved, level: float = 0.95) -> Summary:
         header=["", "estimate", "u", f"{percent} from", "to", "dof"],
         rows=rows,
         findings=_findings(solved, found),
-        warnings=warnings(solved, found),
+        warnings=[caution.text for caution in cautions_of(solved)],
     )

@@ -1,5 +1,6 @@
 """The stated (type B) uncertainties of one instrument, shared by real readings and simulated ones."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,6 +29,9 @@ FORMS = {
 }
 
 
+PROPORTIONAL, TWO_COMPONENT = RULES = "proportional", "two-component"
+
+
 def is_common(name: str) -> bool:
     return name in FORMS and FORMS[name].common
 
@@ -40,13 +44,32 @@ def rows_of(value: Any, rows: Any, square: bool = False) -> Any:
     return value[rows][:, rows] if square and value.ndim == 2 else value[rows]
 
 
-def _interpolate(level: Array, objects: Array, values: Any) -> Array:
+def interpolate(level: Array, objects: Array, values: Any) -> Array:
     """A number that was stated for each object, at a new level: linear between objects and constant beyond them."""
     if np.ndim(values) == 0:
         return values
     order = jnp.argsort(objects)
     low, width = (measure(jax.lax.stop_gradient(objects)) for measure in (jnp.min, jnp.ptp))
     return jnp.interp(safe_divide(level - low, width), safe_divide(objects[order] - low, width), values[order])
+
+
+def _checked_dofs(u_dof: Any, given: dict[str, Any]) -> dict[str, Any] | None:
+    if u_dof is None:
+        return None
+    dofs, terms = {}, (*FORMS, "cov")
+    for name, dof in (u_dof if isinstance(u_dof, Mapping) else {"u": u_dof}).items():
+        if name not in terms:
+            raise InputError(f"u_dof names {name!r}: it must name some of {', '.join(terms)}")
+        if name not in given:
+            example = next((other for other in terms if other in given), "u_rel")
+            raise InputError(
+                f"u_dof is for {name}, which is not given. For another term, write u_dof={{{example!r}: 9}}"
+            )
+        dof = dofs[name] = validate.as_float("u_dof", dof)
+        validate.require("u_dof", dof, dof > 0, "it must be positive; use inf for an uncertainty that is known")
+        if dof.ndim and (name == "cov" or is_common(name)):
+            raise InputError(f"u_dof of {name} has shape {dof.shape}: that is one estimate, so give one number")
+    return dofs or None
 
 
 @pytree
@@ -60,15 +83,30 @@ class Stated:
     u_rel_common: Any = None
     cov: Any = None
     variance_factors: Any = None
-    proportional: bool = static(False)  # the variance factors are the squared levels
+    dofs: dict[str, Any] | None = None  # of the terms that have a finite number, each () or (n,)
+    rule: str | None = static(None)  # for the variance factors: one of RULES
+    by_run: bool = static(False)
+
+    @property
+    def proportional(self) -> bool:
+        return self.rule == PROPORTIONAL
+
+    @property
+    def two_component(self) -> bool:
+        return self.rule == TWO_COMPONENT
+
+    def dof_of(self, name: str) -> Any:
+        return (self.dofs or {}).get(name)
 
     @classmethod
-    def checked(cls, rows: int | None, cov: Any, variance_factors: Any, **sizes: Any) -> "Stated":
+    def checked(
+        cls, rows: int | None, cov: Any, variance_factors: Any, u_dof: Any, by_run: Any, **sizes: Any
+    ) -> "Stated":
         """Refuse what is wrong with concrete arguments. ``rows`` is None while the number of objects is unknown."""
         given = {name: validate.as_uncertainty(name, size) for name, size in sizes.items() if size is not None}
-        proportional = isinstance(variance_factors, str)
-        if proportional:
-            validate.as_choice("variance_factors", variance_factors, ("proportional",))
+        rule = None
+        if isinstance(variance_factors, str):
+            rule = validate.as_choice("variance_factors", variance_factors, RULES)
         elif variance_factors is not None:
             factors = given["variance_factors"] = validate.as_finite("variance_factors", variance_factors)
             validate.require("variance_factors", factors, factors > 0, "it must be positive")
@@ -79,7 +117,7 @@ class Stated:
             given["cov"] = (
                 jnp.where(validate.is_covariance(cov), symmetric, jnp.nan) if validate.is_traced(cov) else symmetric
             )
-        stated = cls(**given, proportional=proportional)
+        stated = cls(**given, dofs=_checked_dofs(u_dof, given), rule=rule, by_run=validate.as_flag("by_run", by_run))
         if rows is not None:
             stated.require_rows(rows)
         return stated
@@ -88,6 +126,8 @@ class Stated:
         for name in (*FORMS, "variance_factors"):
             if getattr(self, name) is not None:
                 validate.per_row(name, getattr(self, name), rows)
+        for dof in (self.dofs or {}).values():
+            validate.per_row("u_dof", dof, rows)
         if self.cov is not None and len(self.cov) != rows:
             raise InputError(f"cov has the wrong size: its shape is {self.cov.shape} and must be ({rows}, {rows})")
 
@@ -99,8 +139,9 @@ class Stated:
 
     def keywords(self) -> dict[str, Any]:
         """The arguments that make these terms."""
-        factors = "proportional" if self.proportional else self.variance_factors
-        others = {"cov": self.cov, "variance_factors": factors}
+        others = {"cov": self.cov, "variance_factors": self.rule or self.variance_factors}
+        others |= {"u_dof": self.dofs["u"] if self.dofs and set(self.dofs) == {"u"} else self.dofs}
+        others |= {"by_run": self.by_run or None}
         return self.sizes() | {name: value for name, value in others.items() if value is not None}
 
     @property
@@ -109,17 +150,18 @@ class Stated:
 
     @property
     def is_relative(self) -> bool:
-        return self.proportional or self.u_rel is not None or self.u_rel_common is not None
+        return self.rule is not None or self.u_rel is not None or self.u_rel_common is not None
 
     def is_valid(self) -> Array:
         """For traced arguments, which could not be refused."""
         tests = [(size >= 0) & jnp.isfinite(size) for size in self.sizes().values()]
         tests += [] if self.variance_factors is None else [self.variance_factors > 0]
+        tests += [dof > 0 for dof in (self.dofs or {}).values()]
         tests += [] if self.cov is None else [jnp.isfinite(self.cov)]
         return jnp.all(jnp.array([jnp.all(test) for test in tests], bool))
 
     def factors(self, level: Any) -> Any:
-        """c_i: one reading's type A variance over sigma squared."""
+        """c_i: one reading's type A variance over sigma squared. Two components are estimated, and count as 1 here."""
         if self.proportional:
             return level**2
         return 0 * level + (1 if self.variance_factors is None else self.variance_factors)
@@ -146,18 +188,18 @@ class Stated:
     def sizes_at(self, level: Array, objects: Array) -> dict[str, Array]:
         """Each term's standard uncertainty for a new reading at ``level``, given the levels of the objects."""
         sizes = {
-            name: _interpolate(level, objects, size) * (level if FORMS[name].relative else 1)
+            name: interpolate(level, objects, size) * (level if FORMS[name].relative else 1)
             for name, size in self.sizes().items()
         }
         return (
-            sizes if self.cov is None else sizes | {"cov": _interpolate(level, objects, safe_sqrt(self.cov.diagonal()))}
+            sizes if self.cov is None else sizes | {"cov": interpolate(level, objects, safe_sqrt(self.cov.diagonal()))}
         )
 
     def factor_at(self, level: Array, objects: Array) -> Array:
         """The variance factor of such a reading."""
         if self.variance_factors is None:
             return self.factors(level)
-        return _interpolate(level, objects, jnp.sqrt(self.variance_factors)) ** 2
+        return interpolate(level, objects, jnp.sqrt(self.variance_factors)) ** 2
 
     def take(self, rows: Any) -> "Stated":
         return jax.tree.map(lambda value: rows_of(value, rows, square=True), self)
@@ -176,6 +218,8 @@ class HasStated:
     u_rel_common = property(lambda self: self._stated.u_rel_common)
     cov = property(lambda self: self._stated.cov)
     variance_factors = property(lambda self: self._stated.keywords().get("variance_factors"))
+    u_dof = property(lambda self: self._stated.keywords().get("u_dof"))
+    by_run = property(lambda self: self._stated.by_run)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} cannot be changed: use .replace({name}=...)")

@@ -70,9 +70,9 @@ def check_kenward_roger(
         raise InputError(f"{min(unknown)} is not a Kenward-Roger term; those are {', '.join(NAMES)}")
     if inside_transform():
         raise InputError("check_kenward_roger writes a report, and cannot run inside jit, vmap or grad")
-    theta, spread, _, contrast = checked_arguments(cov_fn, theta, theta_cov, contrast)
-    program = jit_quickly(lambda theta: _terms(steady(cov_fn), theta, spread, contrast))
     try:
+        theta, spread, _, contrast = checked_arguments(cov_fn, theta, theta_cov, contrast)
+        program = jit_quickly(lambda theta: _terms(steady(cov_fn), theta, spread, contrast))
         right = jax.device_get(program(theta))
     except TypeError as error:
         raise InputError(

@@ -124,3 +124,11 @@ def as_dict(name: str, found: list[tuple[str, float]] | None) -> dict[str, float
     if found is not None and len(dict(found)) < len(found):
         raise UsageError(f"{flag_of(name)} gives a name twice")
     return None if found is None else dict(found)
+
+
+def dofs(text: str) -> dict[str, float]:
+    """The degrees of freedom of u, or of the named terms."""
+    found = named_numbers(text) if "=" in text else [("u", number(text))]
+    if len(dict(found)) < len(found):
+        raise argparse.ArgumentTypeError("a name is given twice")
+    return dict(found)

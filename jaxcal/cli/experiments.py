@@ -21,17 +21,17 @@ from jaxcal.cli.wording import reworded
 from jaxcal.io.names import Names
 from jaxcal.io.saved.models import describe
 from jaxcal.simulation.experiment import Experiment
-from jaxcal.simulation.instrument import Instrument, behaviour_of
+from jaxcal.simulation.instrument import FAULTS, Instrument, behaviour_of
 
 MAX_BYTES = 64 * 2**20
 MAX_EXPERIMENTS = 10_000
-TRUTH = ("x_true", "params", "excess_sd", "corr_xy", "cov_xy")
+TRUTH = ("x_true", "params", "excess_sd", "corr_xy", "cov_xy", "excess_rel", "corr_readings")
 MODEL = ("model", "degree")
-INSTRUMENT = ("sd", "replicates", "u", "u_rel", "u_common", "u_rel_common", "cov", "variance_factors")
-LAW = ("distribution", "dof")
-SWITCHES = ("rescale", "excess", "second_order")
+STATED = ("u", "u_rel", "u_common", "u_rel_common", "cov", "u_dof", "variance_factors", "by_run")
+INSTRUMENT = ("sd", "replicates", *STATED, "distribution", "dof", *FAULTS)
+SWITCHES = ("rescale", "excess", "second_order", "paired")
 ANALYSIS = (*MODEL, "start", "fixed", "variances", "relative_to", *SWITCHES)
-VARIABLE = (*TRUTH, *(f"{side}.{key}" for side in "xy" for key in INSTRUMENT + LAW))
+VARIABLE = (*TRUTH, *(f"{side}.{key}" for side in "xy" for key in INSTRUMENT))
 KEYS = (*VARIABLE, *MODEL, *(f"fit.{key}" for key in ANALYSIS), *(f"grid.{key}" for key in VARIABLE))
 TABLES = ("x", "y", "fit", "grid", "grid.x", "grid.y")
 WORDS = ("model", "distribution", "variances", "relative_to", "variance_factors")
@@ -97,14 +97,16 @@ def _is_numeric(value: Any) -> bool:
 
 def _require_type(key: str, value: Any) -> None:
     name = key.rpartition(".")[2]
-    if name in SWITCHES:
-        good, wanted = isinstance(value, bool), "true or false"
+    if name in (*SWITCHES, "by_run"):
+        good, wanted = isinstance(value, bool) or (name, value) == ("excess", "relative"), "true or false"
     elif name in WORDS:
         good, wanted = isinstance(value, str) or (name == "variance_factors" and _is_numeric(value)), "text in quotes"
     elif name in ("degree", "dof"):
         good, wanted = type(value) in (int, float), "a number"
     elif isinstance(value, dict):
-        good = name in ("params", "start", "fixed") and all(type(item) in (int, float) for item in value.values())
+        good = name in ("params", "start", "fixed", "u_dof") and all(
+            type(item) in (int, float) for item in value.values()
+        )
         wanted = "numbers"
     else:
         good, wanted = _is_numeric(value), "a number, or a list of numbers"
@@ -170,7 +172,9 @@ def write_toml(path: str, content: dict[str, Any]) -> None:
     def text(value: Any) -> str:
         if isinstance(value, dict):
             return "{ " + ", ".join(f"{text(key)} = {text(item)}" for key, item in value.items()) + " }"
-        return json.dumps(np.asarray(value).tolist(), ensure_ascii=False)
+        numbers = np.asarray(value)
+        written = json.dumps(numbers.tolist(), ensure_ascii=False)
+        return written.replace("Infinity", "inf") if numbers.dtype == float else written
 
     lines = [f"{key} = {text(value)}" for key, value in content.items() if key not in TABLES]
     for name in filter(content.get, TABLES):

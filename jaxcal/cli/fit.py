@@ -17,18 +17,21 @@ from jaxcal.calibration.summary import summarise
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, as_dict, given, refuse
 from jaxcal.cli.models import model_named
-from jaxcal.cli.wording import FileRows, flags, reworded, with_flags
+from jaxcal.cli.wording import FileRows, flags, reword, reworded, with_flags
 from jaxcal.io.read import Table, read
 
 TABLE = ("x", "y", "label", "sheet", "decimal", "encoding")
 STATED = ("u_x", "u_y", "corr_xy", "cov_x", "cov_y", "cov_xy")
-ADDED = ("type_b_x", "type_b_y", "variance_factors_x", "variance_factors_y")
-METHOD = ("variances", "rescale", "excess", "second_order", "relative_to")
-OF_CURVE = (*STATED, *ADDED, *METHOD, "model", "start", "fixed", "level")
+ADDED = ("type_b_x", "type_b_y", "variance_factors_x", "variance_factors_y", "u_dof_x", "u_dof_y")
+RUNS = ("by_run", "by_run_x", "by_run_y")
+METHOD = ("variances", "rescale", "excess", "second_order", "relative_to", "paired")
+OF_CURVE = (*STATED, *ADDED, *RUNS, *METHOD, "model", "start", "fixed", "level")
 OF_MULTIVARIATE = ("factors", "select", "components", "cov_setpoint", "cov_reading", "cov_reference")
 KEYWORDS = flags(*METHOD, "start", "fixed", "corr_xy", "cov_xy") | {
     "u": "--type-b-x, --type-b-y",
     "variance_factors": "--variance-factors-x or -y",
+    "u_dof": "--u-dof-x or -y",
+    "by_run": "--by-run",
 }
 
 
@@ -51,7 +54,7 @@ def run(arguments: Namespace) -> None:
         with reworded(KEYWORDS, rows=FileRows(table.rows, table.labels)), warnings.catch_warnings(action="ignore"):
             result = fit(sides[0], sides[1], model, corr_xy=corr_xy, cov_xy=table.cov_xy, **options)
         summary = summarise(solved_of(result), level)
-    cautions = [with_flags(line) for line in summary.warnings]
+    cautions = [reword(line, {}, rows=FileRows(table.rows, table.labels)) for line in summary.warnings]
     content = _content(result, table, level) | {"warnings": cautions} if arguments.json else {}
     text = summary._replace(warnings=[]).text()
     output.show(arguments.json, content, with_flags(table.description), text, output.warning_lines(cautions))
@@ -100,7 +103,18 @@ def _with_flags(table: Table, side: str, arguments: Namespace) -> Readings:
         readings = readings.replace(**terms) if terms else readings
     factors = getattr(arguments, f"variance_factors_{side}")
     with reworded({}, f"--variance-factors-{side}: ", rows=FileRows(table.rows, table.labels)):
-        return readings.replace(variance_factors=factors) if factors else readings
+        readings = readings.replace(variance_factors=factors) if factors else readings
+    if dofs := getattr(arguments, f"u_dof_{side}"):
+        if "u" in dofs and readings.u_dof is not None:
+            raise InputError(f"--u-dof-{side} is for u, and the file already has its degrees of freedom: drop one")
+        with reworded({}, f"--u-dof-{side}: "):
+            readings = readings.replace(u_dof=dofs if readings.u_dof is None else dofs | {"u": readings.u_dof})
+    # --by-run is for each side that has replicates; if neither has, the refusal says so.
+    replicated = [name for name in "xy" if getattr(table, name).counts.max() > 1]
+    if getattr(arguments, f"by_run_{side}") or (arguments.by_run and side in (replicated or "y")):
+        with reworded(KEYWORDS, f"for {side}, "):
+            readings = readings.replace(by_run=True)
+    return readings
 
 
 def _content(result: Fit, table: Table, level: float) -> dict[str, Any]:
@@ -111,7 +125,7 @@ def _content(result: Fit, table: Table, level: float) -> dict[str, Any]:
         **{key: getattr(result, key) for key in ("params", "stderr", "cov", "cov_adjusted", "dof", "scale")},
         "level": level,
         "confint": {key: getattr(interval, key) for key in ("lower", "upper", "dof")},
-        **{key: getattr(result, key) for key in ("variances", "variances_cov", "chi2", "options")},
+        **{key: getattr(result, key) for key in ("variances", "variances_cov", "components", "chi2", "options")},
         "lack_of_fit": found.lack_of_fit._asdict(),
         **{key: getattr(found, key) for key in ("max_weighted_deviation", "residuals", "standardised_residuals")},
         "leverage": found.leverage,

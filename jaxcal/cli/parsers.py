@@ -78,8 +78,19 @@ def _fit() -> Parser:
         "but later readings do not",
     )
     add("--type-b-y", type=kinds.type_b_terms, action="extend", metavar="TERMS", help="the same for y")
-    add("--variance-factors-x", choices=("proportional",), help="x's replicates scatter in proportion to the level")
-    add("--variance-factors-y", choices=("proportional",), help="the same for y")
+    add("--u-dof-x", type=kinds.dofs, metavar="DOF", help="of x's u, as 9; or of any terms, as u=9,u_common=4")
+    add("--u-dof-y", type=kinds.dofs, metavar="DOF", help="the same for y")
+
+    group = parser.add_argument_group("the replicates")
+    add, rules = group.add_argument, ("proportional", "two-component")
+    add(
+        "--variance-factors-x", choices=rules, help="x's scatter is a fraction of the level, or has a constant part too"
+    )
+    add("--variance-factors-y", choices=rules, help="the same for y")
+    switch(group, "--by-run", "each column of replicates is one run or day, whose readings share an error")
+    switch(group, "--by-run-x", "the same for x alone")
+    switch(group, "--by-run-y", "the same for y alone")
+    switch(group, "--paired", "x's and y's replicates in the same column were read together")
 
     group = parser.add_argument_group("the model and the method")
     add = group.add_argument
@@ -89,8 +100,9 @@ def _fit() -> Parser:
     add("--fixed", type=kinds.named_numbers, action="extend", metavar="a=0", help="hold parameters at these values")
     add("--variances", choices=("pooled", "minque"), help="from the replicates (default), or the residuals too")
     switch(group, "--rescale", "the stated uncertainties are known only up to a factor")
-    switch(group, "--excess", "estimate the scatter that the uncertainties do not explain")
-    switch(group, "--second-order", "allow for noise in x that is not small beside its range")
+    switch(group, "--excess", "estimate the scatter that the uncertainties do not explain (--excess relative: as a CV)")
+    add("--excess-relative", dest="excess", action="store_const", const="relative", help=argparse.SUPPRESS)
+    switch(group, "--second-order", "allow for noise in x that is not small beside its range, or the curve's bend")
     add("--relative-to", choices=("observed", "fitted"), help="the values at which relative uncertainties are taken")
     add("--level", type=kinds.probability, metavar="P", help="of the intervals and the band (default 0.95)")
 
@@ -144,8 +156,9 @@ def _predict() -> Parser:
     add("--level", type=kinds.probability, metavar="P", help="of a single-use or inverse interval (default 0.95)")
     switch(group, "--inverse", "the readings are of y: find the x behind them")
     switch(group, "--multiple", "multiple-use intervals, for any number of future readings")
+    switch(group, "--tolerance", "wider ones, of which 1 - alpha hold with the confidence 1 - gamma")
     add("--alpha", type=kinds.probability, metavar="P", help="the share of those that may miss (default 0.05)")
-    add("--gamma", type=kinds.probability, metavar="P", help="the risk that more of them do (default 0.01)")
+    add("--gamma", type=kinds.probability, metavar="P", help="the risk that the calibration is off (default 0.01)")
 
     group = parser.add_argument_group("a multivariate calibration", "COV is as in jaxcal fit.")
     add = group.add_argument
@@ -226,10 +239,21 @@ def _design() -> Parser:
 COMMANDS = {"fit": _fit, "predict": _predict, "simulate": _simulate, "design": _design}
 
 
+def _joined(words: Sequence[str]) -> list[str]:
+    """``--excess relative`` as one word. If the flag took a value, it would take the file's name after it too."""
+    joined: list[str] = []
+    for word in words:
+        if word == "relative" and joined[-1:] == ["--excess"]:
+            joined[-1] = "--excess-relative"
+        else:
+            joined.append("--excess-relative" if word == "--excess=relative" else word)
+    return joined
+
+
 def parse(words: Sequence[str]) -> tuple[str, argparse.Namespace]:
     """The command, which is also the name of its module, and its arguments."""
     if words and words[0] in COMMANDS:
-        return words[0], COMMANDS[words[0]]().parse(words[1:])
+        return words[0], COMMANDS[words[0]]().parse(_joined(words[1:]))
     parser = Parser(
         prog="jaxcal",
         usage="%(prog)s COMMAND [options]",

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxcal.base.errors import InputError
 from jaxcal.calibration import formatting
-from jaxcal.calibration.components import has_type_a
-from jaxcal.calibration.inversion import notes_of
+from jaxcal.calibration.intervals import notes_of
+from jaxcal.calibration.inversion import notes_of_inverse
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, given, refuse
@@ -21,7 +21,7 @@ from jaxcal.io.read_columns import NewReadings, read_new_readings
 from jaxcal.io.tables.headers import fold
 
 OF_FILE = ("column", "u_column", "label", "sheet", "decimal", "encoding")
-OF_CURVE = ("u", "u_column", "level", "inverse", "multiple", "alpha", "gamma")
+OF_CURVE = ("u", "u_column", "level", "inverse", "multiple", "tolerance", "alpha", "gamma")
 OF_MULTIVARIATE = ("estimator", "mean", "cov", "cov_object", "bounds")
 FIELDS = ("value", "u", "lower", "upper", "dof", "extrapolated")
 
@@ -42,13 +42,16 @@ def run(arguments: Namespace) -> None:
         predict_multivariate.run(arguments, saved)
 
 
-def _method(arguments: Namespace) -> tuple[str, dict[str, float], str]:
+def _method(arguments: Namespace) -> tuple[str, dict[str, Any], str]:
     """The method of the fit, its levels, and the interval in words."""
-    if arguments.multiple:
-        refuse(arguments, ("inverse", "level"), "with --multiple, which takes --alpha and --gamma")
+    if arguments.multiple or arguments.tolerance:
+        refuse(arguments, ("inverse", "level"), "with --multiple or --tolerance, which take --alpha and --gamma")
         alpha, gamma = arguments.alpha or 0.05, arguments.gamma or 0.01
-        words = f"with {100 * (1 - gamma):.10g} % confidence, at least {100 * (1 - alpha):.10g} % of them hold"
-        return "predict_multiple", {"alpha": alpha, "gamma": gamma}, f"multiple-use intervals: {words}"
+        words = f"on average over calibrations, at least {100 * max(1 - alpha - gamma, 0):.10g} % of them hold"
+        if arguments.tolerance:
+            words = f"with {100 * (1 - gamma):.10g} % confidence, at least {100 * (1 - alpha):.10g} % of them hold"
+        levels = {"alpha": alpha, "gamma": gamma, "tolerance": bool(arguments.tolerance)}
+        return "predict_multiple", levels, f"multiple-use intervals: {words}"
     refuse(arguments, ("alpha", "gamma"), "without --multiple")
     level = arguments.level or 0.95
     return "inverse" if arguments.inverse else "predict", {"level": level}, f"{100 * level:.10g} % single-use intervals"
@@ -59,14 +62,15 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
     known, wanted = "yx" if arguments.inverse else "xy"
     new = None if arguments.file is None else _read(arguments, names, known, wanted)
     values, labels = (new.values, new.labels) if new else (np.array(arguments.values), None)
-    u, source = _uncertainty(arguments, new, _is_exact(fit, "xy".index(known)))
+    u, source = _uncertainty(arguments, new)
     rows = FileRows(new.rows, labels) if new else [f"value {k + 1}" for k in range(len(values))]
     with output.working("predicting"), reworded(flags("u", "replicates"), rows=rows):
         found = jax.device_get(getattr(fit, method)(values, u=u, **given(arguments, ["replicates"]), **levels))
         cautions = [with_flags(line) for line in fit.warnings()]
     if outside := np.count_nonzero(found.extrapolated):
         cautions.append(f"{outside} of {len(values)} readings lie outside the calibrated range, and are extrapolated.")
-    notes = notes_of(found) if arguments.inverse else ["extrapolated" * bool(flag) for flag in found.extrapolated]
+    notes = notes_of_inverse(found) if arguments.inverse else notes_of(found)
+    source = source or _own_uncertainty(arguments, fit, found)
 
     description = with_flags(new.description) if new else None
     content: dict[str, Any] = {
@@ -76,7 +80,9 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
         "labels": labels,
     }
     content |= {"name": getattr(names, f"{wanted}_name"), "unit": getattr(names, f"{wanted}_unit")}
-    content |= {key: getattr(found, key) for key in FIELDS} | (_sets(found) if arguments.inverse else {})
+    content |= {key: getattr(found, key) for key in (*FIELDS, "exact_reading")} | (
+        _sets(found) if arguments.inverse else {}
+    )
     heading = f"{names.heading(wanted)} from {names.heading(known)}, with {intervals}.\nThe readings have {source}."
     header = [names.heading(known), names.heading(wanted), "u", "lower", "upper", "dof"]
     text = "" if arguments.json else _table(header, values, labels, found, notes)
@@ -109,22 +115,24 @@ def _read(arguments: Namespace, names: Names, known: str, wanted: str) -> NewRea
     return new
 
 
-def _is_exact(fit: Fit, side: int) -> bool:
-    setup = solved_of(fit).setup
-    return not (has_type_a(setup, side) or setup.sides[side].stated.has_terms)
-
-
-def _uncertainty(arguments: Namespace, new: NewReadings | None, exact: bool) -> tuple[Any, str]:
+def _uncertainty(arguments: Namespace, new: NewReadings | None) -> tuple[Any, str | None]:
+    """The readings' stated uncertainty, and that in words; None for the instrument's own."""
     if new is not None and new.u is not None:
         refuse(arguments, ("u", "replicates"), "where the file has uncertainties, unless --u-column none drops them")
         return new.u, "the file's standard uncertainties, and no other"
     if arguments.u is not None:
         refuse(arguments, ["replicates"], "with --u, which is already that of the mean")
         return arguments.u, f"the standard uncertainty {arguments.u:g}, and no other"
-    if exact:
-        return None, "no uncertainty of their own, like those of the calibration; --u gives them one"
+    return None, None
+
+
+def _own_uncertainty(arguments: Namespace, fit: Fit, found: Any) -> str:
+    if np.all(found.exact_reading):
+        return "no uncertainty of their own, like those of the calibration; --u gives them one"
+    if solved_of(fit).solution.from_residuals and not (arguments.inverse or fit.options.get("rescale")):
+        return "the scatter of the calibration's residuals; --u 0 takes them as exact"
     count = f"a mean of {arguments.replicates}" if (arguments.replicates or 1) > 1 else "one reading"
-    return None, f"the instrument's uncertainty in the calibration, for {count}"
+    return f"the instrument's uncertainty in the calibration, for {count}"
 
 
 def _sets(found: Any) -> dict[str, Any]:

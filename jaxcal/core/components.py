@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.core import small
-from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
+from jaxcal.core.numerics import at_least, at_most, epsilon, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step
 from jaxcal.core.terms import variance
 
@@ -33,12 +33,33 @@ class Basis(enum.Enum):
 
 @pytree
 @dataclass(frozen=True)
-class Evidence:
-    """What is known of each of K components before the fit. Those of ``Basis.CHI_SQUARE`` come last."""
+class Apart:
+    """A known pointwise variance of one variable, whose n values are separate estimates."""
 
-    squares: Array  # SS, (K,)
-    dof: Array  # f, (K,)
+    deviations: Array  # the standard deviation of each, (n,)
+    variable: int = static()
+
+
+@pytree
+@dataclass(frozen=True)
+class Evidence:
+    """What is known of K components before the fit: as many statistics, each with the variance 2 unit^2 / dof.
+
+    Usually a statistic is a mean square that estimates one component, and is its own unit. The estimator works on the
+    statistics, which it calls sizes. Components of ``Basis.CHI_SQUARE`` come last.
+    """
+
+    pooled: Array  # (K,)
+    units: Array  # (K,)
+    dof: Array  # (K,)
     bases: tuple[Basis, ...] = static()
+    correlation: Array | None = None  # of the statistics, (K, K), unless they are independent
+    mixing: Array | None = None  # (K, K), unless each statistic estimates its own component
+    apart: tuple[Apart, ...] = ()
+
+    def mixed(self, sizes: Array) -> Array:
+        """The components for these sizes (K, ...)."""
+        return sizes if self.mixing is None else small.matmul(self.mixing, sizes)
 
     def has(self, *bases: Basis) -> np.ndarray:
         return np.array([basis in bases for basis in self.bases], bool)
@@ -54,13 +75,12 @@ class Evidence:
         return bool(np.any(self.has(Basis.BOTH, Basis.RESIDUALS)))
 
     @property
-    def pooled(self) -> Array:
-        return safe_divide(self.squares, self.dof)
-
-    @property
     def pooled_spread(self) -> Array:
-        """A factor C (K, K) of the pooled estimates' covariance W = C C'."""
-        return jnp.diag(self.pooled * safe_sqrt(safe_divide(2, self.dof)))
+        """A factor C (K, K) of the pooled components' covariance W = C C'."""
+        deviations = self.units * safe_sqrt(safe_divide(2, self.dof))
+        if self.correlation is None:
+            return self.mixed(jnp.diag(deviations))
+        return self.mixed(deviations[:, None] * small.cholesky(self.correlation, semidefinite=True))
 
 
 class Traces(NamedTuple):
@@ -98,9 +118,9 @@ def traces(problem: Problem, theta: Array, step: Step, directions: Array) -> Tra
 
 
 class Update(NamedTuple):
-    change: Array  # of theta
-    lowest: Array  # how far theta may fall in one step
-    spread: Array  # C, with W = C C'
+    change: Array  # of the sizes
+    lowest: Array  # how far they may fall in one step
+    spread: Array  # C, with their covariance C C'
 
 
 def typical_sizes(problem: Problem, theta: Array, step: Step) -> Array:
@@ -111,30 +131,43 @@ def typical_sizes(problem: Problem, theta: Array, step: Step) -> Array:
     return jax.lax.stop_gradient(jnp.where(shares > 0, safe_divide(1, shares), 1))
 
 
-def score(problem: Problem, evidence: Evidence, theta: Array, step: Step) -> Update:
-    """One scoring step. Each component solves the equation of its own scatter, plus the residuals' if they inform it.
+def score(problem: Problem, evidence: Evidence, sizes: Array, step: Step) -> Update:
+    """One scoring step. Each size solves the equation of its own scatter, plus the residuals' if they inform it.
 
-    A component with scatter is measured relative to itself, so that zero (identical replicates) is an ordinary point.
+    A size with scatter is measured relative to itself, so that zero (identical replicates) is an ordinary point.
     """
-    informed = evidence.has(Basis.BOTH, Basis.RESIDUALS).astype(theta.dtype)
-    bounded = evidence.has(Basis.RESIDUALS)
-    units = jnp.where(bounded, typical_sizes(problem, theta, step), theta) if bounded.any() else theta
-    found = traces(problem, theta, step, jnp.diag(units))
+    informed = evidence.has(Basis.BOTH, Basis.RESIDUALS).astype(sizes.dtype)
+    bounded, theta = evidence.has(Basis.RESIDUALS), evidence.mixed(sizes)
+    units = jnp.where(evidence.has(Basis.BOTH), sizes, evidence.units)
+    units = jnp.where(bounded, typical_sizes(problem, theta, step), units) if bounded.any() else units
+    found = traces(problem, theta, step, evidence.mixed(jnp.diag(units)))
 
-    own = jnp.diag(jnp.where(bounded, 0, at_least(evidence.dof, 1)))
-    jacobian = own + informed[:, None] * found.second
-    gradient = safe_divide(evidence.squares, theta) - jnp.where(theta > 0, evidence.dof, 0)
-    gradient = gradient + informed * (found.quadratic - found.first)
+    dof = jnp.where(bounded, 0, at_most(jnp.where(evidence.dof > 0, evidence.dof, 1), 1 / epsilon(sizes)))
+    jacobian = jnp.diag(dof) + informed[:, None] * found.second
+    gradient = dof * safe_divide(evidence.pooled - sizes, units) + informed * (found.quadratic - found.first)
     sensitivity = small.inverse(jacobian)
     change = small.matmul(sensitivity, gradient)
-    lowest = theta / STEEPEST_FALL
+    lowest = jnp.where(informed > 0, sizes / STEEPEST_FALL, -jnp.inf)
     for k in np.flatnonzero(bounded):
         lowest = jnp.where(bounded & may_vanish(problem, jnp.where(bounded, 0, theta)), 0, lowest)
-        overshoot = at_least((lowest[k] - theta[k]) / units[k] - change[k], 0)
+        overshoot = at_least((lowest[k] - sizes[k]) / units[k] - change[k], 0)
         change = change + sensitivity[:, k] * overshoot / sensitivity[k, k]
+    own = jnp.diag(dof)
+    if evidence.correlation is not None:
+        own = evidence.correlation * safe_sqrt(dof[:, None] * dof[None])
     noise = 2 * (own + informed[:, None] * found.second * informed[None])
     relative = small.matmul(small.matmul(sensitivity, noise), sensitivity.T)
     return Update(units * change, lowest, units[:, None] * small.cholesky(relative, semidefinite=True))
+
+
+def separately(apart: Apart, step: Step) -> tuple[Array, Array]:
+    """For each of the n estimates, with one constraint at a point: l (p, n) and tr(Q G) (n,).
+
+    A change of one standard deviation changes Z by G, and Phi by l l' in coordinates where Phi is the identity.
+    """
+    weighted = step.structure.solve(step.structure.whiten(step.orthonormal_design))[0][:, 0]
+    change = apart.deviations * step.linearisation.slopes[apart.variable][0] ** 2
+    return safe_sqrt(change)[None] * weighted, change * (step.structure.precision()[0] - jnp.sum(weighted**2, axis=0))
 
 
 def may_vanish(problem: Problem, without: Array) -> Array:

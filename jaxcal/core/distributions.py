@@ -12,11 +12,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtri
 from jax.typing import ArrayLike
 
-from jaxcal.core.numerics import reciprocal
+from jaxcal.core.numerics import at_least, reciprocal, safe_sqrt
 from jaxcal.runtime.host import shielded
+
+# Above so many degrees of freedom, Cornish and Fisher's series gives the quantiles of chi-square to 1e-8.
+MANY = 4000
 
 
 @partial(jax.jit, static_argnums=1)
@@ -62,6 +65,28 @@ def t_quantile(p: ArrayLike, dof: ArrayLike) -> Array:
     size = jnp.exp(_log_quantile(1 - outside, outside, r, 1) / 2)
     centre = (p - 0.5) * math.sqrt(2 * math.pi) * jnp.exp(-_log_gamma_ratio(0.5, r))
     return jnp.where(p == 0.5, centre, jnp.sign(p - 0.5) * size)
+
+
+@jax.jit
+def mean_square_quantile(p: ArrayLike, dof: ArrayLike) -> Array:
+    """The x with P(chi-square / dof <= x) = p, for any positive degrees of freedom up to infinity."""
+    p, r = _floats(p, dof)
+    z, root = ndtri(p), safe_sqrt(r)
+    series = (
+        1 + root * (z + root * ((z**2 - 1) / 3 + root * (z**3 - 7 * z) / 36)) - r**2 * (3 * z**4 + 7 * z**2 - 16) / 810
+    )
+    cube_root = 1 - r / 9 + z * root / 3  # Wilson and Hilferty (1931)
+    few = r > 2 / MANY
+    rank = 2 / jnp.where(few, r, 1)
+    # The density's power law at zero gives a lower bound, from which Newton's method rises steadily.
+    bound = (jnp.log(p) + gammaln(rank / 2 + 1)) * 2 / rank - jnp.log(rank / 2)
+    start = at_least(bound, 3 * jnp.log(at_least(jnp.where(few, cube_root, 0), 1e-30)))
+
+    def improve(_: int, log_x: Array) -> Array:
+        log_lower, _upper, log_density = _log_tails(log_x, 0 * r, rank, MANY)
+        return log_x - (log_lower - jnp.log(p)) * jnp.exp(log_lower - log_density)
+
+    return jnp.where(few, jnp.exp(lax.fori_loop(0, 8, improve, start)), series)
 
 
 def _floats(x: ArrayLike, dof: ArrayLike) -> tuple[Array, Array]:

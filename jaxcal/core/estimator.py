@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.errors import Status
-from jaxcal.core import lines, small
-from jaxcal.core.components import score, typical_sizes
+from jaxcal.core import small
+from jaxcal.core.components import score, separately, typical_sizes
 from jaxcal.core.descent import Effort, is_stationary
 from jaxcal.core.fixed_point import Units, fixed_point
 from jaxcal.core.kenward_roger import Expansion, expand
 from jaxcal.core.numerics import at_least, choose
 from jaxcal.core.problem import Problem, Step, Variables, rounding_floor, take_step
 from jaxcal.core.search import Task, Unknowns, search
+from jaxcal.core.second_order import widening
 from jaxcal.core.terms import multiply
 
 # The search's answer is checked at a fresh linearisation, where rounding may make the step ten times as long.
@@ -34,6 +35,7 @@ class Solution(NamedTuple):
     spread: Array  # C, with W = C C', (K, K)
     basis: Array  # T, with Phi = T T', (p, p)
     expansion: Expansion  # of Phi in the coordinates of that basis, where it is the identity
+    apart: tuple[Array, ...]  # for each term of n separate estimates, l (p, n): each moves Phi there by l l'
     chi2: Array
     factor: Array  # 1, unless ``from_residuals``
     from_residuals: Array
@@ -41,29 +43,35 @@ class Solution(NamedTuple):
     status: Array
     effort: Effort
 
+    @property
+    def derivatives(self) -> Array:
+        """Of Phi along every independent error of the variances, (J, p, p). The first K are the columns of C."""
+        return jnp.concatenate([self.expansion.first, *(each.T[:, :, None] * each.T[:, None] for each in self.apart)])
+
 
 def _plain_iteration(task: Task, unknowns: Unknowns) -> Unknowns:
     """One step without any control: the estimate is its fixed point."""
-    params, shift, theta = unknowns
-    step = take_step(task.problem, theta, params, shift)
+    params, shift, sizes = unknowns
+    step = take_step(task.problem, task.evidence.mixed(sizes), params, shift)
     if task.evidence.iterated:
-        change = score(task.problem, task.evidence, theta, step).change
-        theta = choose(task.from_residuals, task.theta, theta + change)
+        change = score(task.problem, task.evidence, sizes, step).change
+        sizes = choose(task.from_residuals, task.sizes, sizes + change)
     else:
-        theta = task.theta
-    return Unknowns(params + step.change, step.shift if shift else (), theta)
+        sizes = task.sizes
+    return Unknowns(params + step.change, step.shift if shift else (), sizes)
 
 
 def _units(task: Task, unknowns: Unknowns) -> Units:
-    params, shift, theta = unknowns
+    params, shift, theta = unknowns.params, unknowns.shift, task.evidence.mixed(unknowns.sizes)
     step = take_step(task.problem, theta, params, shift)
     sizes = tuple(jnp.sqrt(jnp.where(v > 0, v, 1)) for v in task.problem.variances(theta))[: len(shift)]
-    levels = jnp.where(theta > 0, theta, typical_sizes(task.problem, theta, step))
+    levels = jnp.where(task.evidence.units > 0, task.evidence.units, unknowns.sizes)
+    levels = jnp.where(levels > 0, levels, typical_sizes(task.problem, theta, step))
     basis = _basis(step)
 
     def scaled(matrix: Array, power: int, change: Unknowns) -> Unknowns:
         moves = tuple(move * size**power for move, size in zip(change.shift, sizes, strict=True))
-        return Unknowns(small.matmul(matrix, change.params), moves, change.theta * levels**power)
+        return Unknowns(small.matmul(matrix, change.params), moves, change.sizes * levels**power)
 
     return (lambda change: scaled(step.lower.T, -1, change)), (lambda change: scaled(basis, 1, change))
 
@@ -95,22 +103,28 @@ def covariance_expansion(problem: Problem, theta: Array, spread: Array, step: St
 
 
 def estimate(task: Task, second_order: bool = False) -> Solution:
-    (params, shift, theta), (status, effort) = fixed_point(search, _plain_iteration, _units, task)
+    (params, shift, sizes), (status, effort) = fixed_point(search, _plain_iteration, _units, task)
     if not task.evidence.iterated:
         # The same values. Under grad of vmap, the search's copy is batched in its derivative rule alone, which fails.
-        theta = task.theta
-    return describe(task, Unknowns(params, shift, theta), status, second_order)._replace(effort=effort)
+        sizes = task.sizes
+    return describe(task, Unknowns(params, shift, sizes), status, second_order)._replace(effort=effort)
 
 
 def describe(task: Task, unknowns: Unknowns, status: Array, second_order: bool = False) -> Solution:
     """Everything that inference needs, at given estimates."""
-    problem, (params, shift, theta) = task.problem, unknowns
+    problem, (params, shift, sizes) = task.problem, unknowns
+    theta = task.evidence.mixed(sizes)
     step = take_step(problem, theta, params, shift)
     evidence, from_residuals = task.evidence, task.from_residuals
-    spread = score(problem, evidence, theta, step).spread if evidence.iterated else evidence.pooled_spread
+    spread = (
+        evidence.mixed(score(problem, evidence, sizes, step).spread) if evidence.iterated else evidence.pooled_spread
+    )
     spread = jnp.where(from_residuals, 0, spread)
     first, bias = covariance_expansion(problem, theta, spread[:, : evidence.estimated], step)
     first = jnp.pad(first, ((0, len(theta) - evidence.estimated), (0, 0), (0, 0)))
+    apart = [separately(each, step) for each in evidence.apart]
+    for loadings, trace in apart:
+        bias = bias - 2 * small.gram((loadings * trace[None],), (loadings,))
 
     # Where chi-square gives the size of V, Phi is proportional to the one component that is not zero.
     redundancy = problem.count * len(step.linearisation.misclosure) - len(params)
@@ -120,8 +134,7 @@ def describe(task: Task, unknowns: Unknowns, status: Array, second_order: bool =
 
     basis = _basis(step)
     if second_order:
-        inflation = lines.slope_inflation(problem, theta, spread[:, : evidence.estimated], params, step, factor)
-        basis = basis.at[:, -1].multiply(jnp.sqrt(inflation))
+        basis = small.matmul(basis, widening(problem, theta, spread[:, : evidence.estimated], params, step, factor))
     finite = jnp.isfinite(step.chi2 + jnp.sum(basis) + jnp.sum(bias))
     status = jnp.where((status == Status.OK) & ~finite, Status.NOT_FINITE, status)
     floor, scale = rounding_floor(problem, params, step), at_least(step.chi2, 1.0 - from_residuals)
@@ -133,6 +146,7 @@ def describe(task: Task, unknowns: Unknowns, status: Array, second_order: bool =
         spread=spread + jnp.diag(scaling * theta),
         basis=basis,
         expansion=Expansion(first, bias),
+        apart=tuple(loadings for loadings, _ in apart),
         chi2=step.chi2,
         factor=factor,
         from_residuals=from_residuals,

@@ -1,16 +1,14 @@
-"""What is special to straight lines: their global minimum, and their second-order covariance."""
+"""The global minimum of a straight line."""
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcal.base.errors import Status
 from jaxcal.core import small
 from jaxcal.core.descent import Minimum, better, descend
-from jaxcal.core.numerics import at_least
-from jaxcal.core.problem import Line, Problem, Step, linearise, project_once
+from jaxcal.core.problem import Line, Problem, project_once
 
 # Z(b + e) <= Z(b) (1 + |e| sqrt(kappa))^2 for kappa = max Vx / Z. So if the slope's information exceeds
 # K kappa chi2, any slope that does better changes no point's uncertainty by more than 4 / (K - 1): it is this minimum.
@@ -19,8 +17,6 @@ CERTAIN = 30.0
 # test_a_minimum_between_the_extreme_slopes. So many of them span nine decades; a wider range is spanned more thinly.
 SPACING = math.log(2.5)
 MAX_SLOPES = 24
-# The share of the slope's information that is kept, however noisy x is. The expansion has failed long before.
-LEAST_INFORMATION = 1 / 20
 
 
 def global_minimum(problem: Problem, line: Line, theta: Array, found: Minimum, unit: Array) -> Minimum:
@@ -53,33 +49,3 @@ def _best_at_slope(problem: Problem, theta: Array, like: Array, slope: Array) ->
     projection = project_once(problem, theta, jnp.stack([0 * slope, slope]), ())
     level = projection.structure.whiten(projection.linearisation.design[:1])
     return jnp.stack([-small.gram(level, projection.misclosure)[0, 0] / small.gram(level, level)[0, 0], slope])
-
-
-def slope_inflation(problem: Problem, theta: Array, spread: Array, params: Array, step: Step, factor: Array) -> Array:
-    """The second-order variance of the slope over its first-order one.
-
-    The second-order covariance is (N - C)^-1 N (N - C)^-1 + J W J'. C is the part of the normal matrix N that comes
-    from noise in the fitted true values, and J the estimate's derivative in theta. Both touch the slope alone, and
-    both are derivatives of log det Z, which makes them O(n) on structured covariances. V is ``factor`` times V(theta).
-    """
-
-    def slopes(change: Array) -> tuple[Array, ...]:
-        return linearise(problem, theta, params.at[-1].add(change / step.lower[-1, -1]), ()).slopes
-
-    def restricted_logdet(*each: tuple[Array, ...]) -> Array:
-        structure = problem.structure(theta, *each)
-        if len(params) == 1:
-            return structure.logdet()
-        level = structure.whiten(step.linearisation.design[:1])
-        return structure.logdet() + jnp.log(small.gram(level, level)[0, 0])
-
-    def both(change: Array) -> Array:
-        return restricted_logdet(slopes(change)) + restricted_logdet(slopes(change), slopes(-change))
-
-    def logdet(change: Array, deviation: Array) -> Array:
-        return problem.structure(theta + small.matmul(spread, deviation), slopes(change)).logdet()
-
-    zero = jnp.zeros_like(factor)
-    remaining = at_least(1 - factor * jax.jacfwd(jax.jacfwd(both))(zero) / 4, LEAST_INFORMATION)
-    drift = jax.jacfwd(jax.jacfwd(logdet), argnums=1)(zero, jnp.zeros_like(spread[0])) / 2 if spread.size else zero
-    return (1 + factor * jnp.sum(drift**2)) / remaining**2

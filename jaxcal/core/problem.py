@@ -43,6 +43,7 @@ class Problem:
     known: tuple[Term, ...]
     components: tuple[tuple[Term, ...], ...] = ()
     present: Array | None = None  # (n,); None if all are
+    offset: Array | None = None  # (c, n): the constraint is g = offset, if that is given
     curved: bool = static(True)  # the constraint may be nonlinear in an uncertain variable
     linear: bool = static(False)  # the constraint is linear in the parameters
     line: Line | None = static(None)  # if it is a line whose predictor is uncertain
@@ -93,6 +94,7 @@ def linearise(problem: Problem, theta: Array, params: Array, shift: Variables) -
 
     true = tuple(z + move for z, move in zip(problem.observed, shift, strict=True)) if shift else problem.observed
     value, slopes, design = jax.vmap(at_point, out_axes=-1)(true)
+    value = value if problem.offset is None else value - problem.offset
     value, slopes, design = jax.tree.map(problem.masked, (value, slopes, jnp.stack(design)))
     if not problem.linear:
         # The derivative at an exact value is never needed, and may be infinite.

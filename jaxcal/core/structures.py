@@ -1,6 +1,6 @@
 """The covariance Z of the constraints, factorised: per-point blocks, blocks plus low rank, or dense.
 
-With c constraints at each of n points, k vectors have shape (k, c, n). The first two structures cost O(n).
+With c constraints at each of n points, k vectors have shape (k, c, n). All but the dense structure cost O(n).
 """
 
 from typing import NamedTuple, Protocol
@@ -10,6 +10,9 @@ from jax import Array, lax
 
 from jaxcal.core import small
 from jaxcal.core.small import Vectors
+
+# A pivot of up to so many eps of its diagonal entry is what rounding leaves of zero in a matrix of some dozen rows.
+SINGULAR = 64
 
 
 class Structure(Protocol):
@@ -92,6 +95,46 @@ class LowRank(NamedTuple):
         return self.base.precision() - self.base.solve(self.factor)[0][0] ** 2 / self.capacitance
 
 
+class Grouped(NamedTuple):
+    """``base`` + s U'U for m factors U, with s of either sign.
+
+    With F = U whitened by the base and R R' = I + s F F', the matrix I - F' K F for K = s R'^-1 (R + I)^-1 is a root
+    of (I + s F'F)^-1 (Andrews, 1968, AIAA Journal 6, 1165). It needs no root of s, so it is smooth at s = 0.
+    """
+
+    base: Structure  # without low-rank factors, so its whitened vectors are in one piece
+    factors: Array  # F, (m, c n)
+    weight: Array  # s
+    root: Array  # R, (m, m)
+    gain: Array  # K, (m, m)
+
+    @classmethod
+    def of(cls, base: Structure, factors: Array, weight: Array) -> "Grouped":
+        (whitened,), identity = base.whiten(factors), jnp.eye(len(factors), dtype=factors.dtype)
+        root = lax.linalg.cholesky(identity + weight * (whitened @ whitened.T), symmetrize_input=False)
+        return cls(
+            base, whitened, weight, root, weight * _substitute(root, _substitute(root + identity, identity), True)
+        )
+
+    def whiten(self, vectors: Array) -> Vectors:
+        (plain,) = self.base.whiten(vectors)
+        return (plain - plain @ self.factors.T @ self.gain @ self.factors,)
+
+    def solve(self, whitened: Vectors) -> tuple[Array, Array]:
+        return self.base.solve((whitened[0] - whitened[0] @ self.factors.T @ self.gain.T @ self.factors,))
+
+    def logdet(self) -> Array:
+        return self.base.logdet() + 2 * jnp.sum(jnp.log(jnp.diagonal(self.root)))
+
+    def precision(self) -> Array:
+        rows, _ = self.base.solve((_substitute(self.root, self.factors),))
+        return self.base.precision() - self.weight * jnp.sum(rows**2, axis=0)
+
+
+def _substitute(lower: Array, columns: Array, transposed: bool = False) -> Array:
+    return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True, transpose_a=transposed)
+
+
 class Dense(NamedTuple):
     lower: Array  # the Cholesky factor, (c n, c n)
     factors: Array  # (r, c, n), already part of the matrix
@@ -99,25 +142,27 @@ class Dense(NamedTuple):
 
     def whiten(self, vectors: Array) -> Vectors:
         rows = jnp.where(self.singular, jnp.nan, vectors.reshape(len(vectors), -1))
-        return (self._substitute(rows, transposed=False),)
+        return (_substitute(self.lower, rows.T).T,)
 
     def solve(self, whitened: Vectors) -> tuple[Array, Array]:
-        solution = self._substitute(whitened[0], transposed=True).reshape(-1, *self.factors.shape[1:])
+        solution = _substitute(self.lower, whitened[0].T, transposed=True).T.reshape(-1, *self.factors.shape[1:])
         return solution, jnp.sum(self.factors[:, None] * solution[None], axis=(2, 3))
 
     def logdet(self) -> Array:
         return 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower)))
 
     def precision(self) -> Array:
-        rows = self._substitute(jnp.eye(len(self.lower), dtype=self.lower.dtype), transposed=False)
+        rows = _substitute(self.lower, jnp.eye(len(self.lower), dtype=self.lower.dtype)).T
         return jnp.sum(rows**2, axis=1).reshape(self.factors.shape[1:])
 
-    def _substitute(self, rows: Array, transposed: bool) -> Array:
-        return lax.linalg.triangular_solve(self.lower, rows.T, left_side=True, lower=True, transpose_a=transposed).T
 
+def factorise(
+    blocks: Array, factors: list[Array], groups: list[tuple[Array, Array]], matrices: list[Array]
+) -> Structure:
+    """The cheapest structure for a sum.
 
-def factorise(blocks: Array, factors: list[Array], matrices: list[Array]) -> Structure:
-    """The cheapest structure for the sum of blocks (c, c, n), squared factors (c, n) and matrices (c, n, c, n)."""
+    Its parts are blocks (c, c, n), squared factors (c, n), weighted groups of them (m, c, n) and matrices (c, n, c, n).
+    """
     count, _, points = blocks.shape
     size = count * points
     if matrices:
@@ -125,8 +170,10 @@ def factorise(blocks: Array, factors: list[Array], matrices: list[Array]) -> Str
         same_point = jnp.eye(points, dtype=bool)[None, :, None, :]
         total = sum(matrices, jnp.where(same_point, blocks[:, None], 0))
         total = sum((factor[:, :, None, None] * factor[None, None] for factor in factors), total).reshape(size, size)
+        for group, weight in groups:
+            total = total + weight * (group.reshape(-1, size).T @ group.reshape(-1, size))
         lower = lax.linalg.cholesky(total, symmetrize_input=False)
-        singular = jnp.any(jnp.diagonal(lower) ** 2 <= 64 * jnp.finfo(total.dtype).eps * jnp.diagonal(total))
+        singular = jnp.any(jnp.diagonal(lower) ** 2 <= SINGULAR * jnp.finfo(total.dtype).eps * jnp.diagonal(total))
         return Dense(lower, stacked, singular)
     base: Structure
     if count == 1:
@@ -134,6 +181,8 @@ def factorise(blocks: Array, factors: list[Array], matrices: list[Array]) -> Str
     else:
         identity = jnp.broadcast_to(jnp.eye(count, dtype=blocks.dtype)[:, :, None], blocks.shape)
         base = Blocks(small.solve_lower(small.cholesky(blocks), identity))
+    for group, weight in groups:
+        base = Grouped.of(base, group, weight)
     for factor in factors:
         whitened = base.whiten(factor[None])
         base = LowRank(base, whitened, 1 + small.gram(whitened, whitened)[0, 0])

@@ -21,16 +21,25 @@ class Term:
     """Covariances between variables ``row`` and ``column``, and their mirror image if the two differ.
 
     By ``form``, ``values`` holds one covariance for each point (n,), a factor u of the matrix u u' (n,), or a
-    matrix (n, n). A joint term holds the matrix of all variables, (d, n, d, n), and its row and column are -1.
+    matrix (n, n). A joint term holds the matrix of all variables, (d, n, d, n), and its row and column are -1. A
+    grouped term holds m factors U (m, n) of the matrix ``weight`` U'U, and its weight may be negative.
     """
 
     values: Array
-    form: str = static()  # "pointwise", "common", "full" or "joint"
+    form: str = static()  # "pointwise", "common", "grouped", "full" or "joint"
     row: int = static()
     column: int = static()
     name: str = static("")
+    weight: Array | None = None
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is of low rank: a few errors that the points share."""
+        return self.form in ("common", "grouped")
 
     def scaled(self, factor: Array) -> "Term":
+        if self.weight is not None:
+            return replace(self, weight=self.weight * factor)
         return replace(self, values=self.values * (jnp.sqrt(factor) if self.form == "common" else factor))
 
     def diagonal(self, variable: int) -> Any:
@@ -41,12 +50,17 @@ class Term:
             return 0
         if self.form == "full":
             return jnp.diagonal(self.values)
+        if self.weight is not None:
+            return self.weight * jnp.sum(self.values**2, axis=0)
         return self.values**2 if self.form == "common" else self.values
 
     def times(self, vectors: Sequence[Array]) -> list[tuple[int, Array]]:
         """The term times one (n,) vector for each variable, as pairs of variable and product."""
         if self.form == "common":
             return [(self.row, self.values * jnp.sum(self.values * vectors[self.row]))]
+        if self.weight is not None:
+            amplitudes = self.weight * jnp.sum(self.values * vectors[self.row][None], axis=1)
+            return [(self.row, jnp.sum(self.values * amplitudes[:, None], axis=0))]
         if self.form == "joint":
             return list(enumerate(jnp.einsum("injm,jm->in", self.values, jnp.stack(list(vectors)))))
         pairs = [(self.row, self.column, self.values), (self.column, self.row, self.values.T)]
@@ -62,7 +76,7 @@ class Term:
 
 def variance(terms: Sequence[Term], like: Array, variable: int, common: bool = True) -> Array:
     """The (n,) variances of one variable, with or without its low-rank terms."""
-    own = (term.diagonal(variable) for term in terms if common or term.form != "common")
+    own = (term.diagonal(variable) for term in terms if common or not term.is_shared)
     return sum(own, jnp.zeros_like(like))
 
 
@@ -72,12 +86,14 @@ def project(terms: Sequence[Term], slopes: Sequence[Sequence[Array]], present: A
     blocks = jnp.zeros((count, count, points), slopes[0][0].dtype)
     if present is not None:
         blocks = jnp.where(jnp.eye(count, dtype=bool)[:, :, None] & ~present, 1, blocks)
-    factors, matrices = [], []
+    factors, groups, matrices = [], [], []
     for each in slopes:
         for term in terms:
             left, right, mirrored = each[term.row], each[term.column], term.row != term.column
             if term.form == "common":
                 factors.append(left * term.values[None])
+            elif term.weight is not None:
+                groups.append((left[None] * term.values[:, None], term.weight))
             elif term.form == "joint":
                 stacked = jnp.stack(list(each))
                 matrices.append(jnp.einsum("ian,injm,jbm->anbm", stacked, term.values, stacked))
@@ -87,7 +103,7 @@ def project(terms: Sequence[Term], slopes: Sequence[Sequence[Array]], present: A
             else:
                 matrix = left[:, :, None, None] * term.values[None, :, None, :] * right[None, None]
                 matrices.append(matrix + matrix.transpose(2, 3, 0, 1) if mirrored else matrix)
-    return factorise(blocks, factors, matrices)
+    return factorise(blocks, factors, groups, matrices)
 
 
 def own_variances(terms: Sequence[Term], slopes: Sequence[Array]) -> Array:
@@ -97,7 +113,7 @@ def own_variances(terms: Sequence[Term], slopes: Sequence[Array]) -> Array:
         if term.form == "joint":
             stacked = jnp.stack(list(slopes))
             total = total + jnp.einsum("ian,injn,jan->an", stacked, term.values, stacked)
-        elif term.form != "common":
+        elif not term.is_shared:
             values = jnp.diagonal(term.values) if term.form == "full" else term.values
             mirrored = term.row != term.column
             total = total + (2 if mirrored else 1) * slopes[term.row] * values[None] * slopes[term.column]

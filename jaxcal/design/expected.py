@@ -3,20 +3,24 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import Status
 from jaxcal.base.pytrees import pytree, static
-from jaxcal.calibration.components import Standby, components_of, last_resort
+from jaxcal.calibration.components import Data, Standby, components_of, last_resort
 from jaxcal.calibration.curves import Curve, frame_around, takes_frame
 from jaxcal.calibration.problems import in_frame, make_evidence, make_problem
 from jaxcal.calibration.result import Fit
-from jaxcal.calibration.setup import Options
+from jaxcal.calibration.setup import Options, Setup
 from jaxcal.calibration.solved import Solved, to_estimates
 from jaxcal.core.estimator import describe
+from jaxcal.core.problem import Problem
 from jaxcal.core.search import Task, Unknowns
+from jaxcal.core.second_order import BEND_MEAN_SQUARE
+from jaxcal.core.terms import Term, variance
 from jaxcal.simulation.experiment import Experiment, planned_setup, true_variances
 
 
@@ -49,6 +53,19 @@ class Brief:
         return Curve(model, frame_around(model, self.extent, middle, jnp.ones(2)), None, held)
 
 
+def _with_bend(problem: Problem, setup: Setup, theta: Array, coefficients: Array) -> Problem:
+    """Count the mean square of f'' e^2 / 2 for an error e of x, as a new reading's interval does.
+
+    Without it an object on a turning point would seem to lose the error of its x altogether.
+    """
+    assert isinstance(problem.constraint, Curve)
+    noise = variance(problem.terms(theta), setup.x.mean, setup.predictor, common=False)
+    bends = jax.vmap(jax.grad(jax.grad(problem.constraint.height)), (0, None))
+    bend = bends(problem.observed[setup.predictor], coefficients)
+    added = BEND_MEAN_SQUARE * (jnp.where(jnp.isfinite(bend), bend, 0) * noise) ** 2
+    return replace(problem, known=(*problem.known, Term(added, "pointwise", setup.response, setup.response, "bend")))
+
+
 def expected_fit(brief: Brief, experiment: Experiment) -> Fit:
     """Every estimate is the truth, and has the degrees of freedom that the experiment gives it.
 
@@ -56,17 +73,19 @@ def expected_fit(brief: Brief, experiment: Experiment) -> Fit:
     """
     options, curve = brief.options, brief.curve(experiment.params)
     setup = replace(planned_setup(experiment), fixed=curve.fixed, options=options)
-    problem, evidence = in_frame(make_problem(setup, setup.means), curve.frame), make_evidence(setup, setup.means)
-    truth = true_variances(experiment)
-    theta = jnp.array([0.0 if isinstance(each, Standby) else truth[each.name] for each in components_of(setup)], float)
+    data, truth = Data(setup, setup.means), true_variances(experiment)
+    problem, evidence = in_frame(make_problem(data), curve.frame), make_evidence(data)
+    sizes = [0.0 if isinstance(each, Standby) else truth.get(each.name, 1.0) for each in components_of(setup)]
+    theta, coefficients = jnp.array(sizes, float), curve.to_coefficients(experiment.params)
+    if problem.curved:
+        problem = _with_bend(problem, setup, theta, coefficients)
     # Chi-square gives the size of V if all of it is one component, and no replicates estimate that.
     resort = last_resort(setup)
     alone = resort is not None and not (setup.has_stated or brief.noisy[0])
     from_residuals = evidence.dof[resort] == 0 if alone else jnp.array(options.rescale)
 
-    coefficients = curve.to_coefficients(experiment.params)
     task = Task(problem, evidence, coefficients[None], theta, from_residuals)
     unknowns = Unknowns(coefficients, problem.unshifted(), theta)
     solution = describe(task, unknowns, jnp.array(Status.OK, jnp.int32), options.second_order)
     solution = solution._replace(factor=jnp.ones(()), chi2=jnp.array(float(setup.redundancy)), exact=jnp.array(False))
-    return Fit(Solved(setup, solution, curve.frame, None, to_estimates(setup, solution, curve.frame)))
+    return Fit(Solved(setup, solution, curve.frame, None, None, to_estimates(setup, solution, curve.frame)))

@@ -24,7 +24,7 @@ from jaxcal.design.result import Design
 from jaxcal.design.search import Search
 from jaxcal.runtime.compiling import jit_quickly
 from jaxcal.runtime.host import inside_transform, shielded
-from jaxcal.simulation.experiment import Experiment, planned_setup
+from jaxcal.simulation.experiment import Experiment, behaviours, planned_setup
 
 FIT_OPTIONS = ("fixed", "variances", "rescale", "excess", "second_order", "relative_to")
 
@@ -124,9 +124,20 @@ def _analysis(experiment: Experiment, noisy: tuple[bool, ...], options: dict[str
             f"{min(unknown)} is not an option of optimize. Of the options of fit it takes {', '.join(FIT_OPTIONS)}; "
             "the model and the correlations are those of the experiment"
         )
-    scatters = bool(experiment.excess_sd)
-    if scatters and not options.get("excess", True):
-        raise InputError("the experiment has an excess_sd, which a fit with excess=False would miss: leave one out")
+    for label, each in zip("xy", behaviours(experiment), strict=True):
+        unplanned = [*each.faults, *["by_run"] * each.stated.by_run, *["two-component"] * each.stated.two_component]
+        if unplanned:
+            raise InputError(f"optimize cannot allow for the {unplanned[0]} of {label}: compare designs with study")
+    if experiment.corr_readings is not None or (experiment.excess_sd is not None and experiment.excess_rel is not None):
+        raise InputError(
+            "optimize cannot allow for corr_readings, or for both kinds of excess: compare designs with study"
+        )
+    scatters = "relative" if experiment.excess_rel else bool(experiment.excess_sd)
+    if scatters and options.get("excess", scatters) != scatters:
+        name = "excess_rel" if scatters == "relative" else "excess_sd"
+        raise InputError(
+            f"the experiment has an {name}, which a fit with excess={options['excess']!r} would miss: leave one out"
+        )
     twice = np.full((2, len(experiment.x_true)), 2)
     setup = planned_setup(_with(experiment, experiment.x_true, twice, noisy), **({"excess": scatters} | options))
     if not (setup.has_stated or any(noisy) or scatters):

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import InputError
-from jaxcal.calibration.components import EXCESS
 from jaxcal.calibration.problems import stated_terms
 from jaxcal.core.terms import Term, own_variances, variance
 from jaxcal.design.expected import Brief
 from jaxcal.design.places import Places
 from jaxcal.runtime.compiling import compiled
-from jaxcal.simulation.experiment import Experiment, behaviours, true_setup, true_variances
+from jaxcal.simulation.experiment import Experiment, behaviours, ties, true_setup
+from jaxcal.simulation.sampling import excess_variance
 
 GRID = 257
 # A derivative in a parameter that is so many times its largest value on the grid lies at a pole.
@@ -70,7 +70,7 @@ def _variances(experiment: Experiment, index: Any, x: Array, y: Array, slope: Ar
     ]
     exact = variance([*stated, *type_a], x, setup.predictor, common=False) == 0
     slopes = jnp.where(exact, 0, slope)[None], -jnp.ones_like(x)[None]  # at an exact x the slope may be infinite
-    left = own_variances(stated, slopes) + true_variances(experiment)[EXCESS]
+    left = own_variances(stated, slopes) + excess_variance(ties(experiment), y)
     return jnp.concatenate([left, *(own_variances([term], slopes) for term in type_a)])
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxcal.base.errors import InputError
-from jaxcal.calibration.readings import Readings
+from jaxcal.calibration.readings import Readings, shown_closed_up
 from jaxcal.io.tables.body import Body, find_body
 from jaxcal.io.tables.covariance import find_matrix, read_matrix
 from jaxcal.io.tables.grid import option, quote
 from jaxcal.io.tables.headers import Selection
-from jaxcal.io.tables.layouts import Request, Side, read_layout
+from jaxcal.io.tables.layouts import Request, SideColumns, read_layout
 from jaxcal.io.tables.source import Document, Source
 from jaxcal.io.tables.uncertainty import Choice
 
@@ -63,7 +63,7 @@ def read(
 ) -> Table:
     """Read the readings of two instruments from a CSV, TSV, whitespace-separated, xlsx, xls or ods file.
 
-    Body go by name, or by number from 1. Those left as None are found by their headers.
+    Columns go by name, or by number from 1. Those left as None are found by their headers.
 
     Args:
         source: A path, ``"-"`` for standard input, or an open file.
@@ -105,11 +105,14 @@ def read(
     for name, side in layout.sides.items():
         cov = matrices.get(f"cov_{name}")
         u = side.u
-        if cov is not None and request.u[name] is None:
+        if cov is not None and request.u[name] is None and side.counts is None:
             _require_diagonal(body, name, side, cov)
             u = None
         try:
-            readings[name] = Readings(side.values, u=u, cov=cov)
+            if side.counts is None:
+                readings[name] = Readings(side.values, u=u, cov=cov, u_dof=None if u is None else side.dof)
+            else:
+                readings[name], u = Readings.from_summary(side.values, side.u, side.counts, cov=cov), None
         except InputError as error:
             raise InputError(f"{origins.get(f'cov_{name}', body.grid.name)}: {error}") from None
         uses.append(f"{name} = {side.source}" + ("" if u is None else f", u_{name} = {side.u_column}"))
@@ -119,8 +122,8 @@ def read(
     if objects.header:
         uses.append(f"objects named by {quote(objects.header.text)}")
     return Table(
-        x=readings["x"],
-        y=readings["y"],
+        x=shown_closed_up(readings["x"]),
+        y=shown_closed_up(readings["y"]),
         corr_xy=layout.corr_xy,
         cov_xy=matrices.get("cov_xy"),
         x_name=layout.sides["x"].name,
@@ -133,7 +136,7 @@ def read(
     )
 
 
-def _require_diagonal(body: Body, name: str, side: Side, cov: np.ndarray) -> None:
+def _require_diagonal(body: Body, name: str, side: SideColumns, cov: np.ndarray) -> None:
     """Refuse to add a column of uncertainties to a matrix unasked: it is usually the matrix's own diagonal."""
     if side.u is None or side.u_column is None:
         return

@@ -22,7 +22,7 @@ from jaxcal.io.saved.models import WrongModel
 from jaxcal.runtime.host import shielded
 
 FORMAT = "jaxcal calibration"
-VERSION = 1
+VERSION = 2  # the newest. A file has the oldest version that can hold it
 
 
 class Saved(NamedTuple):
@@ -62,7 +62,7 @@ def save(
         raise InputError("reading and reference are for a multivariate fit: this one holds its own readings")
     versions = {"jaxcal": jaxcal.__version__, "jax": jax.__version__, "numpy": np.__version__}
     work = {"passes": int(fit.passes), "restarts": int(fit.restarts)} if isinstance(fit, Fit) else {}
-    head = {"format": FORMAT, "version": VERSION, "written_by": versions | work, "kind": body["kind"]}
+    head = {"format": FORMAT, "version": body["version"], "written_by": versions | work, "kind": body["kind"]}
     content = strict_json.plain(head | {"names": as_keywords(fit, names_of(fit, table, **names))} | body)
     text = strict_json.dumps(content | {"checksum": checksum(content)})
     write_atomically(os.path.expanduser(path), f"{text}\n".encode())

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 from jax.typing import ArrayLike
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.base.pytrees import pytree, static
@@ -48,6 +48,7 @@ class EivFit(Printable):
     samples: int = static()
     reading_replicates: int = static()
     reference_replicates: int = static()
+    pooled: tuple[bool, bool] = static((False, False))  # whether cov_reading and cov_reference are from the replicates
 
     @property
     def intercept(self) -> Array:
@@ -99,9 +100,31 @@ class EivFit(Printable):
                 f"± {text(stderr[i], 2)}"
             )
         lines.append(f"  chi-square {text(self.chi2, 4)} on {dof} degrees of freedom; uncertainties are large-sample")
-        if chdtrc(dof, float(self.chi2)) < 0.001:
+        if _lack_of_fit(self) < 0.001:
             lines.append("  The scatter exceeds what the error covariances explain: the uncertainties are too small.")
         return lines
+
+
+def _lack_of_fit(fit: EivFit) -> float:
+    """The p-value of chi-square. With pooled covariances it is Lawley and Hotelling's trace, by McKeon's (1974) F law.
+
+    The residuals' covariance is then a sum of two Wishart matrices, whose degrees of freedom are Krishnamoorthy and
+    Yu's (2004).
+    """
+    slope, (p, q), chi2 = np.asarray(fit.slope), fit.slope.shape, float(fit.chi2)
+    rank, counts = fit.samples - q - 1, (fit.reading_replicates, fit.reference_replicates)
+    parts = slope @ np.asarray(fit.cov_reading) @ slope.T / counts[0], np.asarray(fit.cov_reference) / counts[1]
+    doubt = 0.0
+    for part, count, pooled in zip(parts, counts, fit.pooled, strict=True):
+        share = np.linalg.solve(parts[0] + parts[1], part)
+        doubt += (np.trace(share @ share) + np.trace(share) ** 2) / (fit.samples * (count - 1)) if pooled else 0
+    if doubt < 1e-9:
+        return chdtrc(p * rank, chi2)
+    dof = max(p * (p + 1) / doubt, p)
+    if dof <= p + 3:  # the trace has no variance; this is the law for one degree of freedom in the numerator
+        return fdtrc(p * rank, dof - p + 1, chi2 * (dof - p + 1) / (dof * p * rank))
+    below = 4 + (p * rank + 2) / ((dof + rank - p - 1) * (dof - 1) / ((dof - p - 3) * (dof - p)) - 1)
+    return fdtrc(p * rank, below, chi2 / dof * below * (dof - p - 1) / (p * rank * (below - 2)))
 
 
 @shielded
@@ -221,6 +244,7 @@ def _fit(
         samples=n,
         reading_replicates=reading_replicates,
         reference_replicates=reference_replicates,
+        pooled=(reading_doubt > 0, reference_doubt > 0),
     )
     return blank(fit, status), (constant, has_errors)
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxcal.calibration.formatting import interval_cells, rounded
 from jaxcal.calibration.result import Fit, solved_of
+from jaxcal.calibration.sides import Side
+from jaxcal.calibration.solved import corrects_bend
 from jaxcal.calibration.summary import summarise
 from jaxcal.io.names import Names
 from jaxcal.report import plot, quantities
@@ -88,16 +90,21 @@ def _use(fit: Fit, names: Names, level: float) -> Parts:
     if not _has_uncertainty(fit):
         return []
     x, alpha = _examples(fit), 1 - level
-    single, multiple = jax.device_get((fit.predict(x, level=level), fit.predict_multiple(x, alpha)))
+    single, multiple = jax.device_get((fit.predict(x, level=level), fit.predict_multiple(x, alpha, tolerance=True)))
     rows = [[f"{at:.15g}", *_cells(single, k), *_cells(multiple, k)[2:4]] for k, at in enumerate(x)]
     header = [names.heading("x"), names.heading("y"), "u", "single use from", "to", "dof", "multiple use from", "to"]
+    reading = "with the instrument's own uncertainty"
+    if np.all(single.exact_reading):
+        reading = "taken as exact, as those of the calibration were: its own uncertainty must be added"
+    elif solved_of(fit).solution.from_residuals and not fit.options.get("rescale"):
+        reading = "with the scatter of the calibration's residuals"
     caption = (
-        f"One new reading, with the instrument's own uncertainty. A single-use interval holds the true value with "
+        f"One new reading, {reading}. A single-use interval holds the true value with "
         f"probability {percent(level)}. With 99 % confidence, at least {percent(level)} of all multiple-use ones do."
     )
     parts: Parts = [Grid(caption, header, rows)]
     if multiple.upper[len(x) // 2] > multiple.lower[len(x) // 2]:
-        draw = partial(plot.multiple_use, fit, x[len(x) // 2], alpha=alpha, table=names)
+        draw = partial(plot.multiple_use, fit, x[len(x) // 2], alpha=alpha, table=names, tolerance=True)
         parts.append(picture(f"The multiple-use interval of a new reading of {x[len(x) // 2]:.15g}.", draw))
     return parts
 
@@ -155,10 +162,17 @@ def _method(fit: Fit) -> Parts:
         ),
         "The stated uncertainties are multiplied by one factor, which the residuals give.": options.rescale,
         "An excess variance of the objects about the curve is estimated, and enters every prediction.": options.excess,
-        "The slope's uncertainty has a second-order term for the noise in x.": options.second_order,
-        f"Relative uncertainties are taken at the {options.relative_to} values.": any(
-            side.stated.is_relative for side in setup.sides
+        "It grows with the square of the level.": options.excess == "relative",
+        "A reading's variance has a constant and a proportional part.": any(
+            s.stated.two_component for s in setup.sides
         ),
+        "Each column of replicates is one run, and a two-way analysis of variance separates the runs' scatter from the "
+        "repeatability.": any(side.stated.by_run for side in setup.sides),
+        "Replicates in the same column are paired, and their covariance is estimated.": options.paired,
+        "Stated uncertainties enter with their degrees of freedom.": any(side.stated.dofs for side in setup.sides),
+        "The covariance has second-order terms for the noise in the true values.": options.second_order,
+        "The bias that this noise and the bend give the estimates is corrected.": corrects_bend(setup),
+        f"Relative uncertainties are taken at the {options.relative_to} values.": setup.is_relative,
         f"Held fixed: {held}.": bool(held),
         "Intervals allow for the estimation of variances by the method of Kenward and Roger, with Satterthwaite's "
         "degrees of freedom for a single quantity.": bool(np.isfinite(fit.dof)),
@@ -167,6 +181,17 @@ def _method(fit: Fit) -> Parts:
         "The band is Scheffé's, and holds the whole curve at once.": setup.is_curve,
     }
     return [" ".join(sentence for sentence, applies in sentences.items() if applies)]
+
+
+def _replicates(side: Side, row: int, with_gaps: bool) -> str:
+    assert side.replicates is not None
+    counts, squares, values = side.replicates
+    if values is not None:
+        shown = values[row] if with_gaps else values[row][~np.isnan(values[row])]
+        return ", ".join(_tidy([f"{value:.15g}" for value in shown]))
+    if not np.ndim(squares) or counts[row] == 1:
+        return f"n = {counts[row]:g}"
+    return f"n = {counts[row]:g}, sd {np.sqrt(squares[row] / (counts[row] - 1)):.6g}"
 
 
 def _inputs(fit: Fit, names: Names) -> Parts:
@@ -180,9 +205,10 @@ def _inputs(fit: Fit, names: Names) -> Parts:
         single = side.replicates is None
         columns.append((heading, [f"{side.mean[k]:.15g}" if single else rounded(side.mean[k], u[k]) for k in rows]))
         columns.append(("u", _tidy([rounded(u[k], u[k]) for k in rows])))
-        if not single and side.values is not None:
-            texts = [", ".join(f"{value:.15g}" for value in side.values[k] if not np.isnan(value)) for k in rows]
-            replicates.append((heading, texts))
+        if side.replicates is not None:
+            replicates.append(
+                (heading, [_replicates(side, k, side.stated.by_run or setup.options.paired) for k in rows])
+            )
     if setup.corr_xy is not None:
         columns.append(("r(x, y)", [f"{r:.4g}" for r in np.broadcast_to(setup.corr_xy, setup.rows)[: len(rows)]]))
     if found.leverage.ndim == 1:

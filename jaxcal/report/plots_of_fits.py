@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import parameter_index
 from jaxcal.calibration.formatting import rounded
+from jaxcal.calibration.intervals import band_risk
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.names import Names, names_of
 from jaxcal.report import axes, quantities
@@ -63,7 +64,7 @@ def residuals(
     band, ax = jax.device_get(fit.band(x, level)), axes.or_new(ax)
     ax.axhline(0, color=BLUE, linewidth=1.2)
     _band(ax, x, band.lower - band.value, band.upper - band.value, level)
-    common = any(side.u_common is not None or side.u_rel_common is not None for side in fit.readings)
+    common = any(side.u_common is not None or side.u_rel_common is not None or side.by_run for side in fit.readings)
     label = "residuals ± u" + ", without common errors" * common
     axes.points(ax, at, found.residuals, yerr=quantities.error_bars(fit).residuals, label=label)
     unit = f" ({names.y_unit})" if names.y_unit else ""
@@ -125,13 +126,16 @@ def multiple_use(
     u: float | None = None,
     replicates: int = 1,
     table: Any = None,
+    tolerance: bool = False,
 ) -> Axes:
     """How ``fit.predict_multiple`` is built for one x: the interval for its true value, carried through the band."""
     quantities.require_fit(fit, "the multiple-use interval")
     if np.ndim(x) or (u is not None and np.ndim(u)) or np.ndim(replicates):
         raise InputError("the construction is drawn for one x at a time")
-    names, found = _names(fit, table), jax.device_get(fit.predict_multiple(x, alpha, gamma, u=u, replicates=replicates))
-    reach, x, whole = quantities.reach(fit, x, u, replicates, alpha), float(x), quantities.across(fit)
+    found = jax.device_get(fit.predict_multiple(x, alpha, gamma, u=u, replicates=replicates, tolerance=tolerance))
+    names, gamma = _names(fit, table), band_risk(gamma, tolerance)
+    reach = quantities.reach(fit, x, u, replicates, alpha, gamma if tolerance else None)
+    x, whole = float(x), quantities.across(fit)
     margin = 3 * reach or 0.05 * np.ptp(whole)
     floor = 0 if fit.model.name == "power" else -np.inf
     view, inner = (np.linspace(x - half, x + half, len(whole)).clip(floor) for half in (margin, reach))
@@ -151,7 +155,9 @@ def multiple_use(
     bar: dict[str, Any] = {"linewidth": 5, "solid_capstyle": "butt", "clip_on": False, "zorder": 4}
     ax.plot(inner[[0, -1]], [bottom] * 2, color=INK, label=f"{percent(1 - alpha)} interval for the true x", **bar)
     ends = " to ".join(rounded(end, found.u) for end in (found.lower, found.upper))
-    label = f"multiple use{', with the excess' * solved_of(fit).setup.options.excess}: {ends}"
+    residual = u is None and bool(solved_of(fit).solution.from_residuals) and not fit.options.get("rescale")
+    scatter = ", with the excess" if "excess" in fit.components else ", with the residual scatter" if residual else ""
+    label = f"multiple use{scatter}: {ends}"
     ax.plot([left] * 2, [found.lower, found.upper], color=ORANGE, label=label, **bar)
     ax.set(xlim=(left, view[-1]), ylim=(bottom, high + 0.03 * (high - low)))
     ax.xaxis.set_major_locator(MaxNLocator(5))

@@ -70,19 +70,15 @@ def ellipse(fit: Fit, pair: list[int], level: Any) -> np.ndarray:
 
 
 @compiled()
-def _reach(solved: Solved, new: NewValues, alpha: Array) -> Array:
-    return intervals.reading_reach(local.new_reading(solved, solved.setup.predictor, *new).variance, alpha)
+def _reach(solved: Solved, new: NewValues, alpha: Array, risk: Array | None) -> Array:
+    return intervals.reading_reach(local.new_reading(solved, solved.setup.predictor, *new).variance, alpha, risk)
 
 
-def reach(fit: Fit, x: Any, u: Any, replicates: Any, alpha: Any) -> float:
+def reach(fit: Fit, x: Any, u: Any, replicates: Any, alpha: Any, risk: Any) -> float:
     """Half the width of the interval for a new reading's true x."""
-    return float(
-        _reach(
-            solved_of(fit),
-            new_values(solved_of(fit), "reach", x, u, replicates),
-            probability(solved_of(fit), "alpha", alpha),
-        )
-    )
+    solved = solved_of(fit)
+    levels = probability(solved, "alpha", alpha), None if risk is None else probability(solved, "gamma", risk)
+    return float(_reach(solved, new_values(solved, "reach", x, u, replicates), *levels))
 
 
 def training_estimates(fit: Any, reading: Any, reference: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Refitting simulated or resampled data, to see a fit's uncertainty without linearising it."""
 
 import functools
-import warnings
+import textwrap
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base import validate
-from jaxcal.base.errors import FitError, InputError
+from jaxcal.base.errors import FitError, InputError, warn
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import intervals, local
-from jaxcal.calibration.components import EXCESS
 from jaxcal.calibration.intervals import Interval
 from jaxcal.calibration.questions import NewValues, new_values, probability
 from jaxcal.calibration.result import Fit, solved_of
@@ -26,10 +25,10 @@ from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import inside_transform, shielded
-from jaxcal.simulation import runner
-from jaxcal.simulation.instrument import Law
+from jaxcal.simulation import doubts, runner
+from jaxcal.simulation.experiment import fitted_behaviour, fitted_ties
 from jaxcal.simulation.progress import Progress, reporter
-from jaxcal.simulation.sampling import Noise, Sampler, drawn_width, make_sampler, with_readings
+from jaxcal.simulation.sampling import Drawing, Noise, Sampler, choose_drawings, make_sampler, with_readings
 from jaxcal.simulation.variates import as_key
 
 METHODS = ("percentile", "studentised")
@@ -53,23 +52,21 @@ class _Refit(NamedTuple):
 class BootstrapJob:
     solved: Solved
     resample: bool = static()
-    widths: tuple[int | None, ...] = static()
+    drawings: tuple[Drawing, ...] = static()
 
     def prepare(self) -> tuple[Sampler, Setup]:
         solved = jax.tree.map(jnp.asarray, self.solved)
         setup, estimates, factor = solved.setup, solved.estimates, solved.solution.factor
-        count = len(setup.sides)
-        laws = (Law(),) * count
+        behaviours = tuple(fitted_behaviour(solved, k) for k in range(len(setup.sides)))
         if self.resample:  # no choice of objects shows an error that they all share, so those are drawn
-            sampler = make_sampler(setup, jnp.zeros(count), None, factor, laws, self.widths)
-            sides = tuple(Side(side.mean, None, side.stated) for side in setup.sides)
-            sampler = replace(sampler, truth=sides, sources=tuple(s for s in sampler.sources if not s.shape))
+            sampler = make_sampler(setup, behaviours, {}, factor, self.drawings)
+            sides = tuple(Side(side.mean, None, replace(side.stated, dofs=None)) for side in setup.sides)
+            shared = tuple(source for source in sampler.sources if not source.shape)
+            plain = tuple(replace(behaviour, faults={}) for behaviour in behaviours)
+            sampler = replace(sampler, truth=sides, sources=shared, behaviours=plain)
         else:
-            pairs = zip(solved.true_values, setup.sides, strict=True)
-            true = [Side(mean, side.replicates, side.stated) for mean, side in pairs]
-            excess = None if solved.variance(EXCESS) is None else safe_sqrt(solved.variance(EXCESS))
-            truth = replace(setup, sides=tuple(true))
-            sampler = make_sampler(truth, safe_sqrt(estimates.variances[:count]), excess, factor, laws, self.widths)
+            true = tuple(replace(side, mean=mean) for mean, side in zip(solved.true_values, setup.sides, strict=True))
+            sampler = make_sampler(replace(setup, sides=true), behaviours, fitted_ties(solved), factor, self.drawings)
         return sampler, setup if setup.model.linear else replace(setup, start=estimates.params)
 
     def noise(self, shared: tuple[Sampler, Setup], key: Array, runs: int) -> tuple[Noise, Array | None]:
@@ -86,7 +83,7 @@ class BootstrapJob:
             setup = with_readings(setup, readings)
         else:
             pairs = zip(readings, setup.sides, strict=True)
-            setup = with_readings(setup, tuple(Side(a.mean, b.replicates, b.stated) for a, b in pairs)).take(noise[1])
+            setup = replace(setup, sides=tuple(replace(old, mean=new.mean) for new, old in pairs)).take(noise[1])
         solved = solve(setup)
         solution, estimates = solved.solution, solved.estimates
         wald = jnp.sum(intervals.displacement(solved, self.solved.estimates.params) ** 2)
@@ -110,6 +107,11 @@ class BootstrapInterval(Interval):
         """The covariance (m, m) of the refits' values."""
         shared = self._shared.reshape(self.value.size, -1)
         return shared @ shared.T
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warn(message)
 
 
 def _quantiles(values: Array, probabilities: Any) -> Array:
@@ -136,7 +138,9 @@ def _interval(
             jnp.where(good, safe_divide(errors, u), jnp.nan), tails
         )
     sd, shared = xp.sqrt((deviations**2).sum(axis=0)), xp.moveaxis(deviations, 0, -1)
-    return BootstrapInterval(like.value, sd, lower, upper, like.dof, like.extrapolated, shared, labels, bias)
+    return BootstrapInterval(
+        like.value, sd, lower, upper, like.dof, like.extrapolated, shared, labels, like.exact_reading, bias
+    )
 
 
 def _as_refitted(solved: Solved, refit: _Refit) -> Solved:
@@ -151,7 +155,7 @@ def _predictions(solved: Solved, refits: _Refit, key: Array, new: NewValues) -> 
     """Each refit's prediction from its own draw of the new reading, and the standard uncertainty that it states."""
     (x, u, replicates), runs = new, len(refits.params)
     shape = jnp.broadcast_shapes(x.shape, jnp.shape(0 if u is None else u), replicates.shape)
-    common = jax.random.normal(jax.random.fold_in(key, 0), (runs, 2))
+    common = jax.random.normal(jax.random.fold_in(key, 0), (runs, 3 if solved.setup.x.stated.by_run else 2))
 
     def at(x: Array, u: Any, replicates: Any, index: Array) -> tuple[Array, Array]:
         reading = local.new_reading(solved, solved.setup.predictor, x, u, replicates)
@@ -193,6 +197,7 @@ class Bootstrap:
     _fit: Fit
     _refits: _Refit
     _key: Array
+    _resampled: bool = static(False)
 
     @property
     def params(self) -> Array:
@@ -205,7 +210,23 @@ class Bootstrap:
 
     def confint(self, level: Any = 0.95, method: str = "percentile") -> BootstrapInterval:
         """Each parameter's interval. "studentised" allows for estimated variances, which "percentile" does not."""
+        return self._doubted(self._parameters(level, method), level, method)
+
+    def _parameters(self, level: Any, method: str) -> BootstrapInterval:
         return _interval(self._fit.confint(level), self.params, self._refits.stderr, level, method, self._fit.names)
+
+    def _doubts(self, found: BootstrapInterval, level: Any) -> list[str]:
+        return doubts.of_percentiles(found, level, len(self.params), estimated_afresh=self._resampled)
+
+    def _doubted(self, found: BootstrapInterval, level: Any, method: str) -> BootstrapInterval:
+        if method == "percentile" and not validate.is_traced(found, level):
+            _warn(self._doubts(found, level))
+        return found
+
+    def warnings(self) -> list[str]:
+        """Why the parameters' 95 % percentile intervals cannot be trusted, each with the better interval."""
+        few = doubts.of_resampling(solved_of(self._fit).setup) if self._resampled else []
+        return few + self._doubts(self._parameters(0.95, "percentile"), 0.95)
 
     def predict(
         self, x: Any, u: Any = None, replicates: Any = 1, level: Any = 0.95, method: str = "percentile"
@@ -214,7 +235,8 @@ class Bootstrap:
         new = new_values(solved_of(self._fit), "predict", x, u, replicates)
         validate.require_memory("this prediction", 64.0 * len(self.params) * new[0].size, "use fewer runs or fewer x")
         values, stated = _predictions(solved_of(self._fit), self._refits, self._key, new)
-        return _interval(self._fit.predict(x, u, replicates, level), values, stated, level, method)
+        found = _interval(self._fit.predict(x, u, replicates, level), values, stated, level, method)
+        return self._doubted(found, level, method)
 
     def critical_value(self, level: Any = 0.95) -> Array:
         """The c for which (estimate - params)' cov^-1 (estimate - params) <= c is the joint region at ``level``."""
@@ -230,9 +252,9 @@ class Bootstrap:
     def __repr__(self) -> str:
         if validate.is_traced(self):
             return "Bootstrap(traced)"
-        return (
-            f"{len(self.params)} refits, of which {self.failures} failed. Percentile intervals, 95 %:\n{self.confint()}"
-        )
+        heading = f"{len(self.params)} refits, of which {self.failures} failed. Percentile intervals, 95 %:"
+        cautions = (textwrap.fill(f"Warning: {line}", 110, subsequent_indent="  ") for line in self.warnings())
+        return "\n".join([heading, str(self._parameters(0.95, "percentile")), *cautions])
 
 
 def make_job(fit: Fit, resample: bool) -> BootstrapJob:
@@ -243,11 +265,20 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
         )
     if not setup.redundancy and (resample or not (setup.has_stated or setup.has_replicates)):
         raise InputError("the fit has as many points as parameters, so there is nothing to draw from: add objects")
-    widths = tuple(
-        drawn_width(None if resample or side.replicates is None else side.counts, Law(), side.stated.proportional)
-        for side in setup.sides
-    )
-    return BootstrapJob(solved_of(fit), bool(resample), widths)
+    if resample and any(side.stated.by_run for side in setup.sides):
+        raise InputError(
+            "resampling needs independent objects, and with by_run they share their runs: leave resample out"
+        )
+    if resample:
+        return BootstrapJob(solved_of(fit), True, (Drawing(),) * len(setup.sides))
+    behaviours = tuple(fitted_behaviour(solved_of(fit), k) for k in range(len(setup.sides)))
+    drawings = []
+    for side, behaviour in zip(setup.sides, behaviours, strict=True):
+        if side.values is not None and (behaviour.faults or setup.options.paired):  # the columns have a meaning
+            drawings.append(Drawing(side.values.shape[1], whole=True))
+        else:
+            drawings += choose_drawings((behaviour,), correlated=False, paired=False)
+    return BootstrapJob(solved_of(fit), False, tuple(drawings))
 
 
 @shielded
@@ -268,7 +299,7 @@ def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress
     if inside_transform():
         blocks = runner.run_traced(job, key, 0, runs, numbers)
         refits = jax.tree.map(lambda leaf: jnp.concatenate(leaf)[:runs], blocks)
-        return Bootstrap(fit, refits, jax.random.fold_in(key, 1))
+        return Bootstrap(fit, refits, jax.random.fold_in(key, 1), job.resample)
 
     parts, done = [], 0
     with reporter(progress, runs) as report:
@@ -281,5 +312,6 @@ def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress
     if failures > runs - 2:
         raise FitError(f"{failures} of {runs} refits failed: the model is too weakly determined to bootstrap")
     if failures > 0.01 * runs:
-        warnings.warn(f"{failures} of {runs} refits failed and are left out: intervals may be too narrow", stacklevel=2)
-    return Bootstrap(fit, jax.device_put(refits), jax.random.fold_in(key, 1))
+        _warn([f"{failures} of {runs} refits failed and are left out: intervals may be too narrow"])
+    _warn(doubts.of_resampling(job.solved.setup) if job.resample else [])
+    return Bootstrap(fit, jax.device_put(refits), jax.random.fold_in(key, 1), job.resample)

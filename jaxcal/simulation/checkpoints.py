@@ -7,7 +7,6 @@ study's first blocks are run again, and must give what the file holds.
 
 import hashlib
 import io
-import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcal.base.errors import InputError
+from jaxcal.base.errors import InputError, warn
 from jaxcal.base.files import write_atomically
 from jaxcal.runtime.cache import software
 from jaxcal.simulation.tally import Tally
@@ -116,9 +115,8 @@ class Checkpoint(NamedTuple):
             return False
         counted = opening[kept] * np.broadcast_to(again.sums[:, None, 0], opening.shape)[kept]
         if "outline" not in stored and counted.size and np.all(np.abs(counted - counted.round()) < 1e-6):
-            warnings.warn(
+            warn(
                 f"the checkpoint {self.path} has format 1, and is taken for this study's because its first runs give "
-                "the same counts. Another study's could do so by chance: if it may be one, delete it",
-                stacklevel=2,
+                "the same counts. Another study's could do so by chance: if it may be one, delete it"
             )
         return True

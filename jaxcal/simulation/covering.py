@@ -13,13 +13,14 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.runtime.host import shielded
 from jaxcal.simulation import variates
-from jaxcal.simulation.experiment import Experiment
+from jaxcal.simulation.experiment import Experiment, ties
 from jaxcal.simulation.instrument import Instrument, behaviour_of
 from jaxcal.simulation.progress import Progress
+from jaxcal.simulation.sampling import OTHER_STREAMS, excess_variance
 from jaxcal.simulation.studies import StudyJob, run_study
 
 INTERVALS = ("region", "parameters", "band", "pointwise", "predict", "multiple", "inverse")
@@ -42,8 +43,13 @@ def _new_reading(key: Array, instrument: Instrument, objects: Array, true: Array
     stated = behaviour.stated
 
     def errors(key: Array, level: Array) -> Array:
-        sizes = [*stated.sizes_at(level, objects).values(), instrument.sd * safe_sqrt(stated.factor_at(level, objects))]
-        return jnp.sum(jnp.stack(sizes) * variates.standard(key, behaviour.law, (len(sizes),), true.dtype))
+        factor = stated.factor_at(level, objects)
+        sizes = [*stated.sizes_at(level, objects).values(), safe_sqrt(behaviour.reading_variance(level, factor))]
+        sizes += [behaviour.run_deviation(level, factor, objects)] if "run_sd" in behaviour.faults else []
+        error = jnp.sum(jnp.stack(sizes) * variates.standard(key, behaviour.law, (len(sizes),), true.dtype))
+        if "outlier_rate" in behaviour.faults:
+            error += variates.outliers(jax.random.fold_in(key, OTHER_STREAMS), behaviour.faults, (), true.dtype)
+        return error
 
     return true + jax.vmap(errors)(jax.random.split(key, true.size), true.ravel()).reshape(true.shape)
 
@@ -69,14 +75,23 @@ class Covers:
             holds = fit.band(x, self.level, simultaneous=self.interval == "band").contains(y)
             return jnp.all(holds) if self.interval == "band" else holds
         own, reading = jax.random.split(key)
-        if experiment.excess_sd is not None:
-            y = y + experiment.excess_sd * variates.standard(own, behaviour_of(experiment.y).law, y.shape, dtype)
+        if experiment.excess_sd is not None or experiment.excess_rel is not None:
+            deviation = safe_sqrt(excess_variance(ties(experiment), y))
+            y = y + deviation * variates.standard(own, behaviour_of(experiment.y).law, y.shape, dtype)
         if self.interval == "inverse":
             return fit.inverse(_new_reading(reading, experiment.y, experiment.y_true, y), level=self.level).contains(x)
         new = _new_reading(reading, experiment.x, experiment.x_true, x)
-        if self.interval == "predict":
-            return fit.predict(new, level=self.level).contains(y)
-        return fit.predict_multiple(new, alpha=1 - self.level, gamma=GAMMA).contains(y)
+
+        def holds_with(u: float | None) -> Array:
+            if self.interval == "predict":
+                return fit.predict(new, u, level=self.level).contains(y)
+            return fit.predict_multiple(new, alpha=1 - self.level, gamma=GAMMA, u=u).contains(y)
+
+        instrument = behaviour_of(experiment.x)
+        if instrument.replicated or instrument.faults or solved_of(fit).setup.has_stated:
+            return holds_with(None)
+        # A fit cannot tell that x is exact. Someone who knows it says so.
+        return jnp.where(instrument.sd == 0, holds_with(0.0), holds_with(None))
 
 
 @shielded

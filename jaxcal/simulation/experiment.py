@@ -1,6 +1,7 @@
 """A planned experiment: true values, a true curve, and two instruments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,14 +10,16 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import as_model, as_params, make_setup
-from jaxcal.calibration.components import EXCESS, SCALE, type_a_name
+from jaxcal.calibration.components import EXCESS, PROPORTIONAL, RUNS, TYPE_A, name_of
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.solved import Solved, reading_correlation
+from jaxcal.core.numerics import safe_sqrt
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
-from jaxcal.simulation.instrument import Behaviour, Instrument, behaviour_of, shortened
+from jaxcal.simulation.instrument import Behaviour, Instrument, Law, behaviour_of, shortened
 
 
 @shielded
@@ -32,6 +35,8 @@ class Experiment:
         model: as in ``fit``.
         excess_sd: the standard deviation of the objects' true y about the curve.
         corr_xy, cov_xy: as in ``fit``.
+        excess_rel: the same as ``excess_sd``, as a fraction of the true y.
+        corr_readings: the correlation of the two instruments' readings of an object in the same column.
     """
 
     x_true: Any
@@ -42,7 +47,9 @@ class Experiment:
     excess_sd: Any
     corr_xy: Any
     cov_xy: Any
-    _FIELDS = ("x_true", "params", "x", "y", "model", "excess_sd", "corr_xy", "cov_xy")
+    excess_rel: Any
+    corr_readings: Any
+    _FIELDS = ("x_true", "params", "x", "y", "model", "excess_sd", "corr_xy", "cov_xy", "excess_rel", "corr_readings")
 
     def __init__(
         self,
@@ -55,6 +62,8 @@ class Experiment:
         excess_sd: Any = None,
         corr_xy: Any = None,
         cov_xy: Any = None,
+        excess_rel: Any = None,
+        corr_readings: Any = None,
     ) -> None:
         x_true, model = validate.as_finite("x_true", x_true), as_model(model, params, "params")
         if x_true.ndim != 1 or not x_true.size:
@@ -66,14 +75,18 @@ class Experiment:
                 raise InputError(f"{label} must be an Instrument, not {type(side).__name__}")
             validate.per_row(f"replicates of {label}", side.replicates, len(x_true))
             behaviour_of(side).stated.require_rows(len(x_true))
-        if excess_sd is not None and (excess_sd := validate.as_uncertainty("excess_sd", excess_sd)).ndim:
-            raise InputError("excess_sd must be one number")
+        excess_sd = _one_number("excess_sd", excess_sd, validate.as_uncertainty)
+        excess_rel = _one_number("excess_rel", excess_rel, validate.as_uncertainty)
+        if (corr_readings := _one_number("corr_readings", corr_readings, validate.as_finite)) is not None:
+            valid = abs(corr_readings) <= 1
+            validate.require("corr_readings", corr_readings, valid, "a correlation lies between -1 and 1")
+        correlated = any(each is not None for each in (corr_xy, cov_xy, corr_readings))
         corr_xy = None if corr_xy is None else validate.as_finite("corr_xy", corr_xy)
         cov_xy = None if cov_xy is None else validate.as_finite("cov_xy", cov_xy)
-        if (corr_xy is not None or cov_xy is not None) and {x.distribution, y.distribution} != {"normal"}:
+        if correlated and {x.distribution, y.distribution} != {"normal"}:
             raise InputError("errors that are correlated between x and y can only be normal")
         values = x_true, as_params("params", params, model), x, y, model, excess_sd, corr_xy, cov_xy
-        vars(self).update(zip(self._FIELDS, values, strict=True))
+        vars(self).update(zip(self._FIELDS, (*values, excess_rel, corr_readings), strict=True))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         return tuple(vars(self)[name] for name in self._FIELDS), None
@@ -103,28 +116,29 @@ class Experiment:
         To analyse the simulated data as the fit did, pass ``**fit.options`` to ``coverage`` or ``study``.
         """
         solved = solved_of(fit)
-        setup, factor, excess = solved.setup, solved.solution.factor, solved.variance(EXCESS)
+        setup, factor = solved.setup, solved.solution.factor
         if not setup.is_curve:
             raise InputError("an Experiment has an explicit curve, and this fit is implicit: use bootstrap")
-        instruments = []
-        for side, variance in zip(setup.sides, fit.variances, strict=False):
-            stated = side.stated.keywords() | {name: factor**0.5 * size for name, size in side.stated.sizes().items()}
-            stated |= {} if side.stated.cov is None else {"cov": factor * side.stated.cov}
-            instruments.append(Instrument(variance**0.5, 1 if side.replicates is None else side.counts, **stated))
         return cls(
             fit.x_true,
             fit.params,
-            instruments[setup.predictor],
-            instruments[setup.response],
+            Instrument(**fitted_behaviour(solved, setup.predictor).keywords()),
+            Instrument(**fitted_behaviour(solved, setup.response).keywords()),
             fit.model,
-            excess_sd=None if excess is None else excess**0.5,
             corr_xy=setup.corr_xy,
             cov_xy=None if setup.cov_xy is None else factor * setup.cov_xy,
+            **fitted_ties(solved),
         )
 
     def __repr__(self) -> str:
         given = (f"    {name}={shortened(value)},\n" for name, value in vars(self).items() if value is not None)
         return f"Experiment(\n{''.join(given)})"
+
+
+def _one_number(name: str, value: Any, check: Callable[[str, Any], Any]) -> Any:
+    if value is not None and (value := check(name, value)).ndim:
+        raise InputError(f"{name} must be one number")
+    return value
 
 
 @compiled()
@@ -145,8 +159,10 @@ def true_setup(experiment: Experiment) -> Setup:
 def planned_setup(experiment: Experiment, **options: Any) -> Setup:
     """The same with the options of ``fit``. A model with no automatic start starts at the truth."""
     known = ("model", "start", "fixed", "corr_xy", "cov_xy", "variances", "rescale", "excess", "second_order")
-    if unknown := set(options) - {*known, "relative_to"}:
-        raise InputError(f"{min(unknown)} is not an option of fit; those are {', '.join(known)} and relative_to")
+    if unknown := set(options) - {*known, "paired", "relative_to"}:
+        raise InputError(
+            f"{min(unknown)} is not an option of fit; those are {', '.join(known)}, paired and relative_to"
+        )
     if "model" not in options and not experiment.model.automatic_start:
         options.setdefault("start", experiment.params)
     model = as_model(options.pop("model", experiment.model), options.get("start"), "start")
@@ -162,6 +178,36 @@ def behaviours(experiment: Experiment) -> tuple[Behaviour, Behaviour]:
 
 
 def true_variances(experiment: Experiment) -> dict[str, Any]:
-    """The true size of each variance component that a fit may have, by name."""
-    excess = 0.0 if experiment.excess_sd is None else experiment.excess_sd**2
-    return {type_a_name("x"): experiment.x.sd**2, type_a_name("y"): experiment.y.sd**2, EXCESS: excess, SCALE: 1.0}
+    """The true size of each variance component that a design may have, by name; those not named here are 1."""
+    excess = experiment.excess_rel if experiment.excess_sd is None else experiment.excess_sd
+    return {
+        f"x {TYPE_A}": experiment.x.sd**2,
+        f"y {TYPE_A}": experiment.y.sd**2,
+        EXCESS: 0.0 if excess is None else excess**2,
+    }
+
+
+def ties(experiment: Experiment) -> dict[str, Any]:
+    """The errors that belong to neither instrument, as far as they are given."""
+    names = "excess_sd", "excess_rel", "corr_readings"
+    return {name: value for name in names if (value := getattr(experiment, name)) is not None}
+
+
+def fitted_ties(solved: Solved) -> dict[str, Any]:
+    """The same, as a fit has estimated them."""
+    found = {"corr_readings": reading_correlation(solved)} if solved.setup.options.paired else {}
+    if (excess := solved.variance(EXCESS)) is not None:
+        found["excess_rel" if solved.setup.options.excess == "relative" else "excess_sd"] = safe_sqrt(excess)
+    return found
+
+
+def fitted_behaviour(solved: Solved, variable: int) -> Behaviour:
+    """The instrument that a fit describes. Runs whose variance is estimated below zero have none."""
+    setup, side, factor = solved.setup, solved.setup.sides[variable], solved.solution.factor
+    sources = {"sd_rel": PROPORTIONAL, "run_sd": RUNS}
+    found = {name: solved.variance(name_of(setup, variable, source)) for name, source in sources.items()}
+    faults = {name: safe_sqrt(variance) for name, variance in found.items() if variance is not None}
+    stretched = {name: factor**0.5 * size for name, size in side.stated.sizes().items()}
+    stated = replace(side.stated, **stretched, cov=None if side.stated.cov is None else factor * side.stated.cov)
+    sd, replicated = solved.estimates.variances[variable] ** 0.5, side.replicates is not None
+    return Behaviour(sd, side.counts if replicated else 1, stated, Law(), replicated, faults)

@@ -1,9 +1,10 @@
 """How an instrument reads, in a simulated experiment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.base import validate
@@ -11,7 +12,11 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.sides import Replicates, Side
 from jaxcal.calibration.type_b import HasStated, Stated
+from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.host import shielded
+
+# Errors that a fit is not told of.
+FAULTS = ("sd_rel", "run_sd", "outlier_rate", "outlier_sd")
 
 
 class Law(NamedTuple):
@@ -31,17 +36,29 @@ class Behaviour:
     stated: Stated
     law: Law = static()
     replicated: bool = static()
+    faults: dict[str, Any] = field(default_factory=dict)  # those of FAULTS that were given
 
     def keywords(self) -> dict[str, Any]:
         law = {} if self.law == Law() else {"distribution": self.law.name, "dof": self.law.dof}
-        return {"sd": self.sd, "replicates": self.replicates} | self.stated.keywords() | law
+        return {"sd": self.sd, "replicates": self.replicates} | self.faults | self.stated.keywords() | law
+
+    def reading_variance(self, levels: Any, factors: Any) -> Any:
+        """That of one reading's own error, without outliers."""
+        own = self.sd**2 * factors
+        return own + (self.faults["sd_rel"] * levels) ** 2 if "sd_rel" in self.faults else own
+
+    def run_deviation(self, levels: Any, factors: Any, objects: Any) -> Any:
+        """The standard deviation of a run's error, which follows the level as the fit is told that a reading's does."""
+        if self.stated.two_component:
+            factors = safe_divide(self.reading_variance(levels, 1), jnp.mean(self.reading_variance(objects, 1)))
+        return self.faults["run_sd"] * safe_sqrt(factors)
 
     def expected(self, true: Any) -> Side:
         """Its readings of objects at ``true`` if every error were zero, with the scatter that is expected."""
         if not self.replicated:
             return Side(true, None, self.stated)
         counts = self.replicates + 0 * true
-        squares = (counts - 1) * self.sd**2 * self.stated.factors(true)
+        squares = (counts - 1) * self.reading_variance(true, self.stated.factors(true))
         return Side(true, Replicates(counts, squares, None), self.stated)
 
 
@@ -56,8 +73,12 @@ class Instrument(HasStated):
         replicates: readings of each object, one number or (n,).
         distribution: "normal", "rectangular" or "t", for all of its errors, always with the stated variances.
         dof: the degrees of freedom of "t", above 2.
+        sd_rel: a further error of each reading, as a fraction of the level.
+        run_sd: the standard deviation of an error that all readings in one column share.
+        outlier_rate, outlier_sd: the chance that a reading has a further normal error, and its standard deviation.
 
-    The other keywords are those of ``Readings``.
+    The other keywords are those of ``Readings``, and say what the fit is told. With ``u_dof`` the uncertainty given
+    here is the true one, and each fit is told an estimate of it with so many degrees of freedom.
     """
 
     _behaviour: Behaviour
@@ -75,6 +96,12 @@ class Instrument(HasStated):
         variance_factors: Any = None,
         distribution: str = "normal",
         dof: float | None = None,
+        u_dof: Any = None,
+        by_run: bool = False,
+        sd_rel: Any = None,
+        run_sd: Any = None,
+        outlier_rate: Any = None,
+        outlier_sd: Any = None,
     ) -> None:
         validate.require_float64()
         sd, replicates = validate.as_uncertainty("sd", sd), validate.as_finite("replicates", replicates)
@@ -86,11 +113,14 @@ class Instrument(HasStated):
         if (distribution == "t") != (dof is not None) or (dof is not None and not 2 < dof < np.inf):
             raise InputError(f"dof is {dof!r}: distribution='t', and no other, needs a finite dof above 2")
         stated = Stated.checked(
-            None, cov, variance_factors, u=u, u_rel=u_rel, u_common=u_common, u_rel_common=u_rel_common
+            None, cov, variance_factors, u_dof, by_run, u=u, u_rel=u_rel, u_common=u_common, u_rel_common=u_rel_common
         )
         law = Law(distribution, None if dof is None else float(dof))
         replicated = traced or bool(np.max(replicates, initial=1) > 1)
-        vars(self)["_behaviour"] = Behaviour(sd, replicates, stated, law, replicated)
+        if stated.by_run and not replicated:
+            raise InputError("by_run needs replicates, one in each run")
+        faults = _checked_faults(sd_rel, run_sd, outlier_rate, outlier_sd)
+        vars(self)["_behaviour"] = Behaviour(sd, replicates, stated, law, replicated, faults)
 
     def tree_flatten(self) -> tuple[tuple[Behaviour], None]:
         return (self._behaviour,), None
@@ -105,6 +135,10 @@ class Instrument(HasStated):
     replicates = property(lambda self: self._behaviour.replicates)
     distribution = property(lambda self: self._behaviour.law.name)
     dof = property(lambda self: self._behaviour.law.dof)
+    sd_rel = property(lambda self: self._behaviour.faults.get("sd_rel"))
+    run_sd = property(lambda self: self._behaviour.faults.get("run_sd"))
+    outlier_rate = property(lambda self: self._behaviour.faults.get("outlier_rate"))
+    outlier_sd = property(lambda self: self._behaviour.faults.get("outlier_sd"))
 
     @property
     def _stated(self) -> Stated:
@@ -117,6 +151,19 @@ class Instrument(HasStated):
     def __repr__(self) -> str:
         given = (f"{name}={shortened(value)}" for name, value in self._behaviour.keywords().items())
         return f"Instrument({', '.join(given)})"
+
+
+def _checked_faults(*values: Any) -> dict[str, Any]:
+    given = ((name, value) for name, value in zip(FAULTS, values, strict=True) if value is not None)
+    faults = {name: validate.as_uncertainty(name, value) for name, value in given}
+    for name, value in faults.items():
+        if value.ndim:
+            raise InputError(f"{name} must be one number")
+    if ("outlier_rate" in faults) != ("outlier_sd" in faults):
+        raise InputError("outlier_rate and outlier_sd go together: give both")
+    if (rate := faults.get("outlier_rate")) is not None:
+        validate.require("outlier_rate", rate, rate <= 1, "it is a probability, not a percentage")
+    return faults
 
 
 def behaviour_of(instrument: Instrument) -> Behaviour:

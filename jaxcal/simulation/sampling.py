@@ -15,72 +15,19 @@ from jaxcal.calibration.problems import stated_terms
 from jaxcal.calibration.readings import Readings, Replicates, to_readings
 from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.sides import Side
-from jaxcal.core import small
-from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.calibration.type_b import Stated
+from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.terms import Term
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 from jaxcal.simulation import variates
-from jaxcal.simulation.experiment import Experiment, behaviours, true_setup
-from jaxcal.simulation.instrument import Law
+from jaxcal.simulation.experiment import Experiment, behaviours, ties, true_setup
+from jaxcal.simulation.instrument import Behaviour, Law
+from jaxcal.simulation.sources import ErrorSource, error_sources
 
 MAX_DRAWN_REPLICATES = 100_000
-
-
-@pytree
-@dataclass(frozen=True)
-class ErrorSource:
-    """One source of error in the means: ``root`` times standard variates.
-
-    ``root`` is (v, n) for one variate at each point or one in all, and (v, n, k) for k variates.
-    """
-
-    root: Array
-    variables: tuple[int, ...] = static()
-    shape: tuple[int, ...] = static()  # of the variates
-    law: Law = static(Law())
-
-    def errors(self, noise: Array) -> Array:
-        if self.root.ndim == 3:
-            return jnp.sum(self.root * noise[None, None], axis=2)
-        return self.root * noise.reshape(1, -1)
-
-
-def _root(matrix: Array) -> Array:
-    """A square root of a positive semidefinite matrix whose variances may differ by any factor."""
-    unit = safe_sqrt(jnp.diagonal(matrix))
-    values, vectors = jnp.linalg.eigh(safe_divide(matrix, unit[:, None] * unit[None]))
-    return unit[:, None] * (vectors * safe_sqrt(values)[None]) @ vectors.T
-
-
-def _sources(terms: list[Term], laws: tuple[Law, ...], like: Array) -> list[ErrorSource]:
-    count, points = len(laws), len(like)
-    sources = [ErrorSource(t.values[None], (t.row,), (), laws[t.row]) for t in terms if t.form == "common"]
-    terms = [term for term in terms if term.form != "common"]
-    if any(term.row != term.column or term.form == "joint" for term in terms):
-        dense = any(term.form != "pointwise" for term in terms)
-        total = jnp.zeros((count, points, count, points) if dense else (count, count, points), like.dtype)
-        for term in terms:
-            if term.form == "joint":
-                total = total + term.values
-                continue
-            values = jnp.diag(term.values) if dense and term.form == "pointwise" else term.values
-            for (i, j), part in {(term.column, term.row): values.T, (term.row, term.column): values}.items():
-                total = (total.at[i, :, j] if dense else total.at[i, j]).add(part)
-        everyone = tuple(range(count))
-        if dense:
-            root = _root(total.reshape(count * points, -1)).reshape(count, points, -1)
-            return [*sources, ErrorSource(root, everyone, (count * points,))]
-        lower = small.cholesky(total, semidefinite=True)
-        return sources + [ErrorSource(lower[:, k], everyone, (points,)) for k in everyone]
-    for k, law in enumerate(laws):
-        sources += [
-            ErrorSource(_root(t.values)[None], (k,), (points,), law) for t in terms if (t.form, t.row) == ("full", k)
-        ]
-        variances = [term.values for term in terms if (term.form, term.row) == ("pointwise", k)]
-        merged = [sum(variances)] if variances and law == Law() else variances
-        sources += [ErrorSource(safe_sqrt(variance)[None], (k,), (points,), law) for variance in merged]
-    return sources
+# Splitting a key may give what folding in 0 and 1 does, so the rarer variates take their keys from beyond those.
+OTHER_STREAMS = 2
 
 
 class Noise(NamedTuple):
@@ -88,107 +35,162 @@ class Noise(NamedTuple):
 
     sources: tuple[Array, ...]
     replicates: tuple[Array | None, ...]  # for each variable: a chi-square, or one variate for each reading
+    others: tuple[dict[str, Array], ...]  # for each variable: those of its runs, outliers and estimated uncertainties
+
+
+class Drawing(NamedTuple):
+    """How one instrument's type A errors are drawn."""
+
+    width: int | None = None  # the most replicates of an object, if each is drawn
+    whole: bool = False  # the mean's error is that of the drawn readings; else they give only its scatter
 
 
 @pytree
 @dataclass(frozen=True)
 class Sampler:
-    truth: tuple[Side, ...]  # without errors
-    sd: Array  # of one reading, (d,)
+    truth: tuple[Side, ...]
+    behaviours: tuple[Behaviour, ...]
     sources: tuple[ErrorSource, ...]
-    laws: tuple[Law, ...] = static()
-    widths: tuple[int | None, ...] = static()  # the most replicates of an object, where each is drawn
+    correlation: Array | None  # of the first two variables' readings in the same column
+    drawings: tuple[Drawing, ...] = static()
 
     def noise(self, key: Array, runs: tuple[int, ...]) -> Noise:
-        dtype, points = self.sd.dtype, len(self.truth[0].mean)
+        dtype, points = self.truth[0].mean.dtype, len(self.truth[0].mean)
         replicated = [k for k, side in enumerate(self.truth) if side.replicates is not None]
-        drawn = {k: width for k in replicated if (width := self.widths[k]) is not None}
+        drawn = {k: drawing.width for k, drawing in enumerate(self.drawings) if drawing.width is not None}
         requests = [(source.law, source.shape) for source in self.sources]
-        requests += [(self.laws[k], (points, width)) for k, width in drawn.items()]
+        requests += [(self.behaviours[k].law, (points, width)) for k, width in drawn.items()]
         first, second = jax.random.split(key)
         standard = variates.several(first, requests, runs, dtype)
         replicates = dict(zip(drawn, standard[len(self.sources) :], strict=True))
         if pooled := [k for k in replicated if k not in drawn]:
             dof = jnp.stack([jnp.sum(self.truth[k].counts - 1) for k in pooled]).reshape(-1, *(1 for _ in runs))
             replicates.update(zip(pooled, variates.chi_square(second, dof, (len(pooled), *runs)), strict=True))
-        return Noise(tuple(standard[: len(self.sources)]), tuple(map(replicates.get, range(len(self.truth)))))
+        count = len(self.truth)
+        others = tuple(self._others(k, key, runs) for k in range(count))
+        return Noise(tuple(standard[: len(self.sources)]), tuple(map(replicates.get, range(count))), others)
+
+    def _others(self, k: int, key: Array, runs: tuple[int, ...]) -> dict[str, Array]:
+        behaviour, width, mean, found = self.behaviours[k], self.drawings[k].width or 1, self.truth[k].mean, {}
+        dofs = self.truth[k].stated.dofs or {}
+        if not (dofs or behaviour.faults):
+            return {}
+        keys = iter(jax.random.split(jax.random.fold_in(key, OTHER_STREAMS + k), 2 + len(dofs)))
+        if "run_sd" in behaviour.faults:
+            found["runs"] = variates.standard(next(keys), behaviour.law, (width, *runs), mean.dtype)
+        if "outlier_rate" in behaviour.faults:
+            found["outliers"] = variates.outliers(next(keys), behaviour.faults, (len(mean), width, *runs), mean.dtype)
+        for name, dof in sorted(dofs.items()):
+            finite = jnp.where(jnp.isinf(dof), 1, dof).reshape(dof.shape + (1,) * len(runs))
+            ratio = variates.chi_square(next(keys), finite, dof.shape + runs) / finite
+            found[name] = jnp.where(jnp.isinf(dof).reshape(finite.shape), 1, ratio)
+        return found
 
     def readings(self, noise: Noise) -> tuple[Side, ...]:
-        means = [side.mean for side in self.truth]
+        means, standard = [side.mean for side in self.truth], list(noise.replicates)
         for source, variate in zip(self.sources, noise.sources, strict=True):
             for k, error in zip(source.variables, source.errors(variate), strict=True):
                 means[k] = means[k] + error
-        return tuple(self._side(k, mean, noise.replicates[k]) for k, mean in enumerate(means))
+        if self.correlation is not None:
+            first, second = standard[:2]
+            assert first is not None and second is not None
+            standard[1] = self.correlation * first + safe_sqrt(1 - self.correlation**2) * second
+        return tuple(self._side(k, *each) for k, each in enumerate(zip(means, standard, noise.others, strict=True)))
 
-    def _side(self, k: int, mean: Array, variate: Array | None) -> Side:
-        side = self.truth[k]
+    def _side(self, k: int, mean: Array, variate: Array | None, others: dict[str, Array]) -> Side:
+        side, behaviour = self.truth[k], self.behaviours[k]
+        stated = _estimated(side.stated, others)
         if variate is None:
-            return Side(mean, None, side.stated)
+            return Side(mean, None, stated)
         if not variate.ndim:
-            return Side(mean, Replicates(side.counts, self.sd[k] ** 2 * variate, None), side.stated)
-        present = jnp.arange(variate.shape[1])[None] < side.counts[:, None]
-        errors = jnp.where(present, variate, 0) * (self.sd[k] * jnp.sqrt(side.stated.factors(side.mean)))[:, None]
-        offset = jnp.sum(errors, axis=1) / side.counts
-        deviations = jnp.where(present, errors - offset[:, None], 0)
-        mean = mean if self.laws[k] == Law() else mean + offset  # a normal mean's type A error is among the sources
-        values = jnp.where(present, mean[:, None] + deviations, jnp.nan)
-        return Side(mean, Replicates(side.counts, jnp.sum(deviations**2, axis=1), values), side.stated)
+            return Side(mean, Replicates(side.counts, behaviour.sd**2 * variate, None), stated)
+        factors = side.stated.factors(side.mean)
+        errors = variate * safe_sqrt(behaviour.reading_variance(side.mean, factors))[:, None] + others.get(
+            "outliers", 0
+        )
+        if "runs" in others:
+            errors = errors + behaviour.run_deviation(side.mean, factors, side.mean)[:, None] * others["runs"][None]
+        read = jnp.arange(variate.shape[1])[None] < side.counts[:, None]
+        if self.drawings[k].whole and side.replicates is not None and side.values is not None:
+            read = ~jnp.isnan(side.values)  # a fit's own table, whose gaps say which runs an object missed
+        offset = jnp.sum(jnp.where(read, errors, 0), axis=1) / side.counts
+        deviations = jnp.where(read, errors - offset[:, None], 0)
+        mean = mean + offset if self.drawings[k].whole else mean
+        if side.replicates is None:
+            return Side(mean, None, stated)
+        values = jnp.where(read, mean[:, None] + deviations, jnp.nan)
+        return Side(mean, Replicates(side.counts, jnp.sum(deviations**2, axis=1), values), stated)
+
+
+def _estimated(stated: Stated, ratios: dict[str, Array]) -> Stated:
+    """The uncertainties that a fit is told, if their squares are ``ratios`` times the true ones."""
+    powers = {name: 1 if name == "cov" else 0.5 for name in stated.dofs or ()}
+    return replace(stated, **{name: getattr(stated, name) * ratios[name] ** power for name, power in powers.items()})
 
 
 def make_sampler(
-    truth: Setup, sd: Array, excess_sd: Any, factor: Any, laws: tuple[Law, ...], widths: tuple[int | None, ...]
+    truth: Setup, behaviours: tuple[Behaviour, ...], ties: dict[str, Any], factor: Any, drawings: tuple[Drawing, ...]
 ) -> Sampler:
     """Errors about the means of ``truth``, whose stated covariance is multiplied by ``factor``."""
     truth = jax.tree.map(jnp.asarray, truth)
-    levels = truth.means
-    terms = [term.scaled(factor) for term in stated_terms(truth, levels)]
-    for k, side in enumerate(truth.sides):
-        if laws[k] == Law() or side.replicates is None:
-            terms.append(Term(sd[k] ** 2 * side.stated.factors(side.mean) / side.counts, "pointwise", k, k))
-    if excess_sd is not None:
-        terms.append(Term(jnp.full_like(truth.y.mean, excess_sd**2), "pointwise", truth.response, truth.response))
-    return Sampler(truth.sides, sd, tuple(_sources(terms, laws, levels[0])), laws, widths)
+    terms = [term.scaled(factor) for term in stated_terms(truth, truth.means)]
+    for k, (side, behaviour) in enumerate(zip(truth.sides, behaviours, strict=True)):
+        if not drawings[k].whole:
+            terms.append(Term(behaviour.sd**2 * side.stated.factors(side.mean) / side.counts, "pointwise", k, k))
+    if {"excess_sd", "excess_rel"} & set(ties):
+        terms.append(Term(excess_variance(ties, truth.y.mean), "pointwise", truth.response, truth.response))
+    sources = error_sources(terms, tuple(behaviour.law for behaviour in behaviours), truth.means[0])
+    return Sampler(truth.sides, behaviours, tuple(sources), ties.get("corr_readings"), drawings)
 
 
-def drawn_width(counts: Any, law: Law, proportional: bool, always: bool = False) -> int | None:
-    """If every replicate must be drawn, how many at most. ``counts`` is None for an instrument without replicates.
+def excess_variance(ties: dict[str, Any], levels: Array) -> Array:
+    return ties.get("excess_sd", 0) ** 2 + (ties.get("excess_rel", 0) * levels) ** 2
 
-    That is so for errors that are not normal, and for proportional ones, whose scatter is weighted by the drawn means.
-    """
-    if counts is None or not (always or proportional or law != Law()):
-        return None
-    if validate.is_traced(counts):
-        if law != Law():
-            raise InputError("errors that are not normal need concrete replicates: close over the Instrument")
-        return None
-    if (width := int(np.max(counts))) > MAX_DRAWN_REPLICATES:
+
+def choose_drawings(
+    behaviours: tuple[Behaviour, ...], correlated: bool, paired: bool, always: bool = False
+) -> tuple[Drawing, ...]:
+    """Means and one chi-square suffice for normal errors, unless the fit weighs or compares single readings."""
+    drawings = []
+    for behaviour in behaviours:
+        stated, replicated = behaviour.stated, behaviour.replicated
+        whole = correlated or bool(behaviour.faults) or (replicated and behaviour.law != Law())
+        needed = whole or paired or stated.by_run or stated.two_component
+        if not (needed or (replicated and (always or stated.proportional))):
+            drawings.append(Drawing())
+        elif not validate.is_traced(behaviour.replicates):
+            drawings.append(Drawing(int(np.max(behaviour.replicates)), whole))
+        elif needed:
+            raise InputError(
+                "these errors are drawn one by one, and need concrete replicates: close over the Instrument"
+            )
+        else:
+            drawings.append(Drawing())
+    widest = max(drawing.width or 0 for drawing in drawings)
+    if widest > MAX_DRAWN_REPLICATES:
         raise InputError(f"at most {MAX_DRAWN_REPLICATES} replicates of an object can be drawn one by one")
-    return width
+    return tuple(drawing._replace(width=widest) if correlated or paired else drawing for drawing in drawings)
 
 
-def sampler_of(experiment: Experiment, widths: tuple[int | None, ...]) -> Sampler:
-    x, y = behaviours(experiment)
-    return make_sampler(
-        true_setup(experiment), jnp.stack([x.sd, y.sd]), experiment.excess_sd, 1.0, (x.law, y.law), widths
-    )
+def sampler_of(experiment: Experiment, drawings: tuple[Drawing, ...]) -> Sampler:
+    return make_sampler(true_setup(experiment), behaviours(experiment), ties(experiment), 1.0, drawings)
 
 
-def widths_of(experiment: Experiment, always: bool = False) -> tuple[int | None, ...]:
-    return tuple(
-        drawn_width(side.replicates if side.replicated else None, side.law, side.stated.proportional, always)
-        for side in behaviours(experiment)
-    )
+def drawings_of(experiment: Experiment, paired: bool = False, always: bool = False) -> tuple[Drawing, ...]:
+    return choose_drawings(behaviours(experiment), experiment.corr_readings is not None, paired, always)
 
 
 def with_readings(setup: Setup, readings: tuple[Side, ...]) -> Setup:
-    """The same fit of other readings, with the uncertainties that it states."""
+    """The same fit of other readings, with the uncertainties that it states unless they were drawn too."""
     pairs = zip(readings, setup.sides, strict=True)
-    return replace(setup, sides=tuple(Side(new.mean, new.replicates, old.stated) for new, old in pairs))
+    return replace(
+        setup, sides=tuple(new if old.stated.dofs else replace(new, stated=old.stated) for new, old in pairs)
+    )
 
 
 @compiled(static=1)
-def _simulate(widths: tuple[int | None, ...], key: Array, experiment: Experiment) -> tuple[Side, ...]:
-    sampler = sampler_of(experiment, widths)
+def _simulate(drawings: tuple[Drawing, ...], key: Array, experiment: Experiment) -> tuple[Side, ...]:
+    sampler = sampler_of(experiment, drawings)
     return sampler.readings(sampler.noise(key, ()))
 
 
@@ -201,5 +203,5 @@ def simulate(key: Any, experiment: Experiment) -> tuple[Readings, Readings]:
     if not isinstance(experiment, Experiment):
         raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}")
     validate.require_float64()
-    x, y = _simulate(widths_of(experiment, always=True), variates.as_key(key), experiment)
+    x, y = _simulate(drawings_of(experiment, always=True), variates.as_key(key), experiment)
     return to_readings(x), to_readings(y)

@@ -23,9 +23,9 @@ from jaxcal.runtime.host import inside_transform, shielded
 from jaxcal.runtime.programs import Program, freeze
 from jaxcal.simulation import runner, tally
 from jaxcal.simulation.checkpoints import Checkpoint, Identity, digest
-from jaxcal.simulation.experiment import Experiment, behaviours, planned_setup
+from jaxcal.simulation.experiment import Experiment, behaviours, planned_setup, ties
 from jaxcal.simulation.progress import Progress, reporter
-from jaxcal.simulation.sampling import Noise, Sampler, sampler_of, widths_of, with_readings
+from jaxcal.simulation.sampling import Drawing, Noise, Sampler, drawings_of, sampler_of, with_readings
 from jaxcal.simulation.variates import as_key
 
 CHECKPOINT_SECONDS = 1.0
@@ -49,7 +49,7 @@ class StudyJob:
     experiment: Experiment
     setup: Setup
     statistic: Statistic  # a callable pytree
-    widths: tuple[int | None, ...] = static()
+    drawings: tuple[Drawing, ...] = static()
     precision: str = static()
 
     def cast(self, tree: Any) -> Any:
@@ -57,7 +57,7 @@ class StudyJob:
 
     def prepare(self) -> tuple[Sampler, Setup, Experiment]:
         return self.cast(
-            jax.tree.map(jnp.asarray, (sampler_of(self.experiment, self.widths), self.setup, self.experiment))
+            jax.tree.map(jnp.asarray, (sampler_of(self.experiment, self.drawings), self.setup, self.experiment))
         )
 
     def noise(self, shared: tuple[Sampler, Setup, Experiment], key: Array, runs: int) -> tuple[Noise, Array]:
@@ -81,7 +81,7 @@ class StudyJob:
 
     @property
     def numbers(self) -> int:
-        drawn = len(self.experiment.x_true) * max(width or 1 for width in self.widths)
+        drawn = len(self.experiment.x_true) * max(drawing.width or 1 for drawing in self.drawings)
         return max(runner.numbers_in(self.setup, self.experiment), drawn)
 
     def describe(self) -> Any:
@@ -89,7 +89,9 @@ class StudyJob:
         experiment, setup = self.experiment, self.setup
         instruments = [behaviour.keywords() for behaviour in behaviours(experiment)]
         models = [(model.equation, getattr(model, "program", None)) for model in (experiment.model, setup.model)]
-        truth = {name: getattr(experiment, name) for name in ("x_true", "params", "excess_sd", "corr_xy", "cov_xy")}
+        truth = {name: getattr(experiment, name) for name in ("x_true", "params", "corr_xy", "cov_xy")} | ties(
+            experiment
+        )
         analysis = {name: getattr(setup, name) for name in ("start", "fixed", "corr_xy", "cov_xy")}
         options = {name: value for name, value in setup.options._asdict().items() if value}
         return instruments, models, truth, analysis, options, self.precision
@@ -100,8 +102,8 @@ _example = jax.jit(StudyJob.example)
 
 def _require_resolution(setup: Setup, experiment: Experiment) -> None:
     """float32 must resolve the errors of the means, and hold their squares' squares."""
-    for label, side, instrument in zip("xy", setup.sides, (experiment.x, experiment.y), strict=True):
-        type_a = instrument.sd**2 * side.stated.factors(side.mean) / side.counts
+    for label, side, instrument in zip("xy", setup.sides, behaviours(experiment), strict=True):
+        type_a = instrument.reading_variance(side.mean, side.stated.factors(side.mean)) / side.counts
         errors = np.sqrt(side.stated.independent_variance(side.mean) + type_a)
         fine = (errors == 0) | ((errors > 1e-5 * np.abs(side.mean)) & (errors > 1e-8) & (errors < 1e8))
         problem = "float32 needs it above 1e-5 of the value, and within 1e-8 to 1e8: use float64"
@@ -116,10 +118,11 @@ def make_job(experiment: Any, statistic: Any, precision: str, options: dict[str,
         setup = check_values(setup)
         if precision == "float32":
             _require_resolution(setup, experiment)
-        errors = [experiment.x.sd, experiment.y.sd, experiment.excess_sd or 0]
+        errors = [size for each in behaviours(experiment) for size in (each.sd, *each.faults.values())]
+        errors += [experiment.excess_sd or 0, experiment.excess_rel or 0]
         if not (setup.has_stated or validate.is_traced(errors) or any(errors)):
             raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
-    return StudyJob(experiment, setup, statistic, widths_of(experiment), precision)
+    return StudyJob(experiment, setup, statistic, drawings_of(experiment, setup.options.paired), precision)
 
 
 def _groups(jobs: list[StudyJob]) -> list[list[int]]:

@@ -43,6 +43,13 @@ def standard(key: Array, law: Law, shape: tuple[int, ...], dtype: Any) -> Array:
     return jax.random.normal(above, shape, dtype) * jnp.sqrt((law.dof - 2) / squares)
 
 
+def outliers(key: Array, faults: dict[str, Any], shape: tuple[int, ...], dtype: Any) -> Array:
+    """Errors that are zero but for the chance ``outlier_rate``."""
+    chance, size = jax.random.split(key)
+    struck = jax.random.uniform(chance, shape, dtype) < faults["outlier_rate"]
+    return jnp.where(struck, faults["outlier_sd"] * jax.random.normal(size, shape, dtype), 0)
+
+
 def several(key: Array, requests: list[tuple[Law, tuple[int, ...]]], runs: tuple[int, ...], dtype: Any) -> list[Array]:
     """Standard variates of each law and shape. A generator is slow to compile, so each law is drawn in one call."""
     found: dict[int, Array] = {}

@@ -1,6 +1,7 @@
 """Intervals, diagnostics and budgets against textbook formulas."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from samples import LEVELS, U_X, U_Y, X, Y, replicated, stated
 from scipy import stats
@@ -41,7 +42,8 @@ def test_lack_of_fit_is_the_analysis_of_variance():
 
 
 def test_lack_of_fit_warns_with_the_remedy():
-    assert any("excess=True" in warning for warning in jc.fit(*replicated(0, excess=1.0)).warnings())
+    with pytest.warns(jc.CalibrationWarning, match="lack of fit.*excess=True"):
+        assert any("excess=True" in warning for warning in jc.fit(*replicated(0, excess=1.0)).warnings())
     assert not stated().warnings()
 
 

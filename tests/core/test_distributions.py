@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxcal.core.distributions import f_cdf, f_quantile, f_sf, t_quantile, t_sf
+from jaxcal.core.distributions import f_cdf, f_quantile, f_sf, mean_square_quantile, t_quantile, t_sf
 
 DOFS = np.array([0.5, 1, 2, 3.7, 4, 10, 39, 41, 300, 1e4, 1e6])[:, None]
 PS = np.array([1e-8, 1e-3, 0.05, 0.3, 0.5, 0.7, 0.9, 0.95, 0.97, 0.99, 0.999, 1 - 1e-6])[None]
@@ -56,3 +56,9 @@ def test_derivatives_in_the_degrees_of_freedom(rank):
 def test_derivative_follows_fishers_expansion_for_huge_degrees_of_freedom():
     z = stats.norm.ppf(0.975)
     assert_allclose(jax.grad(lambda dof: t_quantile(0.975, dof))(jnp.array(1e12)), -(z**3 + z) / 4e24, rtol=1e-8)
+
+
+def test_the_quantiles_of_a_mean_square():
+    p, dof = np.array([1e-6, 0.005, 0.3])[:, None], np.array([0.5, 1, 2, 7.3, 60, 3999, 4001, 1e7])
+    np.testing.assert_allclose(mean_square_quantile(p, dof), stats.chi2.ppf(p, dof) / dof, rtol=1e-8)
+    assert mean_square_quantile(0.005, np.inf) == 1

@@ -52,3 +52,24 @@ def test_no_valid_answer_is_flagged_and_conservative():
 def test_refusals(arguments, message):
     with pytest.raises(jc.InputError, match=message):
         jc.kenward_roger(lambda t: t[0] * BASE, *arguments)
+
+
+LAGS, TREND = np.abs(np.subtract.outer(np.arange(8), np.arange(8))), np.column_stack([np.ones(8), np.arange(8)])
+
+
+@pytest.mark.parametrize(
+    ("cov_fn", "theta"),
+    [
+        (lambda t: jnp.linalg.inv(TREND.T @ jnp.linalg.solve(t[0] * t[1] ** LAGS, TREND)), [1.0, 0.5]),
+        (lambda t: t[0] ** 2 * BASE, [0.2]),
+        (lambda t: jnp.exp(t[0]) * BASE, [0.0]),
+    ],
+    ids=["correlation", "standard deviation", "logarithm"],
+)
+def test_a_covariance_that_is_not_linear_in_theta_is_refused(cov_fn, theta):
+    theta_cov = 0.1 * np.eye(len(theta))
+    with pytest.raises(jc.InputError, match="not linear in theta"):
+        jc.kenward_roger(cov_fn, theta, theta_cov)
+    assert np.isnan(
+        jax.jit(lambda theta: jc.kenward_roger(cov_fn, theta, theta_cov))(np.array(theta)).cov_adjusted
+    ).all()

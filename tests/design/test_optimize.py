@@ -204,3 +204,18 @@ BOTH = LINE.replace(x=jc.Instrument(0.1))
 def test_refusals(experiment, options, words):
     with pytest.raises(jc.InputError, match=words):
         optimize(experiment, **({"bounds": (-1, 1)} | options))
+
+
+def test_an_object_on_a_vertex_keeps_the_error_of_its_x():
+    """The promised determinant is that of fits to NumPy data."""
+    quadratic, rng = jc.models.polynomial(2), np.random.default_rng(8)
+    planned = jc.Experiment(np.linspace(-1, 1, 12), [0, 0, 1], jc.Instrument(u=0.05), jc.Instrument(u=0.002), quadratic)
+    found, errors = optimize(planned, (-1, 1)), []
+    x = np.asarray(found.experiment.x_true)
+    for noise in rng.normal(size=(1000, 2, 12)):
+        fit = jc.fit(jc.Readings(x + 0.05 * noise[0], u=0.05), jc.Readings(x**2 + 0.002 * noise[1], u=0.002), quadratic)
+        errors.append(fit.params - planned.params)
+    print(found, np.linalg.det(np.transpose(errors) @ np.array(errors) / 1000) ** (1 / 3))
+    assert found.value == pytest.approx(
+        np.linalg.det(np.transpose(errors) @ np.array(errors) / 1000) ** (1 / 3), rel=0.15
+    )

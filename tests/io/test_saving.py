@@ -53,7 +53,8 @@ def test_version_1_predicts_what_it_did(name):
         found = {"value": loaded.predict(new[:2]), "u": np.sqrt(np.diag(loaded.mse_parts(new[:2]).total))}
     else:
         if isinstance(loaded, jc.Fit):
-            result = loaded.confint() if name == "implicit" else loaded.predict_multiple(np.array([2.5, 12]))
+            u = 0 if name == "origin" else None  # it states nothing, and its figures are for an exact reading
+            result = loaded.confint() if name == "implicit" else loaded.predict_multiple(np.array([2.5, 12]), u=u)
         else:
             result = loaded.solve(new[:1]) if name == "curved" else loaded.gls(new)
         found = {key: getattr(result, key) for key in EXPECTED[name]}
@@ -133,7 +134,7 @@ def test_reformatting_is_no_damage(tmp_path):
         (lambda text: text.replace('"u": 0.05', '"u": 0.06'), "damaged: .*checksum"),
         (lambda text: text.replace("Sensor", "Other"), "damaged: .*checksum"),
         (lambda text: text.replace('"kind"', '"version": 1, "kind"'), "damaged: .*repeated"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer jaxcal.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer jaxcal.*Upgrade"),
         (lambda text: '{"a":' * 100_000, "damaged"),
         (lambda text: "x,y\n1,2\n", "not a saved calibration"),
         (lambda text: '{"params": [1, 2]}', "not a saved calibration"),
@@ -198,3 +199,16 @@ def test_what_cannot_be_saved_is_refused(fit, tmp_path):
         with pytest.raises(jc.InputError, match=message):
             jc.save(what, tmp_path / "cal.json", **keywords)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["runs", "summary", "curve"])
+def test_version_2_predicts_what_it_did_and_survives_another_round(name, tmp_path):
+    folder = V1.with_name("saved_v2")
+    loaded, before = jc.load(folder / f"{name}.json"), strict(folder / f"{name}.json")
+    found = loaded.predict(np.array([2.5, 12]))
+    np.testing.assert_allclose([found.u, found.upper, found.dof], strict(folder / "predictions.json")[name], rtol=1e-9)
+    jc.save(loaded, tmp_path / "again.json")
+    after = strict(tmp_path / "again.json")
+    assert before["version"] == 2 and all(
+        after[key] == before[key] for key in before.keys() - {"written_by", "checksum"}
+    )

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag, sqrtm
 import jaxcal as jc
 from jaxcal.base.errors import Status
 from jaxcal.multivariate import fit_eiv
+from jaxcal.multivariate.eiv import _lack_of_fit
 
 SLOPE = np.array([[1.0, 0.5, -0.3], [-0.4, 1.2, 0.6]])
 COV_READING = np.array([[0.05, 0.01, 0.0], [0.01, 0.04, -0.01], [0.0, -0.01, 0.03]])
@@ -150,3 +151,17 @@ def test_the_reverse_relation_is_refused_where_it_determines_nothing():
         fit_eiv(REFERENCE, READING, COV_REFERENCE, COV_READING).predict_inverse([0, 0])
     with pytest.raises(jc.FitError, match="linearly dependent"):
         fit_eiv(READING, REFERENCE[:, [0, 0]], COV_READING, 0.1).predict_inverse(NEW)
+
+
+@pytest.mark.parametrize(("n", "p"), [(10, 2), (50, 4)])
+def test_pooled_covariances_raise_no_false_alarm_but_a_true_one(n, p):
+    rng = np.random.default_rng(5)
+    slope, true = np.eye(p) + 0.3 * rng.normal(size=(p, p)), rng.normal(size=(n, 1, p))
+
+    def pvalue(stray=0.0):
+        reference = true @ slope.T + 0.2 * rng.normal(size=(n, 2, p)) + stray * rng.normal(size=(n, 1, p))
+        return _lack_of_fit(fit_eiv(true + 0.1 * rng.normal(size=(n, 2, p)), reference))
+
+    pvalues = np.array([pvalue() for _ in range(1500)])
+    assert np.sum(pvalues < 0.001) <= 5 and 0.03 < np.mean(pvalues < 0.05) < 0.07
+    assert pvalue(stray=1.0) < 0.001

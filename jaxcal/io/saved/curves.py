@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxcal.base.errors import InputError, Status
+from jaxcal.calibration.anova import require_runs
 from jaxcal.calibration.arguments import without_uncertainties
 from jaxcal.calibration.components import components_of, shown, variance_names
 from jaxcal.calibration.curves import takes_frame
@@ -14,7 +15,7 @@ from jaxcal.calibration.readings import Replicates
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.calibration.setup import X_AND_Y, Options, Roles, Setup
 from jaxcal.calibration.sides import Side
-from jaxcal.calibration.solved import Estimates, Solved
+from jaxcal.calibration.solved import Estimates, Solved, corrects_bend
 from jaxcal.calibration.type_b import Stated
 from jaxcal.core.descent import Effort
 from jaxcal.core.estimator import Solution
@@ -33,7 +34,7 @@ def write(fit: Fit) -> dict[str, Any]:
         setup = without_uncertainties(setup)
         kept = np.arange(len(components_of(setup)))
     options, square = setup.options, np.ix_(kept, kept)
-    return {
+    content: dict[str, Any] = {
         "kind": "curve" if setup.is_curve else "implicit",
         "model": models.write(fit),
         "options": {
@@ -79,10 +80,27 @@ def write(fit: Fit) -> dict[str, Any]:
             "levels": solved.fitted_levels,
         },
     }
+    if not _needs_version_2(solved):
+        return content | {"version": 1}
+    content["options"]["paired"] = options.paired
+    content["results"]["components"] = solved.components
+    content["solution"] |= {"offsets": solved.offset, "object_loadings": solution.apart or None}
+    for written, side in zip(content["inputs"]["readings"], setup.sides, strict=True):
+        counts = side.counts if side.values is None else None
+        written |= {"counts": counts, "u_dof": side.stated.dofs, "by_run": side.stated.by_run}
+    return content | {"version": 2}
+
+
+def _needs_version_2(solved: Solved) -> bool:
+    options, sides = solved.setup.options, solved.setup.sides
+    new = any(
+        side.values is None or side.stated.dofs or side.stated.by_run or side.stated.two_component for side in sides
+    )
+    return new or options.paired or options.excess == "relative" or solved.offset is not None
 
 
 def _write_readings(side: Side) -> dict[str, Any]:
-    if side.values is None:
+    if side.replicates is not None and not np.ndim(side.replicates.squares):
         raise InputError("this fit comes from a study, which draws no single readings, and cannot be saved")
     return {
         "values": side.values,
@@ -92,7 +110,18 @@ def _write_readings(side: Side) -> dict[str, Any]:
     }
 
 
+def _as_version_2(fields: Fields) -> dict[str, Any]:
+    """The content of a file of version 1, with the later fields as that version implies them."""
+    inputs, unused = fields.part("inputs"), {"counts": None, "u_dof": None, "by_run": False}
+    return fields.content | {
+        "options": fields.part("options").content | {"paired": False},
+        "inputs": inputs.content | {"readings": [side | unused for side in inputs.items("readings", dict)]},
+        "solution": fields.part("solution").content | {"offsets": None, "object_loadings": None},
+    }
+
+
 def read(fields: Fields, function: Any) -> Fit:
+    fields = Fields(_as_version_2(fields)) if fields.count("version") == 1 else fields
     implicit, inputs = fields.text("kind") == "implicit", fields.part("inputs")
     sides: list[Side] = []
     for k, content in enumerate(inputs.items("readings", dict)):
@@ -109,7 +138,11 @@ def read(fields: Fields, function: Any) -> Fit:
 def _read_readings(fields: Fields, rows: int | None) -> Side:
     mean = fields.array("mean", (rows,))
     rows, replicates = len(mean), None
-    if fields.has("squares"):
+    if fields.has("counts"):
+        replicates = Replicates(fields.array("counts", (rows,)), fields.array("squares", (rows,)), None)
+        if np.any(replicates.counts < 1):
+            raise fields.fault("counts", "must be at least 1")
+    elif fields.has("squares"):
         values = fields.array("values", (rows, None), finite=False)
         replicates = Replicates(
             np.sum(~np.isnan(values), axis=1, dtype=float), fields.array("squares", (rows,)), values
@@ -118,10 +151,18 @@ def _read_readings(fields: Fields, rows: int | None) -> Side:
             raise fields.fault("values", "must hold a reading of every object")
     elif not np.array_equal(fields.array("values", (rows,)), mean):
         raise fields.fault("values", "must equal mean where there are no replicates")
-    proportional = fields.raw("variance_factors") == "proportional"
-    factors = "proportional" if proportional else fields.optional("variance_factors", (), (rows,))
+    rule = fields.raw("variance_factors")
+    factors = rule if isinstance(rule, str) else fields.optional("variance_factors", (), (rows,))
+    listed = fields.part("u_dof") if fields.has("u_dof") else Fields({})
+    dofs = {name: listed.array(name, (), (rows,), finite=False) for name in listed.content}
+    if fields.flag("by_run"):
+        require_runs(replicates)
     sizes = {name: fields.optional(name, (), (rows,)) for name in SIZES}
-    return Side(mean, replicates, Stated.checked(rows, fields.optional("cov", (rows, rows)), factors, **sizes))
+    return Side(
+        mean,
+        replicates,
+        Stated.checked(rows, fields.optional("cov", (rows, rows)), factors, dofs, fields.flag("by_run"), **sizes),
+    )
 
 
 def _read_setup(chosen: Fields, inputs: Fields, sides: tuple[Side, ...], model: Model, implicit: bool) -> Setup:
@@ -140,7 +181,8 @@ def _read_setup(chosen: Fields, inputs: Fields, sides: tuple[Side, ...], model: 
         options=Options(
             variances=chosen.text("variances", "pooled", "minque"),
             rescale=chosen.flag("rescale"),
-            excess=chosen.flag("excess"),
+            excess="relative" if chosen.raw("excess") == "relative" else chosen.flag("excess"),
+            paired=chosen.flag("paired"),
             second_order=chosen.flag("second_order"),
             relative_to=chosen.text("relative_to", "observed", "fitted"),
             fixed=fixed,
@@ -149,7 +191,7 @@ def _read_setup(chosen: Fields, inputs: Fields, sides: tuple[Side, ...], model: 
     )
 
 
-def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None, Any]:
+def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None, Any, Any]:
     fields, results, written_by = map(whole.part, ("solution", "results", "written_by"))
     options, free, points = setup.options, len(setup.free), (len(setup.sides), setup.rows)
     components = len(shown(setup))
@@ -162,6 +204,7 @@ def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None,
         return whole
 
     work: list[Any] = [np.int32(written_by.count(key, 0) if key in written_by.content else 0) for key in Effort._fields]
+    apart = sum(dof.ndim for side in setup.sides for dof in (side.stated.dofs or {}).values())
     frame = None
     if fields.has("frame"):
         if not takes_frame(setup.model, options.fixed):
@@ -178,6 +221,7 @@ def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None,
             first=placed(fields.array("cov_derivatives", (components, free, free), finite=False), 1),
             bias=fields.array("cov_bias", (free, free), finite=False),
         ),
+        apart=tuple(fields.array("object_loadings", (apart, free, setup.rows))) if apart else (),
         chi2=results.array("chi2"),
         factor=fields.array("factor", finite=False),
         from_residuals=np.array(fields.flag("from_residuals")),  # type: ignore[arg-type]
@@ -187,7 +231,8 @@ def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None,
     )
     if fields.has("levels") != (options.relative_to == "fitted"):
         raise fields.fault("levels", "must be given if relative_to is fitted, and only then")
-    return solution, frame, tuple(fields.array("levels", points)) if fields.has("levels") else None
+    offset = fields.array("offsets", (setup.model.outputs, setup.rows)) if corrects_bend(setup) else None
+    return solution, frame, tuple(fields.array("levels", points)) if fields.has("levels") else None, offset
 
 
 def _read_estimates(fields: Fields, setup: Setup) -> Estimates:

@@ -21,9 +21,12 @@ _OK: Any = np.array(Status.OK, np.int32)
 def write(fit: Any, reading: Any, reference: Any) -> dict[str, Any]:
     if (reading is None) != (reference is None):
         raise InputError("give both reading and reference, or neither")
+    version = 1
     if isinstance(fit, EivFit):
         results = _pick(fit, "samples reading_replicates reference_replicates slope slope_cov spread chi2")
         results |= _pick(fit, "reading_mean reference_mean cov_reading cov_reference")
+        if fit.pooled != (fit.reading_replicates > 1, fit.reference_replicates > 1):
+            results["pooled"], version = fit.pooled, 2
     elif isinstance(fit, CurvedFit):
         results = _pick(fit, "degree lower upper") | {"linear": _write_classical(fit.linear)}
     else:
@@ -36,7 +39,7 @@ def write(fit: Any, reading: Any, reference: Any) -> dict[str, Any]:
             values = inputs[name] = values[:, None] if values.ndim == 1 else values
             if values.ndim not in (2, 3) or (len(values), values.shape[-1]) != (samples, columns):
                 raise InputError(f"{name} has shape {values.shape}, and the fit had {samples} samples of {columns}")
-    return {"kind": KINDS[type(fit)], "inputs": inputs, "results": results}
+    return {"version": version, "kind": KINDS[type(fit)], "inputs": inputs, "results": results}
 
 
 def _pick(source: Any, keys: str) -> dict[str, Any]:
@@ -67,6 +70,9 @@ def read(fields: Fields) -> tuple[Any, np.ndarray | None]:
 def _read_eiv(fields: Fields) -> EivFit:
     slope = fields.array("slope", (None, None))
     p, q = slope.shape
+    pooled = [fields.count(f"{side}_replicates") > 1 for side in ("reading", "reference")]
+    if "pooled" in fields.content and len(pooled := fields.items("pooled", bool)) != 2:
+        raise fields.fault("pooled", "must be two of true or false")
     return EivFit(
         slope=slope,
         slope_cov=fields.array("slope_cov", (p * q, p * q)),
@@ -80,6 +86,7 @@ def _read_eiv(fields: Fields) -> EivFit:
         samples=fields.count("samples", least=q + 2),
         reading_replicates=fields.count("reading_replicates"),
         reference_replicates=fields.count("reference_replicates"),
+        pooled=(pooled[0], pooled[1]),
     )
 
 

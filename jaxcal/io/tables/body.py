@@ -26,6 +26,7 @@ class Body:
         self.grid, self.decimal = grid, decimal
         self.notes = list(grid.notes)
         self.used: set[int] = set()
+        self.evidence: list[Header] = []  # counts and degrees of freedom, which both instruments may share
         self.has_header = header_row is not None
         if header_row is None:
             top = first = next((row for row in range(min(_TOP, len(grid))) if any(map(is_datum, grid.row(row)))), 0)

@@ -4,7 +4,7 @@ import difflib
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from jaxcal.io.tables.uncertainty import Choice, Uncertainty, find_uncertainty, 
 
 INSTRUMENT_KEYS = {"instrument", "method", "meth", "device"}
 VALUE_KEYS = {"value", "values", "reading", "readings", "measurement", "result"}
+COUNT_WORDS = {"n", "count", "nrep", "replicates", "reps", "nobs"}
+DOF_WORDS = {"dof", "df", "nu", "ν", "degreesoffreedom"}
 _CORRELATION = re.compile(r"(r|rho|ρ|corr|correl|correlation)(xy|yx)?")
 _COVARIANCE = re.compile(r"(cov|covariance)(xy|yx)?|u(xy|yx)")
 
@@ -50,18 +52,20 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Side:
+class SideColumns:
     name: str
     unit: str | None
     values: np.ndarray  # (objects,) or (objects, replicates)
     u: np.ndarray | None
     u_column: Uncertainty | None
     source: str  # for the description
+    counts: np.ndarray | None = None  # if the values are means of so many replicates, whose SD is in u
+    dof: np.ndarray | None = None  # of u
 
 
 @dataclass(frozen=True)
 class Layout:
-    sides: dict[str, Side]
+    sides: dict[str, SideColumns]
     objects: Objects
     corr_xy: np.ndarray | None = None
     corr_source: str | None = None
@@ -163,17 +167,18 @@ def _wide(body: Body, request: Request) -> Layout:
     everywhere = np.ones(len(body.rows), dtype=bool)
     sides = {}
     for side, name in names.items():
-        table = gather(body, objects, blocks[side], columns[side][0], name)
+        table = gather(body, objects, blocks[side], everywhere, columns[side][0], name)
         source = listing([header.text for header in columns[side]], 4)
         if (
             table.shape[1] > 1
             and len(columns[side]) == 1
             and (np.nanmax(table, axis=1) == np.nanmin(table, axis=1)).all()
         ):
-            table, source = table[:, :1], f"{source} (one value an object)"
+            table, source = np.nanmax(table, axis=1, keepdims=True), f"{source} (one value an object)"
         spread = spreads[side]
         u = numbers[spread.header] if spread else None
         sides[side] = _side(body, objects, f"u_{side}", name, units[side], table, source, spread, u, everywhere)
+        sides[side] = _with_evidence(body, objects, side, sides[side])
     if not objects.repeated and request.label is None:
         _note_repeats(body, sides["y"])
     if link is None:
@@ -181,7 +186,40 @@ def _wide(body: Body, request: Request) -> Layout:
     return Layout(sides, objects, _correlation(body, objects, link, numbers[link], sides), quote(link.text))
 
 
-def _note_repeats(body: Body, reference: Side) -> None:
+def _with_evidence(body: Body, objects: Objects, side: str, found: SideColumns) -> SideColumns:
+    """Add the column that says how many readings lie behind an SD, or how many degrees of freedom a u has."""
+    spread = found.u_column
+    if spread is None or found.values.ndim > 1:
+        return found
+    owners, everywhere = {side, fold(found.name), fold(spread.header.text)}, np.ones(len(body.rows), dtype=bool)
+    for field, words in (("counts", COUNT_WORDS), ("dof", DOF_WORDS)):
+        own = {key for word in words for owner in owners for key in (word + owner, owner + word)}
+        # With a unit, N is a force or a concentration of nitrogen.
+        candidates = [h for h in body.headers if fold(h.text) in own] or [
+            h for h in body.headers if fold(h.text) in words
+        ]
+        candidates = [
+            h for h in candidates if h.column not in body.used or fold(h.text) in words and h in body.evidence
+        ]
+        if not candidates or (field == "counts" and not spread.of_single_readings):
+            continue
+        header = min(candidates, key=lambda h: (h.column < spread.header.column, abs(h.column - spread.header.column)))
+        body.claim([header])
+        body.evidence.append(header)
+        column = body.numbers([header])[:, 0]
+        if field == "counts":
+            body.refuse(~(column >= 1) | (column % 1 != 0), header, ": the number of readings must be 1, 2, 3, ...")
+        body.refuse(~(column > 0), header, ": degrees of freedom must be positive; write 1e9 for a u that is known")
+        entries = per_object(body, objects, column, header, everywhere)
+        if field == "dof":
+            body.notes.append(f"{quote(header.text)} taken as the degrees of freedom of each object's own u_{side}")
+            return replace(found, dof=entries)
+        body.notes.append(f"{side} taken as means of {quote(header.text)} readings whose SD is {spread}")
+        return replace(found, counts=entries)
+    return found
+
+
+def _note_repeats(body: Body, reference: SideColumns) -> None:
     """Equal values do not prove that rows are replicates, so they are never joined; but the user should know."""
     if reference.values.ndim == 1 and len(np.unique(reference.values)) <= len(reference.values) / 2:
         body.notes.append(
@@ -201,7 +239,7 @@ def _side(
     spread: Uncertainty | None,
     column: np.ndarray | None,
     rows: np.ndarray,
-) -> Side:
+) -> SideColumns:
     replicated = table.shape[1] > 1
     if replicated:
         source += f" ({counted(int((~np.isnan(table)).sum()), 'reading')})"
@@ -216,7 +254,7 @@ def _side(
         u = spread.standard(per_object(body, objects, column, spread.header, rows), np.nanmean(table, axis=1))
         if replicated:
             body.notes.append(f"{quote(spread.header.text)} taken as type B, on top of the scatter of the replicates")
-    return Side(name, unit, table if replicated else table[:, 0], u, spread, source)
+    return SideColumns(name, unit, table if replicated else table[:, 0], u, spread, source)
 
 
 def _link_column(body: Body, choice: Choice) -> Header | None:
@@ -241,7 +279,7 @@ def _is_covariance(header: Header) -> bool:
 
 
 def _correlation(
-    body: Body, objects: Objects, header: Header, column: np.ndarray, sides: dict[str, Side]
+    body: Body, objects: Objects, header: Header, column: np.ndarray, sides: dict[str, SideColumns]
 ) -> np.ndarray:
     entries = per_object(body, objects, column, header, np.ones(len(column), dtype=bool))
     problem = ": a correlation lies between -1 and 1"
@@ -331,7 +369,7 @@ def _long(body: Body, request: Request) -> Layout:
     sides = {}
     for side, key in keys.items():
         rows, name, spread = row_sides == side, present[key], spreads[side]
-        table = gather(body, objects, np.where(rows, numbers[value], np.nan)[:, None], value, name)
+        table = gather(body, objects, np.where(rows, numbers[value], np.nan)[:, None], rows, value, name)
         u = numbers[spread.header] if spread else None
         if u is not None and np.isnan(u[rows]).all():
             spread = None

@@ -18,6 +18,8 @@ OBJECT_KEYS = {
 }
 # These may as well name a run or a material, so they label rows but do not join them unasked.
 LABEL_KEYS = {"id", "label", "name", "point", "no"}
+# Replicates that share an entry in one of these were read in the same run.
+RUN_KEYS = {"run", "day", "date", "batch", "series", "session", "rep", "repl", "replicate", "repeat"}
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,29 @@ def find_objects(body: Body, header: Header | None, choice: Choice) -> Objects:
     return objects
 
 
-def gather(body: Body, objects: Objects, values: np.ndarray, header: Header, side: str) -> np.ndarray:
-    """The readings (rows, columns) of each object as (objects, most replicates), padded with NaN."""
+def _runs(body: Body, objects: Objects, used: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Each row's place among its object's rows: by a column of runs, if that gives the ``used`` rows one each.
+
+    Otherwise it is the row's number among the instrument's ``own`` rows of that object.
+    """
+    counts = np.bincount(objects.index, minlength=len(objects))
+    for header in (header for header in body.headers if header.key in RUN_KEYS and header != objects.header):
+        codes: dict[str, int] = {}
+        runs = np.array([codes.setdefault(label_key(text), len(codes)) for text in body.texts(header)])
+        apart = len(np.unique(objects.index[used] * len(codes) + runs[used])) == len(used)
+        if objects.repeated and apart and "" not in codes and len(codes) <= 2 * counts.max():
+            if header.column not in body.used:
+                body.claim([header])
+                body.notes.append(f"replicates lined up by {quote(header.text)}")
+            return runs
+    rows = np.flatnonzero(own)
+    order, runs = rows[np.argsort(objects.index[rows], kind="stable")], np.zeros(len(objects.index), int)
+    runs[order] = np.arange(len(order)) - np.searchsorted(objects.index[order], objects.index[order])
+    return runs
+
+
+def gather(body: Body, objects: Objects, values: np.ndarray, own: np.ndarray, header: Header, side: str) -> np.ndarray:
+    """The readings (rows, columns) of each object as (objects, replicates). A gap stays in its place, as NaN."""
     rows, columns = np.nonzero(~np.isnan(values))
     owner = objects.index[rows]
     counts = np.bincount(owner, minlength=len(objects))
@@ -95,11 +118,12 @@ def gather(body: Body, objects: Objects, values: np.ndarray, header: Header, sid
                 f"the object {quote(objects.labels[lacking])} (row {body.file_rows[objects.first[lacking]]}) has no "
                 f"reading of {quote(side)}. Add one or delete the object's rows"
             )
-    check_size(f"{body.grid.name}, as objects by replicates,", 0, 0, len(objects) * int(counts.max()))
-    order = np.argsort(owner, kind="stable")
-    table = np.full((len(objects), counts.max()), np.nan)
-    table[owner[order], np.arange(len(order)) - (counts.cumsum() - counts)[owner[order]]] = values[rows, columns][order]
-    return table
+    runs = _runs(body, objects, np.unique(rows), own)
+    width = (runs.max() + 1) * values.shape[1]
+    check_size(f"{body.grid.name}, as objects by replicates,", 0, 0, len(objects) * int(width))
+    table = np.full((len(objects), width), np.nan)
+    table[owner, runs[rows] * values.shape[1] + columns] = values[rows, columns]
+    return table if counts.max() > 1 else np.nanmax(table, axis=1, keepdims=True)
 
 
 def per_object(body: Body, objects: Objects, column: np.ndarray, header: Header, rows: np.ndarray) -> np.ndarray:

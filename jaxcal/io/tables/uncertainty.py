@@ -31,6 +31,12 @@ class Uncertainty:
     relative: bool = False
     doubtful_beside_replicates: bool = False
 
+    @property
+    def of_single_readings(self) -> bool:
+        """Whether it was found as a standard deviation, and does not call itself that of a mean."""
+        of_mean = re.search(r"(?i)(?<![a-z])sem?(?![a-z])|err|of (the )?mean", self.header.text)
+        return self.doubtful_beside_replicates and not of_mean
+
     def standard(self, column: np.ndarray, values: np.ndarray) -> np.ndarray:
         return self.scale * column * (np.abs(values) if self.relative else 1.0)
 

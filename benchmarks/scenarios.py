@@ -1,0 +1,245 @@
+"""Ordinary ways in which data break the papers' assumptions, drawn in plain NumPy, apart from jaxcal's simulator.
+
+A scenario takes a generator, the number of objects and the fault's size. It returns two functions that each give a
+fit and whether its interval holds the truth: the plain analysis, and the one with the remedy.
+"""
+
+import re
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxcal as jc
+
+LINE, PARABOLA = np.array([1.0, 2.0]), np.array([0.0, 0.0, 1.0])
+QUADRATIC = jc.models.polynomial(2)
+
+
+def region(truth, fit):
+    return fit, float(fit.test(truth).pvalue) > 0.05
+
+
+def line(x, y, **options):
+    return lambda: region(LINE, jc.fit(x, y, **options))
+
+
+def objects(n):
+    x = np.linspace(1, 10, n)
+    return x, 1 + 2 * x
+
+
+def replicates(rng, n, m=5):
+    """Both instruments' readings, with sd 0.1 on x and 0.2 on y."""
+    x, y = objects(n)
+    return x[:, None] + 0.1 * rng.normal(size=(n, m)), y[:, None] + 0.2 * rng.normal(size=(n, m))
+
+
+def clean_replicates(rng, n, m):
+    return line(*replicates(rng, n, m)), None
+
+
+def clean_curve(rng, n, u):
+    x = np.linspace(-1, 1, n)
+    sides = jc.Readings(x + u * rng.normal(size=n), u=u), jc.Readings(x**2 + 0.05 * rng.normal(size=n), u=0.05)
+    return lambda: region(PARABOLA, jc.fit(*sides, QUADRATIC)), None
+
+
+def relative(rng, n, cv):
+    x, y = objects(n)
+    y = jc.Readings(y * (1 + cv * rng.normal(size=n)), u_rel=cv)
+    return line(x, y), line(x, y, relative_to="fitted")
+
+
+def proportional(rng, n, cv):
+    x, y = objects(n)
+    y = jc.Readings(y[:, None] * (1 + cv * rng.normal(size=(n, 2))), variance_factors="proportional")
+    return line(x, y), line(x, y, relative_to="fitted")
+
+
+def parabola(rng, n, sizes):
+    (u_x, u_y), x = sizes, np.linspace(-1, 1, n)
+    sides = jc.Readings(x + u_x * rng.normal(size=n), u=u_x), jc.Readings(x**2 + u_y * rng.normal(size=n), u=u_y)
+    return tuple(lambda on=on: region(PARABOLA, jc.fit(*sides, QUADRATIC, second_order=on)) for on in (False, True))
+
+
+def on_circle(z, p):
+    return jnp.hypot(z[0] - p[0], z[1] - p[1]) - p[2]
+
+
+def circle(rng, n, u):
+    angle = np.linspace(0, 2 * np.pi, n, endpoint=False)
+    sides = [jc.Readings(f(angle) + u * rng.normal(size=n), u=u) for f in (np.cos, np.sin)]
+
+    def analyse(on):
+        return region([0, 0, 1], jc.fit_implicit(on_circle, sides, [0.01, 0.01, 1.0], second_order=on))
+
+    return lambda: analyse(False), lambda: analyse(True)
+
+
+def runs(rng, n, ratio):
+    x, y = (z + ratio * sd * rng.normal(size=5) for z, sd in zip(replicates(rng, n), (0.1, 0.2), strict=True))
+    return line(x, y), line(jc.Readings(x, by_run=True), jc.Readings(y, by_run=True))
+
+
+def paired(rng, n, rho):
+    (x, y), (first, second) = objects(n), rng.normal(size=(2, n, 5))
+    x, y = x[:, None] + 0.1 * first, y[:, None] + 0.2 * (rho * first + np.sqrt(1 - rho**2) * second)
+    return line(x, y), line(x, y, paired=True)
+
+
+def at_the_top(x, y, new):
+    """The interval for one new reading of y, of the highest object."""
+
+    def analyse():
+        fit = jc.fit(x, y)
+        return fit, bool(fit.inverse(new).contains(x[-1]))
+
+    return analyse
+
+
+def growing_scatter(rng, n, cv):
+    x, y = objects(n)
+    read = y[:, None] + np.hypot(0.2, cv * y)[:, None] * rng.normal(size=(n, 6))
+    sides = read[:, :5], jc.Readings(read[:, :5], variance_factors="two-component")
+    return tuple(at_the_top(x, side, read[-1, 5]) for side in sides)
+
+
+def blank(rng, n, constant):
+    x = np.linspace(0, 10, n)
+    y = 0.05 + 2 * x
+    read = y[:, None] + np.hypot(constant, 0.02 * y)[:, None] * rng.normal(size=(n, 5))
+
+    def analyse(rule):
+        fit = jc.fit(x, jc.Readings(read, variance_factors=rule))
+        return fit, bool(fit.inverse(y[0] + np.hypot(constant, 0.02 * y[0]) * rng.normal()).contains(0.0))
+
+    return lambda: analyse("proportional"), lambda: analyse("two-component")
+
+
+def wild(rng, n, size):
+    """The remedy is to leave out the reading that the warning names, if it names one."""
+    x, y = replicates(rng, n)
+    y[-1, 0] += 0.2 * size
+
+    def without():
+        kept = y.copy()
+        for row, column in re.findall(r"of y is wild.*?index (\d+)\), column (\d+)", " ".join(jc.fit(x, y).warnings())):
+            kept[int(row), int(column) - 1] = np.nan
+        return line(x, kept)()
+
+    return line(x, y), without
+
+
+def one_estimate(rng, n, dof):
+    x, y = objects(n)
+    y, u = y + 0.2 * rng.normal(size=n), 0.2 * np.sqrt(rng.chisquare(dof) / dof)
+    return line(x, jc.Readings(y, u=u)), line(x, jc.Readings(y, u=u, u_dof=dof))
+
+
+def common_estimate(rng, n, dof):
+    x, y = objects(n)
+    y = jc.Readings(
+        y + 0.05 * rng.normal(size=n) + 0.3 * rng.normal(), u=0.05, u_common=0.3 * np.sqrt(rng.chisquare(dof) / dof)
+    )
+    return line(x, y), line(x, y.replace(u_dof={"u_common": dof}))
+
+
+def summaries(rng, n, dof):
+    x, y = objects(n)
+    read = y[:, None] + 0.2 * rng.normal(size=(n, dof + 1))
+    mean, sd = read.mean(axis=1), read.std(axis=1, ddof=1)
+    return x, jc.Readings(mean, u=sd / np.sqrt(dof + 1)), jc.Readings.from_summary(mean, sd, dof + 1)
+
+
+def own_estimates(rng, n, dof):
+    x, stated, _ = summaries(rng, n, dof)
+    return line(x, stated), line(x, stated.replace(u_dof=np.full(n, dof)))
+
+
+def own_estimates_told(rng, n, dof):
+    x, stated, pooled = summaries(rng, n, dof)
+    return line(x, stated.replace(u_dof=np.full(n, dof))), line(x, pooled)
+
+
+def relative_excess(rng, n, cv):
+    x, y = objects(n)
+    y = jc.Readings(y * (1 + cv * rng.normal(size=n)) + 0.05 * rng.normal(size=n), u=0.05)
+    return line(x, y), line(x, y, excess="relative")
+
+
+def nothing_stated(rng, n, sd):
+    """The scatter is the instrument's, and the interval is that of one new reading."""
+    x, y = objects(n)
+    fit, new = jc.fit(x + sd * rng.normal(size=n), y), 4 + sd * rng.normal()
+    return lambda: (fit, bool(fit.predict(new).contains(9.0))), None
+
+
+NORMAL_QUANTILES = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+
+
+def multiple_use(rng, n, replicated):
+    """Whether at least 95 % of all future intervals hold; the confidence asked for is 0.99."""
+    x, y = objects(n)
+    read = x[:, None] + 0.1 * rng.normal(size=(n, 2))
+    read[replicated:, 1] = np.nan
+    fit = jc.fit(read, jc.Readings(y + 0.02 * rng.normal(size=n), u=0.02))
+
+    def analyse(tolerance):
+        found = fit.predict_multiple(5.5 + 0.1 * NORMAL_QUANTILES, tolerance=tolerance)
+        return fit, np.mean(found.contains(12.0)) >= 0.95
+
+    return lambda: analyse(False), lambda: analyse(True)
+
+
+def bootstrapped(rng, fit, resample=False):
+    """The slope's percentile interval, and the parametric studentised one."""
+    seed = int(rng.integers(2**32))
+
+    def analyse(resample, method):
+        refits = jc.bootstrap(seed, fit, 1000, resample=resample, progress=False)
+        return refits, bool(refits.confint(method=method).contains(LINE)[1])
+
+    return lambda: analyse(resample, "percentile"), lambda: analyse(False, "studentised")
+
+
+def bootstrap_few_dof(rng, n, replicated):
+    x, y = objects(n)
+    read = y[:, None] + 0.2 * rng.normal(size=(n, 2))
+    read[replicated:, 1] = np.nan
+    return bootstrapped(rng, jc.fit(x, read))
+
+
+def bootstrap_bias(rng, n, cv):
+    x, y = objects(n)
+    return bootstrapped(rng, jc.fit(x, jc.Readings(y * (1 + cv * rng.normal(size=n)), u_rel=cv)))
+
+
+def bootstrap_resampled(rng, n, m):
+    return bootstrapped(rng, jc.fit(*replicates(rng, n, m)), resample=True)
+
+
+# The title, the scenario, its mild and its strong size, and the remedy.
+SCENARIOS = [
+    ("Clean line; replicates", clean_replicates, (2, 5), ""),
+    ("Clean parabola; u(x)", clean_curve, (0.005, 0.01), ""),
+    ("`u_rel`", relative, (0.03, 0.1), '`relative_to="fitted"`'),
+    ("Proportional; CV", proportional, (0.03, 0.1), '`relative_to="fitted"`'),
+    ("Parabola; u(x), u(y)", parabola, ((0.05, 0.05), (0.1, 0.1), (0.1, 0.02)), "`second_order`"),
+    ("Circle; u", circle, (0.05, 0.2), "`second_order`"),
+    ("Runs; their sd over a reading's", runs, (0.5, 2), "`by_run`"),
+    ("Paired; correlation", paired, (-0.3, -0.8), "`paired`"),
+    ("Scatter grows, at the top; CV", growing_scatter, (0.015, 0.1), '`"two-component"`'),
+    ("Blank in a constant CV; its sd", blank, (0.005, 0.05), '`"two-component"`'),
+    ("One wild replicate; in sd", wild, (6, 20), "Leave it out"),
+    ("One estimated u; dof", one_estimate, (19, 4), "`u_dof`"),
+    ("Estimated `u_common`; dof", common_estimate, (19, 4), "`u_dof`"),
+    ("Each object's own u; dof", own_estimates, (19, 4), "`u_dof`"),
+    ("The same, with `u_dof`; dof", own_estimates_told, (19, 4), "`from_summary`"),
+    ("Relative excess; CV", relative_excess, (0.01, 0.1), '`excess="relative"`'),
+    ("Nothing stated, `predict`; sd of x", nothing_stated, (0.05, 0.3), ""),
+    ("Multiple use; objects replicated", multiple_use, (10, 5), "`tolerance`"),
+    ("Percentiles; dof", bootstrap_few_dof, (10, 4), "Studentised"),
+    ("Percentiles; `u_rel`", bootstrap_bias, (0.03, 0.1), "Studentised"),
+    ("Resampling; replicates", bootstrap_resampled, (5, 2), "Parametric, studentised"),
+]
