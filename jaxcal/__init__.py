@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from jaxcal.calibration.fitting import fit_implicit as fit_implicit
     from jaxcal.calibration.intervals import Interval as Interval
     from jaxcal.calibration.kenward_roger import kenward_roger as kenward_roger
+    from jaxcal.calibration.many.fitting import fit_many as fit_many
+    from jaxcal.calibration.many.result import Fits as Fits
     from jaxcal.calibration.readings import Readings as Readings
     from jaxcal.calibration.result import Fit as Fit
     from jaxcal.checking.derivative import check_derivative as check_derivative
@@ -55,6 +57,7 @@ _NAMES = {
     "Experiment": "simulation.experiment",
     "Fit": "calibration.result",
     "FitError": "base.errors",
+    "Fits": "calibration.many.result",
     "InputError": "base.errors",
     "Instrument": "simulation.instrument",
     "Interval": "calibration.intervals",
@@ -67,6 +70,7 @@ _NAMES = {
     "coverage": "simulation.covering",
     "fit": "calibration.fitting",
     "fit_implicit": "calibration.fitting",
+    "fit_many": "calibration.many.fitting",
     "kenward_roger": "calibration.kenward_roger",
     "load": "io.saving",
     "read": "io.read",

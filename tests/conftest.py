@@ -11,5 +11,6 @@ import jaxcal  # noqa: E402, F401  (turns on float64)
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Keep the command's cache out of the user's home."""
-    os.environ["JAXCAL_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """Keep the cache out of the user's home. The workers share it, as a user's processes would."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["JAXCAL_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")

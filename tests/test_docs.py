@@ -29,7 +29,6 @@ EXAMPLES = {
 def scratch(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXCAL_CACHE", "")
     yield tmp_path
     plt.close("all")
 

@@ -20,7 +20,7 @@ DEPENDENT = 1e-12
 
 def is_traced(*values: Any) -> bool:
     """Whether any leaf of the values is under a JAX transform."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return any(type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def require_float64() -> None:
@@ -30,6 +30,8 @@ def require_float64() -> None:
 
 def as_float(name: str, value: Any) -> Any:
     """A float64 copy of an array, a list, or a pandas or polars column."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy()
     if isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and _holds_tracer(value)):
         return jnp.asarray(value, dtype=float)
     try:
@@ -59,7 +61,7 @@ def _first_non_number(value: Any) -> str:
 
 def require(name: str, value: Any, good: Any, problem: str) -> None:
     """Refuse a concrete value wherever ``good`` is false, naming the first such row."""
-    if isinstance(good, jax.core.Tracer) or np.asarray(good).all():
+    if isinstance(good, jax.core.Tracer) or (good.all() if type(good) is np.ndarray else np.all(good)):
         return
     where = tuple(np.argwhere(~np.asarray(good))[0])
     place = f" at {row_name(int(where[0]))}" if where else ""
@@ -75,8 +77,9 @@ def as_finite(name: str, value: Any) -> Any:
 
 
 def as_uncertainty(name: str, value: Any) -> Any:
-    array = as_finite(name, value)
-    if isinstance(array, np.ndarray):
+    array = as_float(name, value)
+    if isinstance(array, np.ndarray) and not 0 <= array.min(initial=0) <= array.max(initial=0) < np.inf:
+        as_finite(name, array)
         require(name, array, array >= 0, "it cannot be negative; use 0 for an exact value")
     return array
 

@@ -23,6 +23,11 @@ from jaxcal.runtime.host import inside_transform
 LARGEST = 1e70
 
 
+FIT_OPTIONS = (
+    "start", "fixed", "corr_xy", "cov_xy", "variances", "rescale", "excess", "second_order", "relative_to", "paired"
+)  # fmt: skip
+
+
 def as_model(model: Any, example: Any, example_name: str) -> Model:
     return model if isinstance(model, Model) else trace(model, example, example_name)
 
@@ -204,7 +209,7 @@ def _refuse_idle_options(setup: Setup) -> None:
         raise InputError("every variable is exact: give uncertainties, or u=1 with rescale=True for unknown equal ones")
     if options.second_order and model.straight and setup.free[-1] != len(model.names) - 1:
         raise InputError("second_order applies to a line whose slope is fitted, and this one's is fixed: leave it out")
-    if options.second_order and setup.is_curve and setup.x.replicates is None and not setup.x.stated.has_terms:
+    if options.second_order and setup.has_exact_x:
         raise InputError("second_order corrects for noise in x, and x is exact: leave it out")
     if options.relative_to == "fitted" and not setup.is_relative:
         raise InputError("relative_to applies to errors that follow the level, such as u_rel, and none is given")
@@ -250,7 +255,7 @@ def check_values(setup: Setup) -> Setup:
     x = np.asarray(setup.x.mean)
     model.require_domain(x)
     needed = min(len(setup.free), 2)
-    if needed > 1 and x.min() == x.max():
+    if needed > 1 and x[0] == x[-1] and x.min() == x.max():
         raise InputError(f"all x are equal to {x[0]:g}, so they cannot show how y changes with x: add other objects")
     if len(setup.free) > 2 and (distinct := len(np.unique(x))) < len(setup.free):
         raise InputError(
@@ -259,11 +264,12 @@ def check_values(setup: Setup) -> Setup:
         )
     variances = [np.asarray(side.independent_variance()) for side in sides]
     for label, side, variance in zip(setup.labels, sides, variances, strict=True):
-        size = max(np.abs(side.mean).max(), variance.max() ** 0.5)
-        if size > LARGEST or 0 < size < 1 / LARGEST or 0 < variance.max() < LARGEST**-2:
+        largest = variance.max()
+        size = max(np.abs(side.mean).max(), largest**0.5)
+        if size > LARGEST or 0 < size < 1 / LARGEST or 0 < largest < LARGEST**-2:
             raise InputError(f"{label} or its uncertainty is outside 1e-70 to 1e70 in size: change its unit")
-    uncertain = sum(variances) > 0
-    if np.all(uncertain) or setup.options.excess:
+    uncertain = variances[setup.predictor] + variances[setup.response] > 0
+    if uncertain.all() or setup.options.excess:
         return setup
     if not np.any(uncertain) and not any(np.any(size) for side in sides for size in side.stated.uncertainties()):
         return without_uncertainties(setup)

@@ -1,16 +1,20 @@
 """How far the linearised model's own shortcuts move the estimates, in standard uncertainties."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcal.calibration.components import components_of
 from jaxcal.calibration.solved import Solved
 from jaxcal.core import small
+from jaxcal.core.components import Basis
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.problem import Step
-from jaxcal.core.second_order import bend, widening
+from jaxcal.core.second_order import bend, slope_inflation, widening
 from jaxcal.core.terms import own_variances
 from jaxcal.runtime.compiling import compiled
 
@@ -20,11 +24,28 @@ def _length(solved: Solved, coordinates: Array) -> Array:
     return safe_sqrt(safe_divide(jnp.sum(coordinates**2), solved.solution.factor))
 
 
-@compiled()
+@compiled(on_host=True)
 def from_observed_levels(solved: Solved) -> Array:
     """The step that the fit would take if its relative errors were taken at the fitted true values."""
     _, step = replace(solved, fitted_levels=solved.true_values).relinearise()
     return _length(solved, step.coordinates)
+
+
+def most_from_observed_levels(solved: Solved) -> float:
+    """A bound on that step for a concrete fit, which compiles nothing.
+
+    Weights that change by the share d move the estimates by at most d times the residuals' length. A common relative
+    error tau shrinks the scale by up to tau chi-square times itself. Each is doubled for the terms of higher order.
+    """
+    solution, bound = solved.solution, 0.0
+    for side, shift in zip(solved.setup.sides, solution.shift, strict=True):
+        stated, relative_excess = side.stated, solved.setup.options.excess == "relative"
+        if stated.u_rel is not None or stated.rule is not None or relative_excess:
+            change = np.max(np.abs(shift) / np.maximum(np.abs(side.mean), 1e-100))
+            bound += 4 * change * np.sqrt(solved.setup.redundancy if solution.from_residuals else solution.chi2)
+        if stated.u_rel_common is not None:
+            bound += 2 * np.max(stated.u_rel_common) * solution.chi2 / np.sqrt(solution.factor or 1)
+    return bound
 
 
 class Bend(NamedTuple):
@@ -37,7 +58,7 @@ def _coordinates(step: Step, misclosure: Array) -> Array:
     return small.gram(step.structure.whiten(step.orthonormal_design), step.structure.whiten(misclosure[None]))[:, 0]
 
 
-@compiled()
+@compiled(on_host=True)
 def from_bend(solved: Solved) -> Bend:
     (problem, step), solution = solved.relinearise(), solved.solution
     expected, within = bend(problem, solution.theta, solution.params, step, solution.factor)
@@ -47,3 +68,27 @@ def from_bend(solved: Solved) -> Bend:
         return Bend(_length(solved, _coordinates(step, expected - solved.offset)), sharpness, jnp.ones(()))
     factors = widening(problem, solution.theta, solution.spread, solution.params, step, solution.factor)
     return Bend(_length(solved, _coordinates(step, expected)), sharpness, jnp.max(jnp.linalg.norm(factors, axis=1)))
+
+
+@compiled(on_host=True)
+def slope_widening(solved: Solved) -> Array:
+    """What the second order multiplies the uncertainty of a line's slope by."""
+    (problem, step), solution = solved.relinearise(), solved.solution
+    spread = solution.spread[:, : sum(each.basis != Basis.CHI_SQUARE for each in components_of(solved.setup))]
+    return jnp.sqrt(slope_inflation(problem, solution.theta, spread, solution.params, step, solution.factor))
+
+
+def most_slope_widening(solved: Solved) -> float:
+    """A bound on that factor for a concrete fit, which compiles nothing.
+
+    Without correlation between x and y, Z exceeds b^2 V(x), so the noise makes up at most n (u(b) / b)^2 of the slope's
+    information. A relative change r of the variances moves the slope by at most 2 r n u(b) / b of its uncertainty.
+    """
+    setup, solution = solved.setup, solved.solution
+    slope, error = float(solved.estimates.params[-1]), float(solved.estimates.stderr[-1])
+    if setup.corr_xy is not None or setup.cov_xy is not None or setup.options.paired or error >= abs(slope):
+        return math.inf
+    noise, change = setup.rows * (error / slope) ** 2, 0.0
+    for size, errors in zip(solution.theta.tolist(), solution.spread.tolist(), strict=True):
+        change += (math.hypot(*errors) / size if size > 0 else math.inf) if any(errors) else 0
+    return math.sqrt(1 + 4 * setup.rows * noise * change**2) / (1 - noise) if noise < 1 else math.inf

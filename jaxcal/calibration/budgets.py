@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -77,14 +78,14 @@ def _of_calibration(solved: Solved, loadings: Array) -> tuple[dict[str, Array], 
     return parts, OrderedDict(zip(setup.labels, coefficients, strict=True))
 
 
-@compiled(static=1)
-def of_parameter(index: int, solved: Solved) -> Budget:
+@compiled(on_host=True)
+def of_parameter(solved: Solved, index: Any) -> Budget:
     estimates = solved.estimates
     parts, sensitivities = _of_calibration(solved, estimates.loadings[index])
     return Budget(estimates.params[index], estimates.stderr[index], parts, sensitivities)
 
 
-@compiled()
+@compiled(on_host=True)
 def of_prediction(solved: Solved, new: NewValues) -> Budget:
     found = predict_at(solved, *new)
     parts, sensitivities = _of_calibration(solved, found.shared[: len(solved.setup.free)])

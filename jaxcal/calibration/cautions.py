@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcal.base.errors import row_name
 from jaxcal.calibration import biases
 from jaxcal.calibration.components import EXCESS, PROPORTIONAL, TYPE_A, name_of
-from jaxcal.calibration.diagnostics import diagnose
+from jaxcal.calibration.diagnostics import of_residuals
+from jaxcal.calibration.padding import on_host, padded
 from jaxcal.calibration.solved import Solved
 
 LACK_OF_FIT_LEVEL = 0.05
@@ -40,11 +40,10 @@ def _flag(solved: Solved, keyword: str, flag: str) -> str:
 
 
 def _of_fit(solved: Solved, grave_only: bool) -> Iterator[Caution]:
-    """From the residuals, and from what a line's noisy x does to its slope."""
     setup, solution = solved.setup, solved.solution
-    if grave_only and not _may_be_grave(solved):
+    if grave_only and not _may_fit_gravely(solved):
         return
-    found, excess = jax.device_get(diagnose(solved)), solved.variance(EXCESS)
+    found, excess = of_residuals(padded(solved)), solved.variance(EXCESS)
     pvalue = float(found.lack_of_fit.pvalue)
     if excess is not None and excess > 0:
         from scipy.special import chdtrc
@@ -65,8 +64,28 @@ def _of_fit(solved: Solved, grave_only: bool) -> Iterator[Caution]:
             "the excess variance is on its boundary, zero: the uncertainties explain the scatter. The intervals still "
             "allow for it; leave out excess if you know that there is none."
         )
-    factor = float(found.second_order_factor)
-    if factor > WIDENING_LIMIT and not setup.options.second_order:
+
+
+def _may_fit_gravely(solved: Solved) -> bool:
+    """Whether the test of fit is worth making for a fit that nobody has asked about."""
+    setup, solution, rank = solved.setup, solved.solution, solved.setup.redundancy
+    if not rank or solution.from_residuals:
+        return False
+    # Chi-square's quantile at 3 standard deviations, after Wilson and Hilferty; estimated variances only raise it.
+    return (
+        setup.options.variances == "minque" or float(solution.chi2) > rank * (1 - 2 / 9 / rank + (2 / rank) ** 0.5) ** 3
+    )
+
+
+def _of_slope(solved: Solved, grave_only: bool) -> Iterator[Caution]:
+    limit = GRAVE_WIDENING if grave_only else WIDENING_LIMIT
+    if (
+        not solved.setup.has_noisy_line
+        or solved.setup.options.second_order
+        or biases.most_slope_widening(solved) <= limit
+    ):
+        return
+    if (factor := float(biases.slope_widening(padded(solved)))) > WIDENING_LIMIT:
         yield Caution(
             "x is noisy beside the spread of the objects, so the slope's uncertainty is too small by a factor of "
             f"{factor:.3g}. Use second_order=True (--second-order).",
@@ -74,35 +93,20 @@ def _of_fit(solved: Solved, grave_only: bool) -> Iterator[Caution]:
         )
 
 
-def _may_be_grave(solved: Solved) -> bool:
-    """Whether the diagnostics are worth computing for a fit that nobody has asked about."""
-    setup, solution = solved.setup, solved.solution
-    rank = setup.redundancy
-    # Wilson and Hilferty's bound for chi-square; estimated variances only raise it.
-    limit = rank * (1 - 2 / 9 / rank + 3 * (2 / 9 / rank) ** 0.5) ** 3 if rank else np.inf
-    if (solution.chi2 > limit and not solution.from_residuals) or setup.options.variances == "minque":
-        return True
-    if not (setup.is_curve and setup.model.straight):
-        return False
-    # A line's slope is gravely uncertain only if the noise makes up a good part of the spread of x.
-    variances = setup.x.independent_variance()
-    slope, error = solved.estimates.params[-1], solved.estimates.stderr[-1]
-    return bool(np.max(variances) > 0.1 * np.var(setup.x.mean) or (np.any(variances) and error > 0.2 * abs(slope)))
-
-
-def _of_biases(solved: Solved) -> Iterator[Caution]:
+def _of_biases(solved: Solved, grave_only: bool) -> Iterator[Caution]:
     setup = solved.setup
-    observed = setup.is_relative and solved.fitted_levels is None
-    if observed and (bias := float(biases.from_observed_levels(solved))) > BIAS_LIMIT:
+    limit = GRAVE_BIAS if grave_only else BIAS_LIMIT
+    observed = setup.is_relative and solved.fitted_levels is None and biases.most_from_observed_levels(solved) > limit
+    if observed and (bias := float(biases.from_observed_levels(padded(solved)))) > BIAS_LIMIT:
         remedy = _flag(solved, "relative_to='fitted'", "relative-to fitted")
         yield Caution(
             f"taking relative errors at the observed means biases the curve by about {bias:.2g} times its "
             f"uncertainty. Use {remedy}.",
             bias > GRAVE_BIAS,
         )
-    if setup.model.straight or (setup.is_curve and setup.x.replicates is None and not setup.x.stated.has_terms):
+    if setup.model.straight or setup.has_exact_x:
         return
-    bias, sharpness, widening = map(float, jax.device_get(biases.from_bend(solved)))
+    bias, sharpness, widening = map(float, biases.from_bend(padded(solved)))
     noise = "x" if setup.is_curve else "the variables"
     remedy = f"Use {_flag(solved, 'second_order=True', 'second-order')}."
     if solved.offset is None and bias > BIAS_LIMIT:
@@ -224,9 +228,10 @@ def _of_method(solved: Solved) -> Iterator[Caution]:
 
 def cautions_of(solved: Solved, grave_only: bool = False) -> list[Caution]:
     """Of a concrete fit. A cause comes before the lack of fit that it may bring."""
-    solved = jax.device_get(solved)
+    solved = on_host(solved)
     if solved.solution.status:
         return []
     of_replicates = _of_replicates(solved) if solved.setup.has_replicates else ()
-    found = [*of_replicates, *_of_biases(solved), *_of_fit(solved, grave_only), *_of_method(solved)]
+    found = [*of_replicates, *_of_biases(solved, grave_only), *_of_fit(solved, grave_only)]
+    found += [*_of_slope(solved, grave_only), *_of_method(solved)]
     return [caution for caution in found if caution.grave or not grave_only]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.calibration.biases import slope_widening
 from jaxcal.calibration.intervals import Test, displacement
 from jaxcal.calibration.problems import make_evidence
 from jaxcal.calibration.solved import Solved, solve
@@ -15,7 +16,6 @@ from jaxcal.core.distributions import f_sf_of_rank
 from jaxcal.core.kenward_roger import reference
 from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
 from jaxcal.core.problem import Problem, Step
-from jaxcal.core.second_order import slope_inflation
 from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
 
@@ -61,8 +61,9 @@ def _lack_of_fit(solved: Solved, problem: Problem, step: Step) -> Test:
     return Test(*jnp.where(untestable, jnp.nan, test))
 
 
-@compiled()
-def diagnose(solved: Solved) -> Diagnostics:
+@compiled(on_host=True)
+def of_residuals(solved: Solved) -> Diagnostics:
+    """All but the second-order factor, which is slow to compile and seldom needed for a summary."""
     setup, solution = solved.setup, solved.solution
     problem, step = solved.relinearise()
     design, misclosure = step.orthonormal_design, step.linearisation.misclosure
@@ -74,9 +75,7 @@ def diagnose(solved: Solved) -> Diagnostics:
     standardised = jnp.where(testable, -safe_divide(dual, safe_sqrt(solution.factor * remaining)), jnp.nan)
     sizes = safe_sqrt(solution.factor * jnp.stack(problem.variances(solution.theta)))
 
-    inflation = gain_bias = jnp.zeros_like(step.chi2)
-    if problem.line:
-        inflation = slope_inflation(problem, solution.theta, solution.spread, solution.params, step, solution.factor)
+    gain_bias = jnp.zeros_like(step.chi2)
     for side, slope, move in zip(setup.sides, step.linearisation.slopes, solution.shift, strict=True):
         if side.stated.u_rel_common is not None and solved.fitted_levels is None:
             gain_bias += jnp.abs(jnp.sum(side.stated.u_rel_common * move * jnp.sum(slope * dual, axis=0)))
@@ -90,12 +89,17 @@ def diagnose(solved: Solved) -> Diagnostics:
         standardised_residuals=by_point(standardised),
         leverage=by_point(jnp.sum(design * weighted, axis=0)),
         max_weighted_deviation=extrema.along(True, (0, 1), safe_divide(jnp.abs(jnp.stack(solution.shift)), sizes)),
-        second_order_factor=jnp.sqrt(inflation) if problem.line else 1 + inflation,
+        second_order_factor=jnp.ones_like(step.chi2),
         gain_bias=safe_divide(gain_bias, safe_sqrt(solution.factor)),
     )
 
 
-@compiled()
+def diagnose(solved: Solved) -> Diagnostics:
+    found = of_residuals(solved)
+    return found._replace(second_order_factor=slope_widening(solved)) if solved.setup.has_noisy_line else found
+
+
+@compiled(on_host=True)
 def leave_one_out(solved: Solved) -> Influence:
     setup = solved.setup
     begun = setup if setup.model.linear else replace(setup, start=solved.estimates.params)

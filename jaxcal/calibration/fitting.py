@@ -3,21 +3,20 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxcal.base import validate
 from jaxcal.base.errors import FitError, InputError, Status, warn
 from jaxcal.calibration.arguments import as_model, check_values, make_setup, require_pairs
 from jaxcal.calibration.cautions import cautions_of
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.functions import trace
+from jaxcal.calibration.padding import solve_padded
 from jaxcal.calibration.readings import as_side
-from jaxcal.calibration.result import Fit, solved_of
+from jaxcal.calibration.result import Fit
 from jaxcal.calibration.setup import Roles, Setup
 from jaxcal.calibration.solved import solve
-from jaxcal.runtime.host import shielded
+from jaxcal.runtime.host import inside_transform, shielded
 
-_FAILURES = {
+FAILURES = {
     Status.NOT_CONVERGED: "the fit did not converge: the minimum may lie at infinite parameters, as for a vertical "
     "line. Try another start, or a simpler model",
     Status.NOT_FINITE: "the model, its derivatives or its parameters are not finite at the start or at the solution, "
@@ -30,16 +29,14 @@ _FAILURES = {
 
 
 def _finish(setup: Setup) -> Fit:
-    if validate.is_traced(setup):
-        return Fit(solve(setup))
-    result = Fit(solve(check_values(setup)))
-    if validate.is_traced(result.status):  # concrete data inside jit
-        return result
-    if status := np.asarray(result.status).item():
-        raise FitError(_FAILURES[Status(status)])
-    for caution in cautions_of(solved_of(result), grave_only=True):
+    if inside_transform():
+        return Fit(solve(setup if validate.is_traced(setup) else check_values(setup)))
+    solved = solve_padded(check_values(setup))
+    if status := solved.solution.status.item():
+        raise FitError(FAILURES[Status(status)])
+    for caution in cautions_of(solved, grave_only=True):
         warn(caution.text)
-    return result
+    return Fit(solved)
 
 
 @shielded

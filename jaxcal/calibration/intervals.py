@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration import local
 from jaxcal.calibration.components import least_dof
@@ -52,6 +53,8 @@ class Interval:
     @property
     def cov(self) -> Array:
         """The joint covariance (m, m) of the m values; its diagonal is ``u`` squared."""
+        if self._shared is None:
+            raise InputError("these values come from many fits: take the covariance of one fit's, from fits[i]")
         shared = self._shared.reshape(self.value.size, -1)
         return jnp.fill_diagonal(shared @ shared.T, self.u.ravel() ** 2, inplace=False)
 
@@ -93,7 +96,7 @@ def displacement(solved: Solved, params: Array, linearised: bool = True) -> Arra
     return small.solve_lower(solved.solution.basis.T, change, transposed=True) / jnp.sqrt(solved.solution.factor)
 
 
-@compiled()
+@compiled(on_host=True)
 def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
     setup, solution, estimates = solved.setup, solved.solution, solved.estimates
     if contrast is None:
@@ -115,7 +118,7 @@ def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
     return Test(statistic, law.dof, f_sf(statistic, rank, law.dof))
 
 
-@compiled()
+@compiled(on_host=True)
 def confint(solved: Solved, level: Array) -> Interval:
     setup, estimates = solved.setup, solved.estimates
     variance = jax.vmap(partial(local.variance_along, solved.solution))(estimates.loadings)
@@ -131,8 +134,8 @@ def scheffe_factor(solved: Solved, level: Any) -> Array:
     return jnp.sqrt(rank * f_quantile(level, rank, law.dof) / law.scale)
 
 
-@compiled(static=1)
-def band(simultaneous: bool, solved: Solved, x: Array, level: Array) -> Interval:
+@compiled(static=1, on_host=True)
+def band(simultaneous: bool, solved: Solved, new: NewValues, level: Array) -> Interval:
     x0, y0 = solved.curve.origin
 
     def at(x: Array) -> Interval:
@@ -143,7 +146,7 @@ def band(simultaneous: bool, solved: Solved, x: Array, level: Array) -> Interval
         value, outside = y0 + local.height(solved, x - x0), local.extrapolated(solved, x)
         return _symmetric(value, safe_sqrt(variance.value), factor * safe_sqrt(variance.adjusted), dof, outside, shared)
 
-    return local.each(at, x, chunk=local.chunk_size(solved))
+    return local.each(at, new.value, chunk=local.chunk_size(solved))
 
 
 class Prediction(NamedTuple):
@@ -180,7 +183,7 @@ def predict_at(solved: Solved, x: Array, u: Any, replicates: Any) -> Prediction:
     return Prediction(y0 + value, slope, reading, deviation, first_order.plus(deviation.variance), product, shared)
 
 
-@compiled()
+@compiled(on_host=True)
 def predict(solved: Solved, new: NewValues, level: Array) -> Interval:
     def at(x: Array, u: Any, replicates: Any) -> Interval:
         found = predict_at(solved, x, u, replicates)
@@ -222,7 +225,7 @@ def _highest(function: Any, straight: bool, like: Array) -> Array:
     return function(best)
 
 
-@compiled(static=1)
+@compiled(static=1, on_host=True)
 def predict_multiple(tolerance: bool, solved: Solved, new: NewValues, alpha: Array, gamma: Array) -> Interval:
     x0, y0 = solved.curve.origin
     model, factor = solved.setup.model, scheffe_factor(solved, 1 - band_risk(gamma, tolerance))

@@ -74,10 +74,8 @@ def make_problem(data: Data, offset: Array | None = None) -> Problem:
     problem = Problem(Curve.of(setup, None), setup.means, known, scaled, setup.present, offset, linear=model.linear)
     if not setup.is_curve:
         return problem
-    uncertain_x = any(term.row == setup.predictor for term in sum(scaled, known))
-    straight = model.straight and uncertain_x and setup.free[-1] == len(model.names) - 1
-    line = Line(setup.predictor, setup.response) if straight else None
-    return replace(problem, curved=uncertain_x and not model.straight, line=line)
+    line = Line(setup.predictor, setup.response) if setup.has_noisy_line else None
+    return replace(problem, curved=not (setup.has_exact_x or model.straight), line=line)
 
 
 def in_frame(problem: Problem, frame: Frame | None) -> Problem:

@@ -11,7 +11,7 @@ from jaxcal.base.errors import InputError, row_name
 from jaxcal.calibration.anova import require_runs
 from jaxcal.calibration.sides import Replicates, Side
 from jaxcal.calibration.type_b import HasStated, Stated
-from jaxcal.runtime.host import shielded
+from jaxcal.runtime.host import inside_transform, shielded
 
 
 @shielded
@@ -145,7 +145,7 @@ def _stating(
         validate.require("the mean of values", mean, mean != 0, problem)
     if stated.by_run:
         require_runs(replicates)
-    if validate.is_traced(stated):
+    if inside_transform() and validate.is_traced(stated):
         mean = jnp.where(stated.is_valid(), mean, jnp.nan)
     return Side(mean, replicates, stated)
 

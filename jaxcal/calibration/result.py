@@ -1,6 +1,7 @@
 """The result of a fit. Its methods check their arguments and call the pure functions that do the work."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
 from jaxcal.base.pytrees import pytree
-from jaxcal.calibration import budgets, diagnostics, intervals, inversion, summary
+from jaxcal.calibration import budgets, diagnostics, intervals, inversion, padding, summary
 from jaxcal.calibration.arguments import as_params, default_levels, parameter_index
 from jaxcal.calibration.budgets import Budget
 from jaxcal.calibration.cautions import cautions_of
@@ -21,7 +22,9 @@ from jaxcal.calibration.questions import hypothesis, in_precision, new_values, p
 from jaxcal.calibration.readings import Readings, to_readings
 from jaxcal.calibration.setup import Options
 from jaxcal.calibration.solved import Solved
+from jaxcal.runtime.compiling import often_to_device
 from jaxcal.runtime.host import shielded
+from jaxcal.runtime.packing import to_device
 
 MAX_INFLUENCE_ROWS = 10_000
 
@@ -37,71 +40,71 @@ class Fit:
     @property
     def params(self) -> Array:
         """The estimates (p,), in the order of ``names``."""
-        return self._solved.estimates.params
+        return often_to_device(self._solved.estimates.params)
 
     @property
     def cov(self) -> Array:
         """Their covariance Phi (p, p), linearised at the fitted true values."""
-        return self._solved.estimates.cov
+        return to_device(self._solved.estimates.cov)
 
     @property
     def stderr(self) -> Array:
         """Their standard uncertainties (p,): the root of the diagonal of ``cov``."""
-        return self._solved.estimates.stderr
+        return to_device(self._solved.estimates.stderr)
 
     @property
     def cov_adjusted(self) -> Array:
         """Kenward and Roger's Phi_A (p, p), which allows for the variances being estimated."""
-        return self._solved.estimates.cov_adjusted
+        return to_device(self._solved.estimates.cov_adjusted)
 
     @property
     def dof(self) -> Array:
         """The joint region's denominator degrees of freedom; infinite if no variance is estimated."""
-        return self._solved.estimates.reference.dof
+        return to_device(self._solved.estimates.reference.dof)
 
     @property
     def scale(self) -> Array:
         """The factor lambda of the joint region's F statistic."""
-        return self._solved.estimates.reference.scale
+        return to_device(self._solved.estimates.reference.scale)
 
     @property
     def variances(self) -> Array:
         """Each instrument's type A variance, zero where it is not estimated; then the excess, if asked for."""
-        return self._solved.estimates.variances
+        return to_device(self._solved.estimates.variances)
 
     @property
     def variances_cov(self) -> Array:
         """The covariance W of ``variances``."""
-        return self._solved.estimates.variances_cov
+        return to_device(self._solved.estimates.variances_cov)
 
     @property
     def components(self) -> dict[str, Array]:
         """Every estimated variance component by name, such as "x type A", "y runs", "pairing" or "excess"."""
-        return self._solved.components
+        return to_device(self._solved.components)
 
     @property
     def chi2(self) -> Array:
         """The minimum of the weighted sum of squares, before any rescaling."""
-        return self._solved.solution.chi2
+        return to_device(self._solved.solution.chi2)
 
     @property
     def status(self) -> Array:
         """A ``jaxcal.Status`` code."""
-        return self._solved.solution.status
+        return to_device(self._solved.solution.status)
 
     @property
     def converged(self) -> Array:
-        return self.status == int(Status.OK)
+        return to_device(self._solved.solution.status == int(Status.OK))
 
     @property
     def passes(self) -> Array:
         """How many times the solver evaluated the linearised model, in all its descents."""
-        return self._solved.solution.effort.passes
+        return to_device(self._solved.solution.effort.passes)
 
     @property
     def restarts(self) -> Array:
         """How many descents began anew, because the first met trouble or may not have found the lowest minimum."""
-        return self._solved.solution.effort.restarts
+        return to_device(self._solved.solution.effort.restarts)
 
     @property
     def model(self) -> Model:
@@ -130,7 +133,7 @@ class Fit:
     @property
     def true_values(self) -> tuple[Array, ...]:
         """The fitted true values, (n,) for each of ``readings``."""
-        return self._solved.true_values
+        return to_device(self._solved.true_values)
 
     @property
     def x_true(self) -> Array:
@@ -144,19 +147,23 @@ class Fit:
         """Test that the parameters equal ``params`` (p,), or that ``contrast`` (q, p) times them does (q,)."""
         solved = solved_of(self)
         if contrast is None:
-            return intervals.test(solved, in_precision(solved, as_params("params", params, self.model)), None)
-        return intervals.test(solved, *hypothesis(solved, params, contrast))
+            return padding.of_parameters(
+                intervals.test, solved, in_precision(solved, as_params("params", params, self.model)), None
+            )
+        return padding.of_parameters(intervals.test, solved, *hypothesis(solved, params, contrast))
 
     def confint(self, level: Any = 0.95) -> Interval:
         """Each parameter's interval, with its own degrees of freedom."""
         solved = solved_of(self)
-        return intervals.confint(solved, probability(solved, "level", level))
+        return padding.of_parameters(intervals.confint, solved, probability(solved, "level", level))
 
     def band(self, x: Any, level: Any = 0.95, simultaneous: bool = True) -> Interval:
         """The curve at exact x. A simultaneous (Scheffe) band holds the whole true curve with probability ``level``."""
         solved = solved_of(self)
-        x = new_values(solved, "band", x, None, 1).value
-        return intervals.band(bool(simultaneous), solved, x, probability(solved, "level", level))
+        new = new_values(solved, "band", x, None, 1)
+        return padding.at_values(
+            partial(intervals.band, bool(simultaneous)), solved, new, probability(solved, "level", level)
+        )
 
     def predict(self, x: Any, u: Any = None, replicates: Any = 1, level: Any = 0.95) -> Interval:
         """The true y behind each new reading x, with a single-use interval.
@@ -165,7 +172,7 @@ class Fit:
         """
         solved = solved_of(self)
         new = new_values(solved, "predict", x, u, replicates)
-        return intervals.predict(solved, new, probability(solved, "level", level))
+        return padding.at_values(intervals.predict, solved, new, probability(solved, "level", level))
 
     def predict_multiple(
         self,
@@ -186,17 +193,19 @@ class Fit:
         solved = solved_of(self)
         new = new_values(solved, "predict_multiple", x, u, replicates)
         levels = probability(solved, "alpha", alpha), probability(solved, "gamma", gamma)
-        return intervals.predict_multiple(validate.as_flag("tolerance", tolerance), solved, new, *levels)
+        return padding.at_values(
+            partial(intervals.predict_multiple, validate.as_flag("tolerance", tolerance)), solved, new, *levels
+        )
 
     def inverse(self, y: Any, u: Any = None, level: Any = 0.95, *, replicates: Any = 1) -> Inverse:
         """The true x behind each new reading y. ``u`` and ``replicates`` are as in ``predict``."""
         solved = solved_of(self)
         new = new_values(solved, "inverse", y, u, replicates, of_response=True)
-        return inversion.inverse(solved, new, probability(solved, "level", level))
+        return padding.at_values(inversion.inverse, solved, new, probability(solved, "level", level))
 
     def diagnostics(self) -> Diagnostics:
         """The lack-of-fit test, residuals, leverage and the largest weighted deviation."""
-        return diagnostics.diagnose(solved_of(self))
+        return padding.of_objects(diagnostics.diagnose, solved_of(self))
 
     def influence(self) -> Influence:
         """Refit without each object in turn."""
@@ -206,7 +215,7 @@ class Fit:
             raise InputError(f"influence refits without each object, and {rows - 1} objects are too few for this fit")
         if rows > MAX_INFLUENCE_ROWS:
             raise InputError(f"influence takes at most {MAX_INFLUENCE_ROWS} objects: use the leverage in diagnostics()")
-        return diagnostics.leave_one_out(solved)
+        return padding.of_objects(diagnostics.leave_one_out, solved)
 
     def budget(self, parameter: Any = None, *, x: Any = None, u: Any = None, replicates: Any = 1) -> Budget:
         """The uncertainty budget of one parameter, given by name or index, or of the prediction from one new x."""
@@ -214,22 +223,23 @@ class Fit:
         if (parameter is None) == (x is None) or (x is None and (u is not None or replicates != 1)):
             raise InputError("budget takes either a parameter, or x with an optional u or replicates")
         if x is None:
-            return budgets.of_parameter(parameter_index("parameter", parameter, self.model), solved)
+            return padding.of_objects(budgets.of_parameter, solved, parameter_index("parameter", parameter, self.model))
         new = new_values(solved, "budget", x, u, replicates)
         if any(np.ndim(value) for value in new if value is not None):
             raise InputError("budget takes one x at a time")
-        return budgets.of_prediction(solved, new)
+        return padding.of_objects(budgets.of_prediction, solved, new)
 
     def warnings(self) -> list[str]:
         """What the summary warns of, each with its remedy."""
         return [caution.text for caution in cautions_of(solved_of(self))]
 
     def _unprintable(self) -> str | None:
-        if validate.is_traced(self) or not hasattr(self.status, "shape"):
+        status = self._solved.solution.status
+        if validate.is_traced(self) or not hasattr(status, "shape"):
             return "Fit(traced)"
-        if np.ndim(self.status):
-            return f"{self.status.size} fits of {self.model.equation}, of which {np.count_nonzero(self.status)} failed"
-        return f"A failed fit of {self.model.equation}: {Status(int(self.status)).name}" if self.status else None
+        if np.ndim(status):
+            return f"{status.size} fits of {self.model.equation}, of which {np.count_nonzero(status)} failed"
+        return f"A failed fit of {self.model.equation}: {Status(int(status)).name}" if status else None
 
     def __repr__(self) -> str:
         return self._unprintable() or summary.summarise(self._solved).text()
@@ -241,6 +251,7 @@ class Fit:
 def solved_of(fit: Fit) -> Solved:
     """The record behind one fit. This is how the rest of the package reads a ``Fit``."""
     validate.require_float64()
-    if np.ndim(fit.status):
+    solved = fit._solved  # noqa: SLF001
+    if np.ndim(solved.solution.status):
         raise InputError("this is a batch of fits: call its methods inside jax.vmap")
-    return fit._solved  # noqa: SLF001
+    return solved

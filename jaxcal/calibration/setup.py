@@ -1,8 +1,10 @@
 """Everything that defines a fit."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -38,6 +40,11 @@ class Roles(NamedTuple):
 
 
 X_AND_Y = Roles(("x", "y"), predictor=0, response=1)
+
+
+@functools.cache
+def _free(count: int, fixed: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(k for k in range(count) if k not in fixed)
 
 
 @pytree
@@ -86,7 +93,7 @@ class Setup:
 
     @property
     def free(self) -> tuple[int, ...]:
-        return tuple(k for k in range(len(self.model.names)) if k not in self.options.fixed)
+        return _free(len(self.model.names), self.options.fixed)
 
     @property
     def rows(self) -> int:
@@ -111,6 +118,15 @@ class Setup:
         return any(side.replicates is not None for side in self.sides)
 
     @property
+    def has_exact_x(self) -> bool:
+        return self.is_curve and self.x.replicates is None and not self.x.stated.has_terms
+
+    @property
+    def has_noisy_line(self) -> bool:
+        """Whether it fits the slope of a line whose x is uncertain."""
+        return self.model.straight and not self.has_exact_x and len(self.model.names) - 1 not in self.options.fixed
+
+    @property
     def is_relative(self) -> bool:
         """Whether any error follows the level."""
         return self.options.excess == "relative" or any(side.stated.is_relative for side in self.sides)
@@ -118,7 +134,8 @@ class Setup:
     @property
     def has_matrix(self) -> bool:
         """Whether a dense matrix ties the objects' errors together."""
-        return any(np.ndim(matrix) == 2 for matrix in (self.cov, self.cov_xy, *(s.stated.cov for s in self.sides)))
+        stated = any(side.stated.cov is not None for side in self.sides)
+        return stated or self.cov is not None or (self.cov_xy is not None and self.cov_xy.ndim == 2)
 
     def take(self, rows: Any) -> "Setup":
         """The same fit of the given objects, of which some may be repeated."""
@@ -144,6 +161,18 @@ class Setup:
 
     def padded(self, rows: int) -> "Setup":
         """The same fit in arrays of so many rows."""
-        places = np.arange(rows)
-        longer = self.take(places.clip(max=self.rows - 1))
-        return replace(longer, present=(places < self.rows) & (True if self.present is None else longer.present))
+        places, present = _padding(self.rows, rows)
+        if self.has_matrix or self.present is not None:
+            longer = self.take(places)
+            return replace(longer, present=present if self.present is None else present & longer.present)
+        leaves, tree = jax.tree.flatten((self.sides, self.corr_xy, self.cov_xy))
+        sides, corr_xy, cov_xy = jax.tree.unflatten(tree, [leaf[places] if leaf.ndim else leaf for leaf in leaves])
+        return Setup(
+            sides, self.model, self.start, self.fixed, corr_xy, cov_xy, None, present, self.options, self.roles
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _padding(count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The object in each row, and whether it is present there."""
+    return np.arange(rows).clip(max=count - 1), np.arange(rows) < count

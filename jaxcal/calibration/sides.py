@@ -48,4 +48,5 @@ class Side:
 
     def independent_variance(self) -> Any:
         """The variance of each mean, (n,), without the errors that all objects share."""
-        return self.stated.independent_variance(self.mean) + self.pooled_variance()
+        stated = self.stated.independent_variance(self.mean)
+        return stated if self.replicates is None else stated + self.pooled_variance()

@@ -85,10 +85,17 @@ class Solved:
         return problem, take_step(problem, solution.theta, solution.params, solution.shift if problem.curved else ())
 
 
-Outcome = tuple[Solution, Frame | None, Variables | None, Array | None, Estimates]
+class Outcome(NamedTuple):
+    """The fields of ``Solved`` beside the setup."""
+
+    solution: Solution
+    frame: Frame | None
+    fitted_levels: Variables | None
+    offset: Array | None
+    estimates: Estimates
 
 
-@compiled()
+@compiled(on_host=True)
 def _solve_at(setup: Setup, levels: Variables | None, offset: Array | None) -> Outcome:
     task, frame, identified = make_start(setup, levels or setup.means, offset)
     solution = estimate(task, setup.options.second_order)
@@ -100,7 +107,7 @@ def _solve_at(setup: Setup, levels: Variables | None, offset: Array | None) -> O
     status = jnp.where((status == Status.OK) & ~representable, Status.NOT_FINITE, status)
     status = jnp.where(jnp.isfinite(jnp.sum(sum(setup.means))), status, Status.INVALID_INPUT)
     solution, estimates = blank((solution._replace(status=status), estimates), status)
-    return solution, frame, levels, offset, estimates
+    return Outcome(solution, frame, levels, offset, estimates)
 
 
 def _first_order(setup: Setup, levels: Variables | None) -> Solved:
@@ -126,8 +133,8 @@ def _bend_offset(setup: Setup, levels: Variables | None) -> Array:
     return jnp.where(jnp.isfinite(offset), offset, 0)
 
 
-@compiled()
-def _solve(setup: Setup) -> Outcome:
+@compiled(on_host=True, often=True)
+def outcome(setup: Setup) -> Outcome:
     levels, settled = None, None
     if setup.options.relative_to == "fitted":
         levels, (settled, passes) = settle(_true_values, setup, tuple(map(jnp.asarray, setup.means)))
@@ -137,7 +144,7 @@ def _solve(setup: Setup) -> Outcome:
         status = jnp.where((solution.status == Status.OK) & ~settled, Status.NOT_CONVERGED, solution.status)
         effort = solution.effort._replace(passes=solution.effort.passes + passes)
         solution, estimates = blank((solution._replace(status=status, effort=effort), estimates), status)
-    return solution, frame, levels, offset, estimates
+    return Outcome(solution, frame, levels, offset, estimates)
 
 
 def corrects_bend(setup: Setup) -> bool:
@@ -146,7 +153,7 @@ def corrects_bend(setup: Setup) -> bool:
 
 def solve(setup: Setup) -> Solved:
     """Fit. Where the status is not OK, every number is NaN."""
-    return Solved(setup, *_solve(setup))
+    return Solved(setup, *outcome(setup))
 
 
 def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estimates:
@@ -172,7 +179,7 @@ def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estim
     )
 
 
-@compiled()
+@compiled(on_host=True)
 def reading_correlation(solved: Solved) -> Array:
     """That of a paired fit's two readings in the same column."""
     data, setup = solved.data, solved.setup

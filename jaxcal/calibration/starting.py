@@ -84,8 +84,10 @@ def make_start(setup: Setup, levels: Variables, offset: Array | None = None) -> 
         starts = [jnp.where(found.status == Status.OK, found.params, guess), guess]
     for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)):  # it starts as large as all of the scatter
         weight = lax.stop_gradient(variance(problem.components[k], variances, setup.response))
-        sizes = sizes.at[k].set(
-            problem.mean(linearise(plain, none, starts[0], ()).misclosure ** 2) / problem.mean(weight)
+        sizes = jnp.where(
+            np.arange(len(sizes)) == k,
+            problem.mean(linearise(plain, none, starts[0], ()).misclosure ** 2) / problem.mean(weight),
+            sizes,
         )
     return Start(
         Task(problem, evidence, lax.stop_gradient(jnp.stack(starts)), sizes, from_residuals), frame, identified

@@ -4,14 +4,15 @@ import html
 import textwrap
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxcal.calibration.biases import slope_widening
 from jaxcal.calibration.cautions import cautions_of
 from jaxcal.calibration.components import EXCESS, PROPORTIONAL, RUNS, SCALE, TYPE_A, name_of
-from jaxcal.calibration.diagnostics import Diagnostics, diagnose
+from jaxcal.calibration.diagnostics import Diagnostics, of_residuals
 from jaxcal.calibration.formatting import degrees, interval_cells, table
 from jaxcal.calibration.intervals import confint
+from jaxcal.calibration.padding import on_host, padded
 from jaxcal.calibration.questions import probability
 from jaxcal.calibration.solved import Solved, corrects_bend, reading_correlation
 
@@ -75,7 +76,7 @@ def _inputs(solved: Solved) -> list[str]:
     if setup.corr_xy is not None or setup.cov_xy is not None:
         lines.append("The errors of x and y are correlated.")
     if setup.options.paired:
-        lines.append(f"The replicates are paired, with the correlation {reading_correlation(solved):.2f}.")
+        lines.append(f"The replicates are paired, with the correlation {reading_correlation(padded(solved)):.2f}.")
     return lines
 
 
@@ -104,13 +105,14 @@ def _findings(solved: Solved, found: Diagnostics) -> list[str]:
     if corrects_bend(setup):
         lines.append("The estimates are corrected for the bias from the bend, and their covariance is of second order")
     elif setup.options.second_order:
-        lines.append(f"The second-order term multiplies the slope's uncertainty by {found.second_order_factor:.3g}")
+        factor = slope_widening(padded(solved))
+        lines.append(f"The second-order term multiplies the slope's uncertainty by {factor:.3g}")
     return lines
 
 
 def summarise(solved: Solved, level: float = 0.95) -> Summary:
-    interval, found = jax.device_get((confint(solved, probability(solved, "level", level)), diagnose(solved)))
-    solved = jax.device_get(solved)
+    interval, found = confint(padded(solved), probability(solved, "level", level)), of_residuals(padded(solved))
+    solved = on_host(solved)
     rows = []
     for k, name in enumerate(solved.setup.model.names):
         numbers = (getattr(interval, column)[k] for column in ("value", "u", "lower", "upper", "dof"))

@@ -3,6 +3,8 @@
 import re
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,21 +13,23 @@ import numpy as np
 import jaxcal
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.fitting import fit
+from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.readings import Readings
 from jaxcal.calibration.result import Fit, solved_of
+from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.summary import summarise
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, as_dict, given, refuse
 from jaxcal.cli.models import model_named
 from jaxcal.cli.wording import FileRows, flags, reword, reworded, with_flags
-from jaxcal.io.read import Table, read
+from jaxcal.io.read import Table, read, read_groups
 
 TABLE = ("x", "y", "label", "sheet", "decimal", "encoding")
 STATED = ("u_x", "u_y", "corr_xy", "cov_x", "cov_y", "cov_xy")
 ADDED = ("type_b_x", "type_b_y", "variance_factors_x", "variance_factors_y", "u_dof_x", "u_dof_y")
 RUNS = ("by_run", "by_run_x", "by_run_y")
 METHOD = ("variances", "rescale", "excess", "second_order", "relative_to", "paired")
-OF_CURVE = (*STATED, *ADDED, *RUNS, *METHOD, "model", "start", "fixed", "level")
+OF_CURVE = (*STATED, *ADDED, *RUNS, *METHOD, "model", "start", "fixed", "level", "by", "csv")
 OF_MULTIVARIATE = ("factors", "select", "components", "cov_setpoint", "cov_reading", "cov_reference")
 KEYWORDS = flags(*METHOD, "start", "fixed", "corr_xy", "cov_xy") | {
     "u": "--type-b-x, --type-b-y",
@@ -46,7 +50,12 @@ def run(arguments: Namespace) -> None:
     model = model_named(arguments.model, arguments.degree, "--degree")
     options: dict[str, Any] = {name: as_dict(name, getattr(arguments, name)) for name in ("start", "fixed")}
     options |= given(arguments, METHOD)
-    table, corr_xy = _read(arguments)
+    if arguments.by is not None:
+        _run_groups(arguments, model, options)
+        return
+    refuse(arguments, ["csv"], "without --by")
+    table = _read(arguments, read)
+    corr_xy = _correlation(arguments, table)
     level = arguments.level or 0.95
     with output.working("fitting"):
         sides = [_with_flags(table, side, arguments) for side in "xy"]
@@ -67,12 +76,24 @@ def run(arguments: Namespace) -> None:
     )
 
 
-def _read(arguments: Namespace) -> tuple[Table, Any]:
-    """The table, and the correlation of x with y."""
+def _run_groups(arguments: Namespace, model: Model, options: dict[str, Any]) -> None:
+    from jaxcal.calibration.many.groups import checked_setup
+    from jaxcal.cli import fit_groups
+
+    def setup_of(table: Table) -> Setup:
+        x, y = (_with_flags(table, side, arguments) for side in "xy")
+        return checked_setup(x, y, model, options | {"corr_xy": _correlation(arguments, table)})
+
+    refuse(arguments, ("cov_x", "cov_y", "cov_xy", "save", "plot", "report"), "with --by, which gives one table")
+    fit_groups.run(arguments, _read(arguments, partial(read_groups, by=arguments.by)), setup_of, KEYWORDS)
+
+
+def _read(arguments: Namespace, reader: Callable[..., Any]) -> Any:
     chosen = given(arguments, TABLE + STATED)
-    corr_xy = chosen.pop("corr_xy") if isinstance(arguments.corr_xy, float) else None
+    if isinstance(arguments.corr_xy, float):
+        del chosen["corr_xy"]
     try:
-        table = read(arguments.file, **chosen)
+        return reader(arguments.file, **chosen)
     except InputError as error:
         for side in "xy":
             value = str(chosen.get(f"u_{side}")).strip()
@@ -80,9 +101,15 @@ def _read(arguments: Namespace) -> tuple[Table, Any]:
                 hint = f"--u-{side} names a column. For one uncertainty for all objects, use --type-b-{side} u={value}"
                 raise UsageError(hint) from None
         raise
-    if corr_xy is not None and table.corr_xy is not None:
+
+
+def _correlation(arguments: Namespace, table: Table) -> Any:
+    """That of x with y: the flag's number, or the file's."""
+    if not isinstance(arguments.corr_xy, float):
+        return table.corr_xy
+    if table.corr_xy is not None:
         raise InputError("--corr-xy gives a number, and the file has correlations of its own: drop one of the two")
-    return table, table.corr_xy if corr_xy is None else corr_xy
+    return arguments.corr_xy
 
 
 def _with_flags(table: Table, side: str, arguments: Namespace) -> Readings:

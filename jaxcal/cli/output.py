@@ -48,7 +48,7 @@ def show(as_json: bool | None, content: Mapping[str, Any], *paragraphs: str) -> 
 @contextlib.contextmanager
 def working(what: str) -> Iterator[None]:
     """Tell someone at a terminal why there is a wait."""
-    timer = threading.Timer(PATIENCE_SECONDS, note, [f"{what} (the first run of each kind and size compiles) ..."])
+    timer = threading.Timer(PATIENCE_SECONDS, note, [f"{what} (the first run of each kind compiles) ..."])
     if sys.stderr.isatty():
         timer.start()
     try:
@@ -112,7 +112,7 @@ def write_csv(path: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -
             return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
         if str(value) in ("True", "False"):
             return str(value).lower()
-        return "" if math.isnan(value) else float(value)
+        return value if isinstance(value, int) else "" if math.isnan(value) else float(value)
 
     buffer = io.StringIO()
     csv.writer(buffer, quoting=csv.QUOTE_NONNUMERIC).writerows(map(cell, row) for row in (header, *rows))

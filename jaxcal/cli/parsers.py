@@ -44,6 +44,7 @@ def _fit() -> Parser:
         epilog=_examples(
             "fit readings.csv",
             "fit readings.xlsx --x Sensor --y Reference --save cal.json --report cal.html",
+            "fit lots.csv --by Lot --csv results.csv",
             "fit readings.csv --type-b-y u=0.02,u_rel_common=0.1% --excess",
             "fit readings.csv --model polynomial --degree 2 --plot cal.png",
             "fit readings.csv --model 'a * x / (b + x)' --start a=10,b=1",
@@ -59,6 +60,7 @@ def _fit() -> Parser:
     add("--u-y", type=kinds.column, metavar="COLUMN", help="the same for y")
     add("--corr-xy", type=kinds.column_or_number, metavar="COLUMN", help="correlations; none; or one value, as 0.5")
     add("--label", type=kinds.column, metavar="COLUMN", help="names the objects, whose rows are replicates; or none")
+    add("--by", metavar="COLUMN", help="fit each group of rows that share an entry in it, and print one table")
     add("--cov-x", metavar="FILE", help="x's covariance matrix: a file, a sheet, or FILE:SHEET")
     add("--cov-y", metavar="FILE", help="the same for y")
     add("--cov-xy", metavar="FILE", help="the same between x (rows) and y (columns)")
@@ -123,6 +125,7 @@ def _fit() -> Parser:
     add("--save", metavar="FILE", help="write the calibration as JSON, for predict, simulate and design")
     add("--plot", metavar="FILE", help="draw the curve and the residuals as png, pdf or svg")
     add("--report", metavar="FILE", help="write one printable HTML page")
+    add("--csv", metavar="FILE", help="with --by: write the table, unrounded")
     return parser
 
 

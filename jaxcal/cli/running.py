@@ -1,11 +1,9 @@
 """Parse, run one command, and turn whatever goes wrong into one message."""
 
 import importlib
-import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 from jaxcal.base.errors import FitError, InputError
 from jaxcal.cli import output, parsers
@@ -17,10 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 0, or 1 for a fault, 2 for wrong usage and 130 for an interruption."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*persistent compilation cache")
             warnings.showwarning = lambda message, *_: output.note(f"warning: {message}")  # type: ignore[assignment]
             command, arguments = parsers.parse(sys.argv[1:] if argv is None else argv)
-            _keep_compiled()
             importlib.import_module(f"jaxcal.cli.{command}").run(arguments)
         return 0
     except SystemExit as done:  # --help or --version
@@ -37,19 +33,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
         output.note(f"error: unexpected {cause} (PYTHONDEVMODE=1 shows where)")
         return 1
-
-
-def cache_folder() -> Path | None:
-    """$JAXCAL_CACHE, or none if that is empty; by default the user's cache folder."""
-    if (chosen := os.environ.get("JAXCAL_CACHE")) is not None:
-        return Path(os.path.expanduser(chosen)) if chosen else None
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME") or os.path.expanduser(usual)
-    return Path(base, "jaxcal") if os.path.isabs(base) else None
-
-
-def _keep_compiled() -> None:
-    from jaxcal.runtime.cache import keep_compiled
-
-    if folder := cache_folder():
-        keep_compiled(folder)

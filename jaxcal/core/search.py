@@ -73,7 +73,7 @@ def _move(sizes: Array, update: Update, gain: Array, ceiling: Array) -> Array:
 def _alternate(task: Task, state: _Round) -> _Round:
     problem, (params, shift, sizes), eps = task.problem, state.unknowns, epsilon(task.sizes)
     theta = task.evidence.mixed(sizes)
-    found = _minimise(task, theta, task.starts.at[0].set(params), shift)
+    found = _minimise(task, theta, jnp.concatenate([params[None], task.starts[1:]]), shift)
     update = score(problem, task.evidence, sizes, take_step(problem, theta, found.params, found.shift))
     move = jnp.where(task.from_residuals, 0, safe_divide(update.change, safe_sqrt(jnp.sum(update.spread**2, 1))))
 

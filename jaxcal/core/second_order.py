@@ -6,6 +6,7 @@ noise in the fitted true values, and J the estimates' derivative in theta. Throu
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcal.core import small
@@ -86,7 +87,9 @@ def widening(problem: Problem, theta: Array, spread: Array, params: Array, step:
     """An upper triangle S: the second-order covariance is S S' in coordinates where the first-order one is I."""
     identity = jnp.eye(len(params), dtype=params.dtype)
     if problem.line is not None:
-        return identity.at[-1, -1].set(jnp.sqrt(slope_inflation(problem, theta, spread, params, step, factor)))
+        return jnp.diag(
+            jnp.append(identity.diagonal()[1:], slope_inflation(problem, theta, spread, params, step, factor) ** 0.5)
+        )
     tilts = small.solve_lower(step.lower, _second_derivatives(problem, theta, params, step)[1])
     covariances, precision = true_value_covariances(problem, theta, step), step.structure.precision()
     noise = factor * jnp.einsum("acni,ijn,bcnj,cn->ab", tilts, covariances, tilts, precision)
@@ -110,9 +113,10 @@ def slope_inflation(problem: Problem, theta: Array, spread: Array, params: Array
 
     C and J touch the slope alone, and both are derivatives of log det Z, which makes them exact for any structure.
     """
+    last = np.arange(len(params)) == len(params) - 1
 
     def slopes(change: Array) -> tuple[Array, ...]:
-        return linearise(problem, theta, params.at[-1].add(change / step.lower[-1, -1]), ()).slopes
+        return linearise(problem, theta, params + jnp.where(last, change / step.lower[-1, -1], 0), ()).slopes
 
     def restricted_logdet(*each: tuple[Array, ...]) -> Array:
         structure = problem.structure(theta, *each)

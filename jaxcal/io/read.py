@@ -1,6 +1,7 @@
 """Reading a calibration table from a CSV, TSV, text or spreadsheet file."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jaxcal.io.tables.covariance import find_matrix, read_matrix
 from jaxcal.io.tables.grid import option, quote
 from jaxcal.io.tables.headers import Selection
 from jaxcal.io.tables.layouts import Request, SideColumns, read_layout
+from jaxcal.io.tables.objects import label_key
 from jaxcal.io.tables.source import Document, Source
 from jaxcal.io.tables.uncertainty import Choice
 
@@ -86,16 +88,45 @@ def read(
     given = {name: where for name, where in sources.items() if where is not None}
     matrix_sheets = [document.find_sheet(where) or "?" for where in given.values() if isinstance(where, str)]
     body = find_body(document, sheet, request.recognises, matrix_sheets)
+    return _table(document, body, request, given)
+
+
+def read_groups(source: Source, by: str, **keywords: Any) -> dict[str, Table | InputError]:
+    """A table for each entry of the column ``by``, or why its rows make none. The keywords are those of ``read``."""
+    document = Document(source, keywords.get("decimal"), keywords.get("encoding"))
+    values, u = ({side: keywords.get(prefix + side) for side in "xy"} for prefix in ("", "u_"))
+    request = Request(values, u, keywords.get("corr_xy"), keywords.get("label"))
+    body = find_body(document, keywords.get("sheet"), request.recognises)
+    header = body.only("by", body.select("by", by))
+    body.claim([header])
+    texts, rows, spellings = body.texts(header), dict[str, list[int]](), dict[str, str]()
+    body.refuse(np.array([not text for text in texts]), header, ". Name the group in every row")
+    for row, text in enumerate(texts):
+        if (earlier := spellings.setdefault(label_key(text), text)) != text:
+            problem = f", and earlier {quote(earlier)}. Spell them alike, or less alike"
+            body.refuse(np.arange(len(texts)) == row, header, problem)
+        rows.setdefault(text, []).append(row)
+    tables: dict[str, Table | InputError] = {}
+    for name, own in rows.items():
+        try:
+            tables[name] = _table(document, body.of_rows(own), request, {})
+        except InputError as error:
+            tables[name] = error
+    return tables
+
+
+def _table(document: Document, body: Body, request: Request, given: dict[str, Source]) -> Table:
+    """``given`` says where each covariance matrix is."""
     layout = read_layout(body, request)
     objects = layout.objects
 
     matrices, origins = {}, {}
     for name, where in given.items():
         grid = find_matrix(name, where, document)
-        matrices[name], notes = read_matrix(grid, len(objects), objects.labels, name != "cov_xy", decimal)
+        matrices[name], notes = read_matrix(grid, len(objects), objects.labels, name != "cov_xy", document.decimal)
         origins[name] = grid.name
         body.notes += notes
-    if layout.corr_xy is not None and cov_xy is not None:
+    if layout.corr_xy is not None and "cov_xy" in given:
         raise body.grid.error(
             f"both {layout.corr_source} and {option('cov_xy')} tie x to y. "
             f"Drop one, such as with {option('corr_xy', False)}"

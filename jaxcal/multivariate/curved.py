@@ -23,6 +23,7 @@ from jaxcal.multivariate.classical import ClassicalFit, Defects
 from jaxcal.multivariate.estimators import Population, offsets, weight_inflation
 from jaxcal.multivariate.minima import local_minima
 from jaxcal.multivariate.outcome import Printable, all_finite, first_failure, has_failed, text
+from jaxcal.multivariate.padding import compiled_for_vectors
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 
@@ -203,14 +204,14 @@ def _fit(degree: int, channels: Channels | None, table: Array, reference: Array)
     return blank(CurvedFit(linear, lower, upper, status, degree), status), defects._replace(constant_reference=constant)
 
 
-@compiled()
+@compiled_for_vectors()
 def _response(fit: CurvedFit, values: Array) -> Array:
     terms = _terms(_to_unit(values, fit.lower, fit.upper), fit.degree)
     shift = (terms - jnp.broadcast_to(fit.linear.reference_mean, terms.shape)) @ fit.linear.slope
     return jnp.broadcast_to(fit.linear.reading_mean, shift.shape) + shift
 
 
-@compiled()
+@compiled_for_vectors()
 def _solve(
     fit: CurvedFit, new: Array, population: Population | None, bounds: tuple[Array, Array] | None, level: Array
 ) -> Solutions:

@@ -17,6 +17,7 @@ from jaxcal.core.numerics import blank, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_cov, as_table, as_vectors, column_name, require_same_samples
 from jaxcal.multivariate.outcome import Printable, all_finite, first_failure, has_failed, text
+from jaxcal.multivariate.padding import compiled_for_vectors
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import shielded
 
@@ -294,7 +295,7 @@ def _wishart_cov(left: Array, cov: Array, right: Array) -> Array:
     return jnp.kron(left @ cov @ left.T, right @ cov @ right.T) + swapped
 
 
-@compiled()
+@compiled_for_vectors()
 def _predict_inverse(fit: EivFit, offset: Array) -> Array:
     # The pseudo-inverses are taken in the metric of the spread, which has no preferred units.
     reference_spread = fit.slope @ fit.spread @ fit.slope.T
@@ -305,7 +306,7 @@ def _predict_inverse(fit: EivFit, offset: Array) -> Array:
     return blank(jnp.broadcast_to(fit.reference_mean, shift.shape) + shift, status)
 
 
-@compiled()
+@compiled_for_vectors()
 def _mse_parts(fit: EivFit, offset: Array, replicates: int) -> ErrorParts:
     p, q = fit.slope.shape
     blocks = fit.slope_cov.reshape(p, q, p, q)

@@ -22,7 +22,7 @@ from jaxcal.core.numerics import blank, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import Channels
 from jaxcal.multivariate.outcome import Printable, all_finite, first_failure, text
-from jaxcal.runtime.compiling import compiled
+from jaxcal.multivariate.padding import compiled_for_vectors
 from jaxcal.runtime.host import shielded
 
 if TYPE_CHECKING:
@@ -179,7 +179,7 @@ def reading_status(fit: ClassicalFit, values: Array, valid: Array, identified: A
     )
 
 
-@compiled(static=1)
+@compiled_for_vectors(static=1)
 def estimate(
     predictor: bool,
     fit: ClassicalFit,
@@ -231,7 +231,7 @@ def estimate(
     return blank(result, status)
 
 
-@compiled()
+@compiled_for_vectors()
 def compare(
     fit: ClassicalFit, truth: Array, population: Population | None, replicates: int, cov_object: Array | None
 ) -> Comparison:

@@ -16,8 +16,8 @@ from jaxcal.core.numerics import blank
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.estimators import offsets, reading_status, scores
 from jaxcal.multivariate.outcome import Printable, text
+from jaxcal.multivariate.padding import compiled_for_vectors
 from jaxcal.multivariate.reduction import misfit
-from jaxcal.runtime.compiling import compiled
 
 if TYPE_CHECKING:
     from jaxcal.multivariate.classical import ClassicalFit
@@ -40,7 +40,7 @@ class Novelty(Printable):
         ]
 
 
-@compiled()
+@compiled_for_vectors()
 def novelty(fit: ClassicalFit, new: Array) -> Novelty:
     """Split Hotelling's distance of readings (..., columns) into its parts along and across the calibrated plane."""
     n, (p, q) = fit.samples, fit.slope.shape

@@ -18,7 +18,7 @@ from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_vectors
 from jaxcal.multivariate.estimators import offsets, reading_status
 from jaxcal.multivariate.outcome import Printable, text
-from jaxcal.runtime.compiling import compiled
+from jaxcal.multivariate.padding import compiled_for_vectors
 from jaxcal.runtime.host import shielded
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class Region(Printable):
         return [f"{name} is unbounded: the calibration is too weak to confine the reference values."]
 
 
-@compiled()
+@compiled_for_vectors()
 def brown_region(fit: ClassicalFit, new: Array, level: Array, replicates: int) -> Region:
     """The x with e′R⁻¹e ≤ (1/replicates + 1/n + leverage of x) (q/v) F(q, v), for readings (..., columns)."""
     assert fit.cov_residual is not None

@@ -10,6 +10,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.calibration import intervals, local
 from jaxcal.calibration.components import EXCESS
+from jaxcal.calibration.padding import of_objects, padded
 from jaxcal.calibration.questions import NewValues, new_values, probability
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.calibration.solved import Solved
@@ -35,7 +36,7 @@ def require_fit(fit: Any, curve: str | None = None) -> None:
         raise InputError(f"{curve} needs an explicit curve y = f(x), and this fit is implicit")
 
 
-@compiled()
+@compiled(on_host=True)
 def _error_bars(solved: Solved) -> ErrorBars:
     problem, step = solved.relinearise()
     terms, factor = problem.terms(solved.solution.theta), solved.solution.factor
@@ -45,7 +46,7 @@ def _error_bars(solved: Solved) -> ErrorBars:
 
 
 def error_bars(fit: Fit) -> ErrorBars:
-    return jax.device_get(_error_bars(solved_of(fit)))
+    return jax.device_get(of_objects(_error_bars, solved_of(fit)))
 
 
 def across(fit: Fit, count: int = CURVE_POINTS) -> np.ndarray:
@@ -53,7 +54,7 @@ def across(fit: Fit, count: int = CURVE_POINTS) -> np.ndarray:
     return np.linspace(np.min(fit.readings[0].mean), np.max(fit.readings[0].mean), count)
 
 
-_scheffe_factor = compiled()(intervals.scheffe_factor)
+_scheffe_factor = compiled(on_host=True)(intervals.scheffe_factor)
 
 
 def ellipse(fit: Fit, pair: list[int], level: Any) -> np.ndarray:
@@ -65,11 +66,11 @@ def ellipse(fit: Fit, pair: list[int], level: Any) -> np.ndarray:
         raise InputError("the fit has no uncertainty, so it has no confidence region")
     correlation, angles = np.clip(cov[0, 1] / sizes[0] / sizes[1], -1, 1), np.linspace(0, 2 * np.pi, 241)
     unit = np.stack([np.cos(angles), correlation * np.cos(angles) + np.sqrt(1 - correlation**2) * np.sin(angles)])
-    radius = float(_scheffe_factor(solved_of(fit), probability(solved_of(fit), "level", level)))
+    radius = float(_scheffe_factor(padded(solved_of(fit)), probability(solved_of(fit), "level", level)))
     return estimates.params[pair, None] + radius * sizes[:, None] * unit
 
 
-@compiled()
+@compiled(on_host=True)
 def _reach(solved: Solved, new: NewValues, alpha: Array, risk: Array | None) -> Array:
     return intervals.reading_reach(local.new_reading(solved, solved.setup.predictor, *new).variance, alpha, risk)
 
@@ -78,7 +79,7 @@ def reach(fit: Fit, x: Any, u: Any, replicates: Any, alpha: Any, risk: Any) -> f
     """Half the width of the interval for a new reading's true x."""
     solved = solved_of(fit)
     levels = probability(solved, "alpha", alpha), None if risk is None else probability(solved, "gamma", risk)
-    return float(_reach(solved, new_values(solved, "reach", x, u, replicates), *levels))
+    return float(_reach(padded(solved), new_values(solved, "reach", x, u, replicates), *levels))
 
 
 def training_estimates(fit: Any, reading: Any, reference: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

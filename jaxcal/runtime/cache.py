@@ -1,12 +1,19 @@
-"""Compiled programs on disk, for later processes. JAX's own cache is looked up after tracing, which is too late."""
+"""Compiled programs on disk, for later processes. JAX's own cache is looked up after tracing, which is too late.
+
+Each entry is one file, written whole and with a checksum, so any number of processes can share the folder. Whatever
+goes wrong with it, the program is compiled instead.
+"""
 
 import contextlib
+import dataclasses
+import enum
 import functools
 import hashlib
-import math
 import os
 import pickle
 import platform
+import sys
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,26 +21,38 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.sharding import Mesh
 
 from jaxcal.base.files import write_atomically
 
-MAX_CACHED = 300
+MAX_BYTES = 256 * 2**20
+SUFFIX = ".program"
 
-_folder: Path | None = None
+
+class _Unidentified(Exception):
+    """Another process could not tell for sure whether it has the same thing."""
 
 
-def keep_compiled(folder: Path) -> None:
-    """Keep compiled programs in ``folder``. A folder that cannot be used is ignored."""
-    global _folder
-    with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-        # The entries are machine code: use them only if nobody else can have written them.
-        if not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
-            _folder = folder
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder / "xla"))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def folder() -> Path | None:
+    """$JAXCAL_CACHE, or none if that is empty; by default the user's cache folder."""
+    if (chosen := os.environ.get("JAXCAL_CACHE")) is not None:
+        return Path(os.path.expanduser(chosen)) if chosen else None
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME") or os.path.expanduser(usual)
+    return Path(base, "jaxcal") if os.path.isabs(base) else None
+
+
+def _trusted_folder() -> Path | None:
+    """The entries are machine code: use them only if nobody else can have written them."""
+    if (chosen := folder()) is not None:
+        with contextlib.suppress(OSError):
+            chosen.mkdir(mode=0o700, parents=True, exist_ok=True)
+            found = chosen.stat()
+            if not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022):
+                return chosen
+    return None
 
 
 @functools.cache
@@ -43,38 +62,100 @@ def software() -> str:
     return hashlib.sha256(b"".join([*sources, f"{jax.__version__} {jaxlib.__version__}".encode()])).hexdigest()
 
 
+software()  # now, in case the files are upgraded while this process runs
+
+
 @functools.cache
-def _environment() -> str:
+def _processor() -> str:
+    """The instructions that compiled code may use. Where the system lists none, the machine's name stands in."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as file:
+        for line in file:
+            if line.startswith(("flags", "Features")):
+                return line
+    return f"{platform.node()} {platform.processor()}"
+
+
+def _environment() -> tuple[Any, ...]:
     """All that compiled code depends on, beside its arguments."""
     device = jax.devices()[0]
-    machine = platform.node(), platform.machine(), device.device_kind, jax.device_count(), os.environ.get("XLA_FLAGS")
-    return repr((software(), machine, platform.python_version(), device.client.platform_version))
+    hardware = platform.machine(), _processor(), device.device_kind, device.client.platform_version, jax.device_count()
+    flags = os.environ.get("XLA_FLAGS"), getattr(jax.config, "jax_disable_most_optimizations", None)
+    return software(), sys.platform, platform.python_version(), np.__version__, hardware, flags
 
 
-def fetch(signature: Any, build: Callable[[], Any]) -> Any:
-    """The program with this signature from the cache, or else from ``build``."""
-    if _folder is None:
-        return build()
-    from jax.experimental import serialize_executable
+def _described(item: Any) -> Any:
+    """A key as plain values, which mean the same in every process."""
+    if item is None or isinstance(item, bool | int | float | str | np.generic | np.dtype | enum.Enum):
+        return repr(item)
+    if isinstance(item, jax.tree_util.PyTreeDef):
+        return [_described(item.node_data()), *map(_described, item.children())]
+    if isinstance(item, tuple | list):
+        return [type(item).__name__, *map(_described, item)]
+    if isinstance(item, Mesh):
+        return [item.axis_names, item.device_ids.tolist()]
+    kind = item if isinstance(item, type) else type(item)
+    if kind.__module__.partition(".")[0] not in ("jaxcal", "builtins", "collections"):
+        raise _Unidentified
+    if item is kind:
+        return f"{kind.__module__}.{kind.__qualname__}"
+    if not dataclasses.is_dataclass(item):
+        raise _Unidentified
+    compared = (getattr(item, field.name) for field in dataclasses.fields(item) if field.compare)
+    return [_described(kind), *map(_described, compared)]
 
-    path = _folder / hashlib.sha256(repr((signature, _environment())).encode()).hexdigest()
-    with contextlib.suppress(Exception):  # whatever is wrong with an entry, compiling again mends it
-        stored = path.read_bytes()
-        if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            code, inputs, outputs = pickle.loads(stored[32:])
-            if b"lapack" in code:  # JAX loads LAPACK only when it lowers a call to it
-                jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
-            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
-    option = "jax_persistent_cache_min_compile_time_secs"
-    before = getattr(jax.config, option)
-    jax.config.update(option, math.inf)  # a program that came from JAX's cache cannot be serialised again
+
+def _path(key: Any) -> Path | None:
     try:
-        program = build()
-    finally:
-        jax.config.update(option, before)
+        name = hashlib.sha256(repr((_described(key), _environment())).encode()).hexdigest()
+    except _Unidentified:
+        return None
+    place = _trusted_folder() if jax.process_count() == 1 else None
+    return place and place / f"{name}{SUFFIX}"
+
+
+def _load(path: Path) -> tuple[Any, Any]:
+    stored = path.read_bytes()
+    if stored[:32] != hashlib.sha256(stored[32:]).digest():
+        raise OSError("the entry is damaged")
+    (code, inputs, outputs), device_ids, results = pickle.loads(zlib.decompress(stored[32:]))
+    if b"lapack" in code:  # JAX loads LAPACK only when it lowers a call to it
+        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), float))
+    devices = [device for device in jax.devices() if device.id in device_ids]
+    executable = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return executable, results
+
+
+def _store(path: Path, executable: Any, results: Any) -> None:
+    shardings = jax.tree.leaves(executable.output_shardings)
+    device_ids = {device.id for sharding in shardings for device in sharding.device_set}
+    stored = zlib.compress(pickle.dumps((serialize_executable.serialize(executable), device_ids, results)), 1)
+    write_atomically(path, hashlib.sha256(stored).digest() + stored)
+    _prune(path.parent)
+
+
+def _prune(place: Path) -> None:
+    """Delete the entries that were used longest ago, beyond the limit. Another process may be doing the same."""
+    entries, total = [], 0
+    for path in place.glob(f"{'[0-9a-f]' * 64}*"):  # an earlier release's entries have no suffix
+        with contextlib.suppress(OSError):
+            if path.suffix in ("", SUFFIX) and len(path.stem) == 64:
+                entries.append((path.stat(), path))
+    for found, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        if (total := total + found.st_size) > MAX_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def fetch(key: Any, build: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
+    """An executable and a description of its results: from the cache, or else from ``build``."""
+    if (path := _path(key)) is None:
+        return build()
     with contextlib.suppress(Exception):
-        stored = pickle.dumps(serialize_executable.serialize(program))
-        write_atomically(path, hashlib.sha256(stored).digest() + stored)
-        for old in sorted(_folder.glob("?" * 64), key=lambda path: -path.stat().st_mtime)[MAX_CACHED:]:
-            old.unlink()
-    return program
+        return _load(path)
+    found = build()
+    # An executable that JAX has loaded from a cache of the host's cannot be serialised again.
+    if not (jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache):  # type: ignore[attr-defined]
+        with contextlib.suppress(Exception):
+            _store(path, *found)
+    return found

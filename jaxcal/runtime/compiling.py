@@ -1,36 +1,62 @@
-"""``jax.jit`` with compiler options that suit the job.
+"""``jax.jit`` with compiler options that suit the job, and with its programs kept for this process and later ones.
 
 Options change how results are rounded, and nothing else: see ``extrema`` for the one place where that mattered.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxcal.runtime import cache, loaded
-from jaxcal.runtime.host import inside_transform
+from jaxcal.runtime.evaluating import inner_programs
+from jaxcal.runtime.host import inside_transform, tracing_settings
+from jaxcal.runtime.lanes.rules import ELEMENTWISE
+from jaxcal.runtime.packing import Layout, can_pack, pack, to_device
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 CompilerOptions = tuple[tuple[str, Any], ...]
 
 # With arrays no larger than this, a call costs less than its dispatch, so only the time to compile matters.
-SMALL = 500
+SMALL = 512
 QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 QUICK_TO_RUN = (("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", ""))
+# No library of fused kernels is called, and no sum is split for threads.
+WITHOUT_LIBRARIES = (
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
+)
+LIGHTLY_OPTIMISED = (("xla_backend_optimization_level", 1),)
+# What XLA can write into one kernel. It cannot sort, scatter, or call LAPACK or a callback from there.
+_SELF_CONTAINED = ELEMENTWISE | frozenset(
+    """argmax argmin broadcast_in_dim concatenate cond custom_jvp_call custom_linear_solve dynamic_slice
+    dynamic_update_slice gather iota jit pad platform_index reduce_and reduce_max reduce_min reduce_or reduce_sum
+    reshape rev scan slice split squeeze stack transpose unstack while""".split()  # noqa: SIM905
+)
 
 
 @functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        return bool(jax.jit(lambda: None).lower().compile({name: value}))
+    return False
+
+
 def supported(options: CompilerOptions) -> dict[str, Any]:
     """Those of some CPU options that this XLA knows; they come and go between releases."""
-    known = {}
-    for name, value in options if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+    return {
+        name: value
+        for name, value in dict(options).items()
+        if jax.default_backend() == "cpu" and _is_known(name, value)
+    }
+
+
+def batch_options(quick: bool) -> dict[str, Any]:
+    return supported((*QUICK_TO_COMPILE, *WITHOUT_LIBRARIES) if quick else QUICK_TO_RUN)
 
 
 def jit_quickly(function: Callable[..., Any]) -> Any:
@@ -38,35 +64,97 @@ def jit_quickly(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=supported(QUICK_TO_COMPILE))
 
 
+def _is_self_contained(jaxpr: Any) -> bool:
+    return all(
+        equation.primitive.name in _SELF_CONTAINED and all(map(_is_self_contained, inner_programs(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
+class Built(NamedTuple):
+    executable: Any
+    results: Layout | None = None  # if it takes and gives one packed vector
+
+
+def keep(key: Hashable, build: Callable[[], Built]) -> Built:
+    """The program that is known by ``key``: from this process, from the cache on disk, or else from ``build``."""
+    key = key, tracing_settings()
+    return loaded.program(key, lambda: Built(*cache.fetch(key, build)))
+
+
+def often_to_device(array: Any) -> Any:
+    """``to_device`` for one array whose shape seldom changes. A program that copies it is five times as quick."""
+    if type(array) is not np.ndarray or inside_transform():
+        return to_device(array)
+    copy = keep(("copy", array.shape, array.dtype), lambda: Built(jax.jit(lambda same: same).lower(array).compile()))
+    return copy.executable(array)
+
+
+def _build_small(function: Callable[..., Any], arguments: Any, often: bool) -> Built:
+    """One packed vector in and out, and if possible one kernel: XLA's threads cost more than a small program's work.
+
+    That also takes three memory mappings in place of hundreds.
+    """
+    inputs, results = Layout.of(arguments), []
+
+    @jax.jit
+    def packed(vector: Any) -> Any:
+        found = function(*inputs.unpack(vector))
+        results.append(Layout.of(found))
+        return pack(found)
+
+    def as_one_kernel(vector: Any) -> Any:
+        return set_xla_metadata(packed(vector), xla_cpu_small_call="true", inlineable="false")
+
+    example, options = jax.ShapeDtypeStruct((inputs.size,), float), QUICK_TO_COMPILE
+    traced = packed.trace(example)
+    if jax.default_backend() == "cpu" and _is_self_contained(traced.jaxpr):
+        traced = jax.jit(as_one_kernel).trace(example)
+        options = (*options, *WITHOUT_LIBRARIES, *(LIGHTLY_OPTIMISED if often else ()))  # type: ignore[assignment]
+    return Built(traced.lower().compile(supported(options)), results[0])
+
+
 def _kind(leaf: Any) -> Any:
     """All that a program depends on of one argument."""
-    if isinstance(leaf, jax.Array) and leaf.committed:
+    if type(leaf) is np.ndarray:
+        return leaf.shape, leaf.dtype
+    if isinstance(leaf, jax.Array) and leaf.committed and leaf.size > SMALL:
         return leaf.shape, leaf.dtype, leaf.sharding
-    return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else type(leaf)
+    return np.shape(leaf), getattr(leaf, "dtype", None) or np.dtype(type(leaf))
 
 
-def compiled(static: int = 0) -> Callable[[Function], Function]:
-    """Like ``jax.jit``, for a function whose first ``static`` arguments are compile-time constants."""
+def compiled(static: int = 0, on_host: bool = False, often: bool = False) -> Callable[[Function], Function]:
+    """Like ``jax.jit``, for a function whose first ``static`` arguments are compile-time constants.
+
+    Args:
+        on_host: outside a transform, give NumPy's arrays.
+        often: it may be called thousands of times on small arrays, so some optimisation is worth its time.
+    """
 
     def decorate(function: Function) -> Function:
-        traced = jax.jit(function, static_argnums=range(static))
+        traced, name = jax.jit(function, static_argnums=range(static)), f"{function.__module__}.{function.__qualname__}"
+        # A function that is defined inside another may close over anything, so its name does not identify it.
+        identity = function if "<" in name else name
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             if inside_transform():
                 return traced(*arguments)
             constants, (leaves, tree) = arguments[:static], jax.tree.flatten(arguments[static:])
-            key = function, constants, tree, tuple(map(_kind, leaves))
 
-            def build() -> Any:
-                small = all(getattr(leaf, "size", 1) <= SMALL for leaf in leaves)
+            def build() -> Built:
+                small = all(np.size(leaf) <= SMALL for leaf in leaves)
+                if small and can_pack(leaves):
+                    return _build_small(functools.partial(function, *constants), arguments[static:], often)
                 flat = jax.jit(lambda *leaves: function(*constants, *jax.tree.unflatten(tree, leaves)))
-                return flat.lower(*leaves).compile(supported(QUICK_TO_COMPILE if small else ()))
+                return Built(flat.lower(*leaves).compile(supported(QUICK_TO_COMPILE if small else ())))
 
-            def fetch() -> Any:
-                return cache.fetch((function.__module__, function.__name__, constants, str(tree), key[3]), build)
-
-            return loaded.program(key, fetch)(*leaves)
+            executable, results = keep((identity, constants, tree, tuple(map(_kind, leaves))), build)
+            if results is None:
+                found = executable(*leaves)
+                return jax.tree.map(np.asarray, found) if on_host else found
+            found = results.unpack(np.asarray(executable(np.concatenate(leaves, axis=None, dtype=float))))
+            return found if on_host else to_device(found)
 
         return cast(Function, call)
 

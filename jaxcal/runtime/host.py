@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -27,6 +28,16 @@ _SETTINGS: tuple[tuple[str, tuple[Any, ...], Callable[[Any], Any]], ...] = (
     ("jax_transfer_guard_device_to_host", ("allow", None), jax.transfer_guard_device_to_host),
     ("jax_transfer_guard_device_to_device", ("allow", None), jax.transfer_guard_device_to_device),
 )
+_read_settings = operator.attrgetter(*(name for name, _, _ in _SETTINGS))
+_USUAL = tuple(usable[-1] for _, usable, _ in _SETTINGS)
+# The host's settings that jaxcal follows, and that change what it compiles.
+_read_followed = operator.attrgetter(
+    "jax_enable_x64",
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_default_matmul_precision",
+    "jax_default_device",
+)
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
@@ -37,13 +48,18 @@ def inside_transform() -> bool:
     return get_opaque_trace_state() != _TOP_LEVEL
 
 
+def tracing_settings() -> tuple[Any, ...]:
+    return _read_followed(jax.config)
+
+
 def _overrides() -> list[Callable[[], Any]]:
     """The context managers that the present settings call for; usually none."""
-    needed: list[Callable[[], Any]] = [
-        functools.partial(manager, usable[0])
-        for name, usable, manager in _SETTINGS
-        if getattr(jax.config, name) not in usable
-    ]
+    needed: list[Callable[[], Any]] = []
+    if (values := _read_settings(jax.config)) != _USUAL:
+        settings = zip(values, _SETTINGS, strict=True)
+        needed += [
+            functools.partial(manager, usable[0]) for value, (_, usable, manager) in settings if value not in usable
+        ]
     if not jax.sharding.get_abstract_mesh().empty and not inside_transform():
         needed.append(functools.partial(jax.set_mesh, None))
     return needed

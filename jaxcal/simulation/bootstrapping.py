@@ -25,13 +25,15 @@ from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.host import inside_transform, shielded
+from jaxcal.runtime.progress import Progress, reporter
 from jaxcal.simulation import doubts, runner
 from jaxcal.simulation.experiment import fitted_behaviour, fitted_ties
-from jaxcal.simulation.progress import Progress, reporter
 from jaxcal.simulation.sampling import Drawing, Noise, Sampler, choose_drawings, make_sampler, with_readings
 from jaxcal.simulation.variates import as_key
 
 METHODS = ("percentile", "studentised")
+# Bootstraps are often repeated, for one fit after another, so only a very short one is compiled without optimisation.
+VERY_SHORT = 2e5
 
 
 class _Refit(NamedTuple):
@@ -301,10 +303,10 @@ def bootstrap(key: Any, fit: Fit, runs: int, *, resample: bool = False, progress
         refits = jax.tree.map(lambda leaf: jnp.concatenate(leaf)[:runs], blocks)
         return Bootstrap(fit, refits, jax.random.fold_in(key, 1), job.resample)
 
-    parts, done = [], 0
+    parts, done, plan = [], 0, runner.make_plan(numbers, quick=runs * numbers <= VERY_SHORT)
     with reporter(progress, runs) as report:
         stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
-        for work, blocks in runner.Batch(stacked, key, [0], runs, runner.make_plan(numbers)).compile().results():
+        for work, blocks in runner.Batch(stacked, key, [0], runs, plan).compile().results():
             parts.append(jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), blocks))
             report(done := done + int(work.runs.sum()))
     refits = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:runs], *parts)

@@ -16,10 +16,10 @@ from jaxcal.base.pytrees import pytree, static
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.runtime.host import shielded
+from jaxcal.runtime.progress import Progress
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import Experiment, ties
 from jaxcal.simulation.instrument import Instrument, behaviour_of
-from jaxcal.simulation.progress import Progress
 from jaxcal.simulation.sampling import OTHER_STREAMS, excess_variance
 from jaxcal.simulation.studies import StudyJob, run_study
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.calibration.arguments import as_model, as_params, make_setup
+from jaxcal.calibration.arguments import FIT_OPTIONS, as_model, as_params, make_setup
 from jaxcal.calibration.components import EXCESS, PROPORTIONAL, RUNS, TYPE_A, name_of
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.base import Model
@@ -158,11 +158,8 @@ def true_setup(experiment: Experiment) -> Setup:
 
 def planned_setup(experiment: Experiment, **options: Any) -> Setup:
     """The same with the options of ``fit``. A model with no automatic start starts at the truth."""
-    known = ("model", "start", "fixed", "corr_xy", "cov_xy", "variances", "rescale", "excess", "second_order")
-    if unknown := set(options) - {*known, "paired", "relative_to"}:
-        raise InputError(
-            f"{min(unknown)} is not an option of fit; those are {', '.join(known)}, paired and relative_to"
-        )
+    if unknown := set(options) - {"model", *FIT_OPTIONS}:
+        raise InputError(f"{min(unknown)} is not an option of fit; those are model, {', '.join(FIT_OPTIONS)}")
     if "model" not in options and not experiment.model.automatic_start:
         options.setdefault("start", experiment.params)
     model = as_model(options.pop("model", experiment.model), options.get("start"), "start")

@@ -6,10 +6,7 @@ seed gives the same runs however the blocks are shared out.
 
 import functools
 import math
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,14 +15,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcal.runtime import loaded
-from jaxcal.runtime.compiling import QUICK_TO_RUN, supported
-from jaxcal.runtime.host import in_worker
+from jaxcal.runtime.compiling import (
+    Built,
+    batch_options,
+    keep,
+)
 from jaxcal.runtime.lanes import lanes_last
+from jaxcal.runtime.sizes import chunk_of_lanes
+from jaxcal.runtime.threads import cores, in_order
 
 BLOCK = 1024  # runs drawn at a time
 BLOCK_NUMBERS = 2**19  # unless their numbers would be more than this
-CACHE_NUMBERS = 2**13  # a CPU fits as many runs at a time as have about this many numbers
 CALL_BLOCKS = 32  # blocks for each device in one call
 GPU_SHARE = 2000  # a GPU's bytes for each number of a chunk: 8 bytes, some 60 arrays, a quarter of its memory
 
@@ -48,6 +48,7 @@ class Plan(NamedTuple):
     block: int
     chunk: int  # runs fitted at a time: part of a block on a CPU, several blocks on a GPU
     cpu: bool
+    quick: bool = False  # compile it without optimisation, and without writing out lanes
 
     @property
     def together(self) -> int:
@@ -58,11 +59,11 @@ def _power_of_two(number: float, most: int) -> int:
     return min(2 ** int(math.log2(max(number, 1))), most)
 
 
-def make_plan(numbers: int, platform: str | None = None, memory: int | None = None) -> Plan:
+def make_plan(numbers: int, platform: str | None = None, memory: int | None = None, quick: bool = False) -> Plan:
     """For runs that hold so many numbers each, on a platform with so many bytes (by default, the present one)."""
     block = _power_of_two(BLOCK_NUMBERS / numbers, BLOCK)
     if (platform or jax.default_backend()) == "cpu":
-        return Plan(block, min(block, _power_of_two(max(CACHE_NUMBERS / numbers, 64), 256)), True)
+        return Plan(block, min(block, chunk_of_lanes(numbers)), True, quick)
     memory = memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33)
     return Plan(block, max(block, _power_of_two(memory / GPU_SHARE / numbers, 2**18)), False)
 
@@ -94,8 +95,9 @@ def _run_block(plan: Plan, job: Job, shared: Any, key: Array, work: Work) -> Any
     noise = (draw if in_step else jax.custom_batching.sequential_vmap(draw))(shared, key, work)
     run = functools.partial(job.run, shared)
     if plan.cpu:
+        batched = jax.vmap(run, -1, -1) if plan.quick else functools.partial(lanes_last, run)
         chunks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, plan.chunk), -2, 0), noise)
-        results = lax.map(lambda chunk: lanes_last(run, chunk), chunks)
+        results = lax.map(batched, chunks)
         results = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], plan.block), results)
     else:
         results = jax.vmap(run, in_axes=-1, out_axes=-1)(noise)
@@ -134,21 +136,15 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, numbers: int) -> An
     return lax.map(lambda one: _run_block(plan, job, shared, key, one), work)
 
 
-def _compile(mesh: Mesh, plan: Plan, tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
+def _compile(mesh: Mesh, plan: Plan, tree: Any, kind: Any, arguments: list[Array]) -> Built:
+    def run(bits: Array, work: Work, *leaves: Array) -> Any:
+        return run_blocks(plan, tree.unflatten(leaves), jax.random.wrap_key_data(bits, impl=kind), work)
+
     shared, split = PartitionSpec(), PartitionSpec("blocks")
-    sharded = jax.shard_map(
-        functools.partial(run_blocks, plan),
-        mesh=mesh,
-        in_specs=(shared, shared, split),
-        out_specs=split,
-        check_vma=False,
-    )
-    lowered = jax.jit(sharded, out_shardings=NamedSharding(mesh, shared)).lower(*tree.unflatten(shapes))
-    return lowered.compile(supported(QUICK_TO_RUN))
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    specs = shared, split, *(shared for _ in arguments[2:])
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False) if mesh.size > 1 else run
+    lowered = jax.jit(sharded, out_shardings=NamedSharding(mesh, shared)).lower(*arguments)
+    return Built(lowered.compile(batch_options(plan.quick)))
 
 
 class Batch:
@@ -157,16 +153,16 @@ class Batch:
     def __init__(self, jobs: Job, key: Array, streams: list[int], runs: int, plan: Plan) -> None:
         self.streams, self.runs, self.plan = streams, runs, plan
         self.mesh = Mesh(np.array(jax.devices()), ("blocks",))
-        self.jobs = jax.tree.map(self._spread, jobs)
-        self.key = jax.random.wrap_key_data(self._spread(jax.random.key_data(key)), impl=jax.random.key_impl(key))
+        self.leaves, self.tree = jax.tree.flatten(jax.tree.map(self._spread, jobs))
+        self.bits, self.kind = self._spread(jax.random.key_data(key)), jax.random.key_impl(key)
         self.capacity = CALL_BLOCKS if plan.cpu else 4 * plan.together
 
     def _spread(self, array: Any, *axes: str) -> Array:
         array, sharding = np.asarray(array), NamedSharding(self.mesh, PartitionSpec(*axes))
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    def _arguments(self, work: Work) -> tuple[Any, ...]:
-        return self.jobs, self.key, jax.tree.map(lambda leaf: self._spread(leaf, "blocks"), work)
+    def _arguments(self, work: Work) -> list[Any]:
+        return [self.bits, jax.tree.map(lambda leaf: self._spread(leaf, "blocks"), work), *self.leaves]
 
     def _work(self, first: int, share: int) -> Work:
         """``share`` blocks for each device, padded to the one shape that is compiled."""
@@ -175,10 +171,9 @@ class Batch:
 
     def compile(self) -> "Batch":
         """Compile once, before several threads need the program. Other batches may compile meanwhile."""
-        leaves, tree = jax.tree.flatten(self._arguments(self._work(0, 1)))
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
-        signature = self.mesh, self.plan, tree, shapes
-        self.program = loaded.program((run_blocks, *signature), lambda: _compile(*signature))
+        signature = self.mesh, self.plan, self.tree, self.kind
+        key = "blocks", *signature, tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
+        self.program = keep(key, lambda: _compile(*signature, self._arguments(self._work(0, 1)))).executable
         return self
 
     def results(self, start: int = 0) -> Iterator[tuple[Work, Any]]:
@@ -193,23 +188,6 @@ class Batch:
             return jax.tree.map(lambda leaf: np.asarray(leaf)[work.runs > 0], (work, results))
 
         yield from in_order(call, range(start, total, share * self.mesh.size), threads, ahead=2 * threads)
-
-
-def in_order(function: Callable[[Any], Any], items: Iterable[Any], threads: int, ahead: int) -> Iterator[Any]:
-    """``map`` on threads, at most so many items ahead."""
-    if threads == 1:
-        yield from map(function, items)
-        return
-    pool, waiting = ThreadPoolExecutor(threads), deque[Future]()
-    try:
-        for item in items:
-            waiting.append(pool.submit(in_worker(function), item))
-            if len(waiting) > ahead:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def numbers_in(*trees: Any) -> int:

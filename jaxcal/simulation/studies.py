@@ -21,10 +21,12 @@ from jaxcal.calibration.setup import Setup
 from jaxcal.calibration.solved import solve
 from jaxcal.runtime.host import inside_transform, shielded
 from jaxcal.runtime.programs import Program, freeze
+from jaxcal.runtime.progress import Progress, reporter
+from jaxcal.runtime.sizes import SHORT
+from jaxcal.runtime.threads import cores, in_order
 from jaxcal.simulation import runner, tally
 from jaxcal.simulation.checkpoints import Checkpoint, Identity, digest
 from jaxcal.simulation.experiment import Experiment, behaviours, planned_setup, ties
-from jaxcal.simulation.progress import Progress, reporter
 from jaxcal.simulation.sampling import Drawing, Noise, Sampler, drawings_of, sampler_of, with_readings
 from jaxcal.simulation.variates import as_key
 
@@ -216,6 +218,9 @@ def _run_on_host(
     progress: Progress,
 ) -> None:
     plans = [runner.make_plan(job.numbers) for job in jobs]
+    for group in groups:
+        short = runs * len(group) * jobs[group[0]].numbers <= SHORT
+        plans[group[0]] = runner.make_plan(jobs[group[0]].numbers, quick=short)
     block = np.array([plan.block for plan in plans])
 
     def blocks_after(done: tally.Tally, most: int) -> Iterator[tuple[runner.Work, tally.Block]]:
@@ -224,8 +229,8 @@ def _run_on_host(
             runner.Batch(_stacked(jobs, group), key, group, min(runs, most * plans[group[0]].block), plans[group[0]])
             for group in groups
         )
-        compilers = min(runner.cores(), len(groups), MAX_COMPILERS)
-        for batch in runner.in_order(runner.Batch.compile, batches, compilers, ahead=compilers):
+        compilers = min(cores(), len(groups), MAX_COMPILERS)
+        for batch in in_order(runner.Batch.compile, batches, compilers, ahead=compilers):
             yield from batch.results(start=int(done.blocks[batch.streams].sum()))
 
     def rerun(count: int) -> tally.Tally:

@@ -19,7 +19,7 @@ def as_key(key: Any) -> Array:
     if isinstance(key, int) and not -(2**63) <= key < 2**63:
         digest = hashlib.sha256(hex(key).encode()).digest()
         key = np.uint64(key if 0 <= key < 2**64 else int.from_bytes(digest[:8]))
-    array = jnp.asarray(key) if isinstance(key, int) or hasattr(key, "dtype") else None
+    array = jax.device_put(key) if isinstance(key, int) or hasattr(key, "dtype") else None
     if array is not None and array.shape == () and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         return array
     if array is not None and jnp.issubdtype(array.dtype, jnp.integer):

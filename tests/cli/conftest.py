@@ -33,7 +33,6 @@ def run(tmp_path, monkeypatch, capsys):
     for path in [*ROOT.glob("examples/*.csv"), *ROOT.glob("examples/*.toml"), *ROOT.glob("tests/io/saved_v1/*")]:
         shutil.copy(path, tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXCAL_CACHE", "")  # a cache would stay on for the other tests of this process
 
     def command(line):
         return Outcome(main(shlex.split(line)), *capsys.readouterr())

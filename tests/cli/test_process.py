@@ -6,13 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
 
 import jaxcal as jc
 from jaxcal.cli import parsers
-from jaxcal.runtime import cache, compiling
 
 ROOT = Path(__file__).parents[2]
 
@@ -46,37 +43,16 @@ def test_a_second_fit_traces_nothing_and_neither_loads_the_edges(tmp_path):
     assert "jax" in first[1] and not first[1] & {"matplotlib", "typer", "rich", "jinja2"}
 
 
-@pytest.fixture
-def traces(monkeypatch):
-    """Call a compiled function as a new process would, and count how often it has been traced."""
-    monkeypatch.setattr(cache, "_folder", None)
-    monkeypatch.setattr(jax.config, "update", lambda *_: None)  # JAX's own cache stays off
-    traced = []
-
-    def call(folder, size=3):
-        @compiling.compiled()
-        def double(x):
-            traced.append(x)
-            return 2 * x
-
-        cache.keep_compiled(folder)
-        assert double(np.ones(size)).tolist() == [2] * size
-        return len(traced)
-
-    return call
+STUDY_AND_FIT = """
+import jaxcal as jc
+each = jc.Instrument(0.05, 3)
+print(jc.coverage(0, jc.Experiment([1, 2, 3, 5], [0, 3], each, each), 1000))
+print(jc.fit([1, 2, 3, 4], [2, 4, 7, 8], lambda x, b: b[0] * x, start=[1.0]).params)
+"""
 
 
-@pytest.mark.parametrize("size", [3, compiling.SMALL + 1])
-def test_a_damaged_cache_mends_itself(traces, tmp_path, size):
-    assert [traces(tmp_path, size), traces(tmp_path, size)] == [1, 1]
-    (entry,) = tmp_path.iterdir()
-    entry.write_bytes(entry.read_bytes()[:-9])
-    assert [traces(tmp_path, size), traces(tmp_path, size)] == [2, 2]
-
-
-def test_a_cache_that_cannot_be_written_or_trusted_is_left_alone(traces, tmp_path):
-    (tmp_path / "file").touch()
-    assert [traces(tmp_path / "file" / "cache") for _ in range(2)] == [1, 2]
-    if os.name == "posix":
-        tmp_path.chmod(0o777)
-        assert [traces(tmp_path) for _ in range(2)] == [3, 4] and len(list(tmp_path.iterdir())) == 1
+def test_python_and_its_studies_use_the_cache_too(tmp_path):
+    first, second = (python("-c", STUDY_AND_FIT, JAXCAL_CACHE=str(tmp_path), JAX_LOG_COMPILES="1") for _ in range(2))
+    compiled = [[line.split()[1] for line in run[2] if line.startswith("Compiling")] for run in (first, second)]
+    assert first[0] == second[0] and len(compiled[0]) > len(compiled[1])
+    assert not [name for name in compiled[1] if "seed" not in name]  # JAX's own, to make a key

@@ -16,11 +16,6 @@ Y = Y + [0.9, -0.6, 0.0, 0.3]
 X[2, 0] = Y[2, 0] = Y[5, 1] = np.nan
 
 
-@pytest.fixture(autouse=True)
-def no_cache(monkeypatch):
-    monkeypatch.setenv("JAXCAL_CACHE", "")
-
-
 def write(path, header, rows):
     lines = [header, *(",".join("" if cell != cell else str(cell) for cell in row) for row in rows)]
     path.write_text("\n".join(lines))

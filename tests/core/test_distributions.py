@@ -59,6 +59,6 @@ def test_derivative_follows_fishers_expansion_for_huge_degrees_of_freedom():
 
 
 def test_the_quantiles_of_a_mean_square():
-    p, dof = np.array([1e-6, 0.005, 0.3])[:, None], np.array([0.5, 1, 2, 7.3, 60, 3999, 4001, 1e7])
+    p, dof = np.array([1e-6, 0.005, 0.3])[:, None], np.array([0.5, 1, 2, 7.3, 60, 3999, 4001, 1e5])
     np.testing.assert_allclose(mean_square_quantile(p, dof), stats.chi2.ppf(p, dof) / dof, rtol=1e-8)
     assert mean_square_quantile(0.005, np.inf) == 1

@@ -114,6 +114,15 @@ def test_the_batch_and_a_traced_study_give_the_same_runs():
         assert_allclose(traced[name], direct[name], rtol=1e-9)
 
 
+def test_a_short_and_a_long_study_give_the_same_runs(monkeypatch):
+    quick = jc.coverage(KEY, paper_like(), 20_000), jc.study(KEY, regression(), least_squares, 1500)
+    monkeypatch.setattr(studies, "SHORT", 0)
+    thorough = jc.coverage(KEY, paper_like(), 20_000), jc.study(KEY, regression(), least_squares, 1500)
+    assert quick[0].rate == thorough[0].rate
+    for name, mean in quick[1].mean.items():
+        assert_allclose(thorough[1].mean[name], mean, rtol=1e-9)
+
+
 def test_checkpoints(tmp_path):
     grid, path = [regression(), regression(2.05)], tmp_path / "study.npz"
     whole = jc.study(KEY, grid, least_squares, 70_000)

@@ -107,10 +107,10 @@ class Power(Model):
         return self.evaluate(t / frame.scale, coefficients)
 
     def to_params(self, coefficients: Array, frame: Frame) -> Array:
-        return coefficients.at[1].divide(frame.scale ** (1 + coefficients[2]))
+        return coefficients / jnp.where(np.arange(3) == 1, frame.scale ** (1 + coefficients[2]), 1)
 
     def to_coefficients(self, params: Array, frame: Frame) -> Array:
-        return params.at[1].multiply(frame.scale ** (1 + params[2]))
+        return params * jnp.where(np.arange(3) == 1, frame.scale ** (1 + params[2]), 1)
 
     def guess(self, t: Array, y: Array, weights: Array, frame: Frame) -> Array:
         exponents = np.geomspace(1 / 16, 16, 17)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcal.base.errors import InputError, Status
@@ -132,7 +131,7 @@ def read(fields: Fields, function: Any) -> Fit:
     model = models.read(fields.part("model"), function, params, len(sides) if implicit else None)
     setup = _read_setup(fields.part("options"), inputs, tuple(sides), model, implicit)
     found = *_read_solution(fields, setup), _read_estimates(fields, setup)
-    return Fit(Solved(setup, *jax.device_put(found)))
+    return Fit(Solved(setup, *found))
 
 
 def _read_readings(fields: Fields, rows: int | None) -> Side:

@@ -1,5 +1,6 @@
 """Finding the table in a grid: its header, its units and its rows of data."""
 
+import copy
 import re
 import statistics
 from collections.abc import Callable, Collection, Sequence
@@ -133,6 +134,12 @@ class Body:
     def free(self, keys: Collection[str] | None = None) -> list[Header]:
         """The columns not used so far, or those of them with one of these keys."""
         return [h for h in self.headers if h.column not in self.used and (keys is None or h.key in keys)]
+
+    def of_rows(self, places: Sequence[int]) -> "Body":
+        """Some of its rows, as a table of their own."""
+        part = copy.copy(self)
+        part.rows, part.notes, part.used, part.evidence = self.rows[places], list(self.notes), set(self.used), []
+        return part
 
     def claim(self, headers: Sequence[Header]) -> None:
         for header in headers:

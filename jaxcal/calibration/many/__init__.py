@@ -1,0 +1,1 @@
+"""Many real data sets in one call."""

@@ -1,0 +1,128 @@
+"""``fit_many``: check the arguments, sort the data sets into groups, and fit each group with one program."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError, warn
+from jaxcal.calibration.arguments import FIT_OPTIONS, as_model
+from jaxcal.calibration.many import groups
+from jaxcal.calibration.many.result import Fits
+from jaxcal.calibration.models import line
+from jaxcal.calibration.models.base import Model
+from jaxcal.calibration.readings import Readings, as_side
+from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.solved import Outcome, outcome
+from jaxcal.runtime.host import inside_transform, shielded
+from jaxcal.runtime.mapping import map_rows
+from jaxcal.runtime.progress import Progress, reporter
+
+
+def _solve(shared: Setup, own: dict[str, Any]) -> Outcome:
+    return outcome(groups.setup_of(shared, own))
+
+
+def _is_list(sets: Any) -> bool:
+    """Whether it is a list of data sets, and not the numbers of one that all share."""
+    listed = isinstance(sets, list | tuple) or getattr(sets, "dtype", None) == np.dtype(object)
+    return listed and not (len(sets) and all(isinstance(item, int | float | np.number) for item in sets))
+
+
+def _listed(name: str, sets: Any, count: int) -> list[Any]:
+    if isinstance(sets, Readings):
+        if as_side(name, sets).mean.ndim == 1:
+            return [sets] * count
+        sets = [jax.tree.map(lambda leaf, k=k: np.asarray(leaf)[k], sets) for k in range(len(sets.mean))]
+    elif not _is_list(sets) and np.ndim(sets) < 2:
+        return [sets] * count
+    if len(sets) != count:
+        raise InputError(f"{name}s has {len(sets)} data sets and the other has {count}: they must be the same")
+    return list(sets)
+
+
+def _stating(name: str, values: Any, u: Any) -> Any:
+    if u is not None and isinstance(values, Readings):
+        raise InputError(f"{name} is Readings, which state their own uncertainties: leave out u_{name}")
+    return values if u is None else Readings(values, u=u)
+
+
+def _setups(xs: Any, ys: Any, u: dict[str, Any], model: Model, options: dict[str, Any]) -> list[Setup | InputError]:
+    count = len(xs if _is_list(xs) else ys)
+    if not count:
+        raise InputError("there is no data set: the list is empty")
+    stated = [_listed(f"u_{name}", size, count) if size is not None else [None] * count for name, size in u.items()]
+    found: list[Setup | InputError] = []
+    for x, y, u_x, u_y in zip(_listed("x", xs, count), _listed("y", ys, count), *stated, strict=True):
+        try:
+            found.append(groups.checked_setup(_stating("x", x, u_x), _stating("y", y, u_y), model, options))
+        except InputError as error:
+            found.append(error)
+    return found
+
+
+def _run(found: list[groups.Group], progress: Progress) -> list[Outcome]:
+    with reporter(progress, sum(len(group.members) for group in found)) as report:
+        done = 0
+
+        def added(count: int) -> None:
+            nonlocal done
+            report(done := done + count)
+
+        return [map_rows(_solve, (), group.shared, group.own, added) for group in found]
+
+
+def fit_setups(given: list[Setup | InputError], progress: Progress) -> Fits:
+    """A set that was refused is fitted as NaN in the shape of another, so that it has a place in every result."""
+    good = next((setup for setup in given if isinstance(setup, Setup)), None)
+    if good is None:
+        raise InputError(f"none of the {len(given)} data sets can be fitted. The first: {given[0]}")
+    blank = replace(good, sides=tuple(replace(side, mean=np.full(good.rows, np.nan)) for side in good.sides))
+    setups = {k: setup if isinstance(setup, Setup) else blank for k, setup in enumerate(given)}
+    found = groups.of_setups(setups)
+    return Fits(
+        found, _run(found, progress), setups, {k: str(each) for k, each in enumerate(given) if setups[k] is blank}
+    )
+
+
+@shielded
+def fit_many(
+    xs: Any,
+    ys: Any,
+    model: Callable[..., Any] = line,
+    *,
+    u_x: Any = None,
+    u_y: Any = None,
+    progress: Progress = None,
+    **options: Any,
+) -> Fits:
+    """Fit the same model to many data sets, on all cores and devices. Each gets the result that ``fit`` gives it.
+
+    A set that cannot be fitted harms no other: it holds NaN, and ``failures`` says why.
+
+    Args:
+        xs, ys: lists of data sets of any sizes, each as ``fit`` takes it. Or, which is far quicker for thousands,
+            arrays (sets, n) or (sets, n, m), or ``Readings`` made under ``jax.vmap``. One of the two may be a single
+            data set (n,) or ``Readings``, which all share.
+        model: as in ``fit``.
+        u_x, u_y: the ``u`` of plain values: one number, (n,), (sets, 1) or (sets, n); for lists, also one for each set.
+        progress: whether to show a bar (by default, on a terminal), or a function of the fits done and their total.
+        options: the keywords of ``fit``, which all sets share.
+    """
+    validate.require_float64()
+    if inside_transform():
+        raise InputError("fit_many cannot run inside jit, vmap or grad: use jax.vmap of fit there")
+    if unknown := set(options) - set(FIT_OPTIONS):
+        raise InputError(f"{min(unknown)} is not an option of fit; those are {', '.join(FIT_OPTIONS)}")
+    model = as_model(model, options.get("start"), "start")
+    if _is_list(xs) or _is_list(ys):
+        fits = fit_setups(_setups(xs, ys, {"x": u_x, "y": u_y}, model, options), progress)
+    else:
+        found = [groups.of_arrays(xs, ys, u_x, u_y, model, options)]
+        fits = Fits(found, _run(found, progress), None, {})
+    if len(failed := np.flatnonzero(~fits.converged)):
+        warn(f"{len(failed)} of {len(fits)} fits failed and hold NaN, the first at index {failed[0]}: see failures")
+    return fits

@@ -1,0 +1,221 @@
+"""The result of ``fit_many``."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcal.base import validate
+from jaxcal.base.errors import InputError, Status
+from jaxcal.calibration import intervals, inversion
+from jaxcal.calibration.arguments import check_values
+from jaxcal.calibration.diagnostics import of_residuals
+from jaxcal.calibration.fitting import FAILURES
+from jaxcal.calibration.formatting import MAX_ROWS, rounded, table
+from jaxcal.calibration.intervals import Interval, Test
+from jaxcal.calibration.inversion import Inverse
+from jaxcal.calibration.many.groups import Group, Raw, setup_of
+from jaxcal.calibration.padding import trimmed
+from jaxcal.calibration.questions import NewValues, new_values, probability
+from jaxcal.calibration.result import Fit
+from jaxcal.calibration.setup import Setup
+from jaxcal.calibration.sides import Side
+from jaxcal.calibration.solved import Outcome, Solved
+from jaxcal.calibration.type_b import Stated
+from jaxcal.runtime.host import shielded
+from jaxcal.runtime.mapping import map_rows
+
+_QUESTIONS: dict[str, Callable[..., Any]] = {
+    "confint": intervals.confint,
+    "band": intervals.band,
+    "predict": intervals.predict,
+    "predict_multiple": intervals.predict_multiple,
+    "inverse": inversion.inverse,
+    "lack_of_fit": lambda solved: of_residuals(solved).lack_of_fit,
+}
+
+
+def _answer(
+    question: str, flags: tuple[bool, ...], shared: tuple[Setup, tuple], own: tuple[dict, Outcome, tuple]
+) -> Any:
+    (setup, levels), (fields, outcome, new) = shared, own
+    found = _QUESTIONS[question](*flags, Solved(setup_of(setup, fields), *outcome), *new, *levels)
+    return replace(found, _shared=None) if isinstance(found, Interval) else found  # type: ignore[arg-type]
+
+
+@shielded
+class Fits:
+    """Many fits of one model. Every array has the data sets on its first axis, and holds NaN for one that failed.
+
+    ``len(fits)`` is their number, and ``fits[i]`` is a ``Fit``. New values are one number or (k,) for all sets, or
+    (sets, k) for each set's own; the other arguments of the methods are those of ``Fit``.
+    """
+
+    def __init__(
+        self, groups: list[Group], outcomes: list[Outcome], setups: dict[int, Setup] | None, refusals: dict[int, str]
+    ) -> None:
+        self._groups, self._outcomes, self._setups, self._refusals = groups, outcomes, setups, refusals
+        members = np.concatenate([group.members for group in groups])
+        self._order = None if len(groups) == 1 else np.argsort(members)
+        self._count = len(members)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def _joined(self, parts: list[Any]) -> Any:
+        return (
+            parts[0] if self._order is None else jax.tree.map(lambda *each: np.concatenate(each)[self._order], *parts)
+        )
+
+    def _field(self, take: Callable[[Outcome], Any]) -> np.ndarray:
+        return np.array(self._joined(list(map(take, self._outcomes))))
+
+    model = property(lambda self: self._groups[0].shared.model)
+    names = property(lambda self: self.model.names)
+    params = property(lambda self: self._field(lambda each: each.estimates.params), doc="(sets, p).")
+    stderr = property(lambda self: self._field(lambda each: each.estimates.stderr), doc="(sets, p).")
+    cov = property(lambda self: self._field(lambda each: each.estimates.cov), doc="(sets, p, p).")
+    dof = property(lambda self: self._field(lambda each: each.estimates.reference.dof), doc="(sets,).")
+    variances = property(lambda self: self._field(lambda each: each.estimates.variances), doc="(sets, 2 or 3).")
+    chi2 = property(lambda self: self._field(lambda each: each.solution.chi2), doc="(sets,).")
+    status = property(lambda self: self._field(lambda each: each.solution.status), doc="``jaxcal.Status`` codes.")
+    converged = property(lambda self: self._field(lambda each: each.solution.status == Status.OK))
+
+    @property
+    def failures(self) -> dict[int, str]:
+        """For the index of each set that failed, the message that ``fit`` would have raised."""
+        status = self.status
+        return {
+            k: self._refusals.get(k) or self._refusal(k) or FAILURES[Status(status[k])]
+            for k in np.flatnonzero(status).tolist()
+        }
+
+    def _own(self, index: int) -> tuple[Group, dict[str, Any], Outcome]:
+        for group, outcome in zip(self._groups, self._outcomes, strict=True):
+            place = np.searchsorted(group.members, index)
+            if place < len(group.members) and group.members[place] == index:
+                own, found = jax.tree.map(lambda leaf, place=place: np.array(leaf[place]), (group.own, outcome))
+                return group, own, found
+        raise IndexError(f"there are {len(self)} fits, and none has the index {index}")
+
+    def _refusal(self, index: int) -> str | None:
+        try:
+            group, own, _ = self._own(index)
+            check_values(setup_of(group.shared, own) if self._setups is None else self._setups[index])
+        except InputError as error:
+            return str(error)
+        return None
+
+    def _solved(self, index: int) -> Solved:
+        group, own, outcome = self._own(index)
+        if self._setups is not None:
+            return trimmed(Solved(self._setups[index], *outcome), self._setups[index])
+        try:
+            return Solved(setup_of(group.shared, own), *outcome)
+        except InputError:  # its values cannot even be readings
+            blank = Side(np.full(len(outcome.solution.shift[0]), np.nan), None, Stated())
+            own["sides"] = tuple(blank if isinstance(side, Raw) else side for side in own["sides"])
+            return Solved(setup_of(group.shared, own), *outcome)
+
+    def __getitem__(self, index: int) -> Fit:
+        index = operator.index(index)
+        return Fit(self._solved(index + len(self) if index < 0 else index))
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[k] for k in range(len(self)))
+
+    @functools.cached_property
+    def _examples(self) -> list[Solved]:
+        """A fit of each group, by which arguments are checked; one that has not failed, if there is one."""
+        firsts = (np.argmin(outcome.solution.status != 0) for outcome in self._outcomes)
+        return [self._solved(group.members[first]) for group, first in zip(self._groups, firsts, strict=True)]
+
+    def _ask(self, question: str, flags: tuple[bool, ...], new: NewValues | None, **levels: Any) -> Any:
+        checked = tuple(probability(self._examples[0], name, level) for name, level in levels.items())
+        answers = []
+        for group, outcome in zip(self._groups, self._outcomes, strict=True):
+            own = (
+                ()
+                if new is None
+                else (new if self._order is None else jax.tree.map(lambda leaf, g=group: leaf[g.members], new),)
+            )
+            rows = group.own, outcome, own
+            answers.append(map_rows(_answer, (question, flags), (group.shared, checked), rows, lambda _: None))
+        return self._joined(answers)
+
+    def _new(self, method: str, value: Any, u: Any, replicates: Any, of_response: bool = False) -> NewValues:
+        for example in self._examples:
+            new = new_values(example, method, value, u, replicates, of_response)
+        shape = np.broadcast_shapes(*map(np.shape, new))
+        if len(shape) > 2 or (len(shape) == 2 and shape[0] not in (1, len(self))):
+            raise InputError(f"the new values have shape {shape}: give one number or (k,), or ({len(self)}, k)")
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(self), *shape[-1:])), new)
+
+    def confint(self, level: Any = 0.95) -> Interval:
+        """Each parameter's interval, (sets, p)."""
+        return self._ask("confint", (), None, level=level)
+
+    def band(self, x: Any, level: Any = 0.95, simultaneous: bool = True) -> Interval:
+        """Each curve at exact x."""
+        return self._ask("band", (bool(simultaneous),), self._new("band", x, None, 1), level=level)
+
+    def predict(self, x: Any, u: Any = None, replicates: Any = 1, level: Any = 0.95) -> Interval:
+        """The true y behind new readings x, with single-use intervals."""
+        return self._ask("predict", (), self._new("predict", x, u, replicates), level=level)
+
+    def predict_multiple(
+        self,
+        x: Any,
+        alpha: Any = 0.05,
+        gamma: Any = 0.01,
+        *,
+        u: Any = None,
+        replicates: Any = 1,
+        tolerance: bool = False,
+    ) -> Interval:
+        """The same with multiple-use intervals."""
+        flags, new = (validate.as_flag("tolerance", tolerance),), self._new("predict_multiple", x, u, replicates)
+        return self._ask("predict_multiple", flags, new, alpha=alpha, gamma=gamma)
+
+    def inverse(self, y: Any, u: Any = None, level: Any = 0.95, *, replicates: Any = 1) -> Inverse:
+        """The true x behind new readings y."""
+        return self._ask("inverse", (), self._new("inverse", y, u, replicates, of_response=True), level=level)
+
+    def lack_of_fit(self) -> Test:
+        """Each set's test of fit, as in ``Fit.diagnostics``."""
+        return self._ask("lack_of_fit", (), None)
+
+    def table(self, level: Any = 0.95) -> dict[str, np.ndarray]:
+        """Columns with a row for each set, for ``pandas.DataFrame`` or ``polars.DataFrame``.
+
+        A parameter b has b, u(b), lower(b) and upper(b). Then come chi-square, lack of fit p and fit status.
+        """
+        found, columns = self.confint(level), {}
+        for k, name in enumerate(self.names):
+            columns[name] = np.array(found.value[:, k])
+            columns |= {f"{part}({name})": np.array(getattr(found, part)[:, k]) for part in ("u", "lower", "upper")}
+        words = np.array([status.name for status in Status])[self.status]
+        return columns | {
+            "chi-square": self.chi2,
+            "lack of fit p": np.array(self.lack_of_fit().pvalue),
+            "fit status": words,
+        }
+
+    def __repr__(self) -> str:
+        status, params, stderr = self.status, self.params[:MAX_ROWS], self.stderr[:MAX_ROWS]
+        rows = [
+            [
+                str(k),
+                *(rounded(number, u) for value, u in zip(*row, strict=True) for number in (value, u)),
+                Status(status[k]).name,
+            ]
+            for k, row in enumerate(zip(params, stderr, strict=True))
+        ]
+        header = ["", *(label for name in self.names for label in (name, f"u({name})")), ""]
+        more = [f"... and {len(self) - MAX_ROWS} more"] if len(self) > MAX_ROWS else []
+        title = f"{len(self)} fits of {self.model.equation}, of which {np.count_nonzero(status)} failed"
+        return "\n".join([title, table(header, rows, text=(0, len(header) - 1)), *more])

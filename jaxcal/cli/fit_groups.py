@@ -1,0 +1,89 @@
+"""``jaxcal fit --by``: one fit for each group of a file's rows, and a table of the results."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from jaxcal.base.errors import FitError, InputError
+from jaxcal.calibration.formatting import rounded, table
+from jaxcal.calibration.many.fitting import fit_setups
+from jaxcal.calibration.setup import Setup
+from jaxcal.cli import output
+from jaxcal.cli.wording import FileRows, reword, reworded, with_flags
+from jaxcal.io.read import Table
+
+
+def run(
+    arguments: Namespace,
+    tables: dict[str, Table | InputError],
+    setup_of: Callable[[Table], Setup],
+    keywords: dict[str, str],
+) -> None:
+    def attempt(found: Table | InputError) -> Setup | InputError:
+        try:
+            return found if isinstance(found, InputError) else setup_of(found)
+        except InputError as error:
+            return error
+
+    level, names = arguments.level or 0.95, list(tables)
+    with output.working("fitting"), reworded({}):
+        fits = fit_setups(list(map(attempt, tables.values())), output.progress("fitted"))
+        columns, failures, read = fits.table(level), fits.failures, list(tables.values())
+        places = [FileRows(each.rows, each.labels) if isinstance(each, Table) else None for each in read]
+        errors = {k: reword(message, keywords, places[k]) for k, message in failures.items()}
+        cautions = [[reword(line, {}, places[k]) for line in fit.warnings()] for k, fit in enumerate(fits)]
+    descriptions = [with_flags(each.description) if isinstance(each, Table) else None for each in read]
+    counts = [len(each.x) if isinstance(each, Table) else 0 for each in read]
+
+    groups: list[dict[str, Any]] = [
+        {"group": name, "objects": counts[k]}
+        | {key: columns[key][k].item() for key in columns}
+        | {"error": errors.get(k), "warnings": cautions[k], "description": descriptions[k]}
+        for k, name in enumerate(names)
+    ]
+    content = {
+        "equation": fits.model.equation,
+        "names": fits.names,
+        "by": arguments.by,
+        "level": level,
+        "groups": groups,
+    }
+    heading = f"{fits.model.equation}, fitted to each {arguments.by}, with {100 * level:.10g} % intervals"
+    output.show(
+        arguments.json,
+        content,
+        next(f"For {name}: {text}" for name, text in zip(names, descriptions, strict=True) if text),
+        heading,
+        _table(arguments.by, fits.names, groups),
+        output.warning_lines(f"{name}: {line}" for name, lines in zip(names, cautions, strict=True) for line in lines),
+    )
+    header = [arguments.by, "objects", *columns, "note"]
+    rows = [
+        [group[key] for key in ("group", "objects", *columns)] + [group["error"] or " ".join(group["warnings"])]
+        for group in groups
+    ]
+    output.write_files(arguments, [arguments.file], csv=lambda path: output.write_csv(path, header, rows))
+    if errors:
+        listed = "; ".join(f"{names[k]}: {message}" for k, message in list(errors.items())[:5])
+        raise FitError(f"{len(errors)} of {len(names)} groups could not be fitted. {listed}")
+
+
+def _table(by: str, parameters: tuple[str, ...], groups: list[dict[str, Any]]) -> str:
+    header = [
+        by,
+        "objects",
+        *(label for name in parameters for label in (name, "u", "from", "to")),
+        "lack of fit p",
+        "",
+    ]
+    rows = []
+    for group in groups:
+        keys = [
+            (key, f"u({name})")
+            for name in parameters
+            for key in (name, f"u({name})", f"lower({name})", f"upper({name})")
+        ]
+        cells = [*(rounded(group[key], group[u]) for key, u in keys), f"{group['lack of fit p']:.2g}"]
+        note = "failed" if group["error"] else "warning" if group["warnings"] else ""
+        rows.append([group["group"], str(group["objects"]), *("-" if cell == "nan" else cell for cell in cells), note])
+    return table(header, rows, text=(0, len(header) - 1))

@@ -1,0 +1,78 @@
+"""Fits of any size share a few compiled programs, and show only their own shapes."""
+
+import itertools
+import sys
+from collections import OrderedDict
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcal as jc
+from jaxcal.runtime import loaded, sizes
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows with each program that XLA compiles, or that we load from disk."""
+    found, program = [], loaded.program
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            found.append(event)
+
+    monkeypatch.setattr(loaded, "_programs", OrderedDict())
+    monkeypatch.setattr(loaded, "program", lambda key, build: program(key, lambda: found.append(key) or build()))
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def use(n, m, new):
+    true = np.linspace(10, 20, n)[:, None]
+    y = jc.Readings(3 * true + 0.05 * RNG.normal(size=(n, m)), u_rel_common=0.005)
+    fit = jc.fit(true + 0.05 * RNG.normal(size=(n, m)), y)
+    values = np.linspace(11, 19, new)
+    answers = fit.predict(values), fit.band(values), fit.inverse(3 * values)
+    assert str(fit) and all(str(answer) and answer.upper.shape == (new,) for answer in answers)
+    assert fit.x_true.shape == fit.diagnostics().residuals.shape == (n,)
+
+
+def test_other_numbers_of_objects_replicates_and_new_values_compile_nothing(compilations):
+    use(10, 5, 3)
+    assert compilations
+    compilations.clear()
+    for n, m, new in zip(RNG.integers(5, 65, 12), RNG.integers(2, 13, 12), RNG.integers(1, 200, 12), strict=True):
+        use(n, m, new)
+    assert compilations == []
+
+
+def test_a_thousand_sizes_take_a_few_programs_and_few_memory_mappings(compilations):
+    def mappings():
+        return Path("/proc/self/maps").read_text().count("\n") if sys.platform == "linux" else 0
+
+    before = mappings()
+    for n, m in itertools.product(range(4, 104), range(2, 12)):
+        x = np.linspace(0, 1, n)
+        y = 2 * x[:, None] + 0.01 * RNG.normal(size=(n, m))
+        np.testing.assert_allclose(jc.fit(x, y).params, np.polyfit(x, y.mean(axis=1), 1)[::-1], atol=1e-10)
+    assert len(loaded._programs) <= 8 and mappings() - before < 5000
+
+
+def test_other_numbers_of_new_multivariate_readings_compile_nothing(compilations):
+    truth, slope = RNG.normal(size=(30, 2)), RNG.normal(size=(2, 4))
+    readings = truth @ slope + 0.01 * RNG.normal(size=(30, 4))
+    fit = jc.multivariate.fit_classical(readings, truth)
+    all_eight = fit.gls(readings[:8]).value
+    compilations.clear()
+    for count in (2, 3, 7):
+        np.testing.assert_array_equal(fit.gls(readings[:count]).value, np.asarray(all_eight)[:count])
+    assert fit.gls(readings[0]).value.shape == (2,) and compilations == []
+
+
+def test_large_fits_waste_at_most_an_eighth():
+    for rows in RNG.integers(513, 10**6, 1000).tolist():
+        assert rows <= (sizes.padded_rows(rows) or rows) <= 1.125 * rows

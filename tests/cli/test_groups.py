@@ -1,0 +1,46 @@
+"""``jaxcal fit --by``: each group gets what a file of its own would."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+RNG = np.random.default_rng(2)
+HEADER = "analyte,x,u(x),y,u(y)"
+
+
+def rows(name, slope, count):
+    x = np.linspace(1, 9, count)
+    return [f"{name},{a + 0.02 * RNG.normal():.4f},0.02,{slope * a + 0.05 * RNG.normal():.4f},0.05" for a in x]
+
+
+def write(path, lines):
+    Path(path).write_text("\n".join([HEADER, *lines]))
+
+
+def test_interleaved_groups_are_fitted_as_their_own_files_are(run):
+    groups = {"Pb": rows("Pb", 2, 6), "=Cd": rows("=Cd", 5, 9)}
+    write("all.csv", sorted([*groups["Pb"], *groups["=Cd"]], key=lambda line: line.split(",")[1]))
+    found = run("fit all.csv --by analyte --json --csv out.csv").json()
+    assert {group["group"]: group["objects"] for group in found["groups"]} == {"Pb": 6, "=Cd": 9}
+    for group in found["groups"]:
+        write("one.csv", groups[group["group"]])
+        alone = run("fit one.csv --json").json()
+        assert_allclose([group[name] for name in found["names"]], alone["params"], rtol=1e-9)
+        assert_allclose([group[f"u({name})"] for name in found["names"]], alone["stderr"], rtol=1e-9)
+    with open("out.csv", encoding="utf-8-sig") as file:
+        assert {row["analyte"] for row in csv.DictReader(file)} == {"Pb", "'=Cd"}
+
+
+def test_a_faulty_group_is_named_and_the_others_are_shown(run):
+    write("all.csv", [*rows("Pb", 2, 6), "Cd,1,0.02,oops,0.05", *rows("Cd", 5, 4), *rows("Zn", 3, 1)])
+    outcome = run("fit all.csv --by analyte")
+    assert "2 of 3 groups" in outcome.fault() and "Cd: " in outcome.err and "row 8" in outcome.err
+    assert [line.endswith("failed") for line in outcome.out.splitlines() if line[:2] in ("Pb", "Cd", "Zn")] == [0, 1, 1]
+
+
+def test_an_unknown_column_and_a_row_without_a_group_are_refused(run):
+    write("all.csv", [*rows("Pb", 2, 6), *rows("", 2, 1)])
+    assert "no such column" in run("fit all.csv --by lot").fault()
+    assert "row 8" in run("fit all.csv --by analyte").fault()
