@@ -34,7 +34,7 @@ def cell(scenario, n, size, runs):
 def rows(index, sizes, runs):
     warnings.simplefilter("ignore", jc.CalibrationWarning)
     title, scenario, faults, remedy = SCENARIOS[index]
-    lines = []
+    lines, runs = [], runs // 5 if scenario.__name__.startswith("bootstrap") else runs
     for size in faults:
         figures = np.array([cell(scenario, n, size, runs) for n in sizes]).T
         cells = [
@@ -48,7 +48,7 @@ def rows(index, sizes, runs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="of the functions in scenarios.py; by default all")
-    parser.add_argument("--runs", type=int, default=2000)
+    parser.add_argument("--runs", type=int, default=1000, help="a fifth of them for the bootstrap")
     parser.add_argument("--objects", type=int, nargs="+", default=[10, 50, 500])
     given = parser.parse_args()
     chosen = [k for k, (_, scenario, *_) in enumerate(SCENARIOS) if not given.names or scenario.__name__ in given.names]

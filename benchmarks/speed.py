@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -113,6 +114,13 @@ def million():
     race("`fit` and `confint`: 1,000,000 points", ours, 1, {"`odrpack`": (theirs, 1)})
 
 
+def many():
+    params, count = np.array([0.0, 3.0]), 200_000
+    x, y = means(params, count)
+    loop = {"`odrpack` loop": (lambda: peers.odrpack_loop(x[:3000], y[:3000], U, U, params), 3000)}
+    race("`fit_many`: lines of 10 objects", lambda: jc.fit_many(x, y, u_x=U, u_y=U, progress=False).params, count, loop)
+
+
 def single():
     params = np.array([0.0, 3.0])
     x, y = means(params, 2000)
@@ -121,7 +129,6 @@ def single():
     def ours():
         return [jc.fit(jc.Readings(a, u=u), jc.Readings(b, u=u)).params for a, b in zip(x, y, strict=True)]
 
-    jax.clear_caches()
     race(
         "`fit`: 10 points, call by call",
         ours,
@@ -174,10 +181,12 @@ def processes():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (line, cubic, dense, bootstrap, million, single, scaling, processes)}
+    parts = {part.__name__: part for part in (line, cubic, dense, bootstrap, million, many, single, scaling, processes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     chosen = parser.parse_args().parts
+    os.environ["JAXCAL_CACHE"] = ""  # so that every run compiles
+    warnings.simplefilter("ignore")  # one good fit in a thousand warns
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.devices()}\n")
     print("| Work | Fits a second | Peer | Its fits a second | Ratio | Compiling |\n" + "|---" * 6 + "|")
     for name in chosen:
