@@ -56,7 +56,7 @@ class Inverse(Interval):
 
 def notes_of_inverse(found: Inverse) -> list[str]:
     """For each value, what its two ends do not say."""
-    notes = []
+    notes, found = [], jax.device_get(found)
     columns = (np.ravel(found.kind), np.ravel(found.extrapolated), np.reshape(found.roots, (-1, KEPT)))
     for note, kind, outside, roots, pieces in zip(
         notes_of(found), *columns, np.reshape(found.pieces, (-1, KEPT, 2)), strict=True

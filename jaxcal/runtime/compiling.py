@@ -5,7 +5,9 @@ Options change how results are rounded, and nothing else: see ``extrema`` for th
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import itertools
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -31,6 +33,8 @@ WITHOUT_LIBRARIES = (
     ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
 )
 LIGHTLY_OPTIMISED = (("xla_backend_optimization_level", 1),)
+# Light optimisation doubles the time to compile. So many calls are taken for the start of a long loop.
+OFTEN = 100
 # What XLA can write into one kernel. It cannot sort, scatter, or call LAPACK or a callback from there.
 _SELF_CONTAINED = ELEMENTWISE | frozenset(
     """argmax argmin broadcast_in_dim concatenate cond custom_jvp_call custom_linear_solve dynamic_slice
@@ -76,10 +80,17 @@ class Built(NamedTuple):
     results: Layout | None = None  # if it takes and gives one packed vector
 
 
-def keep(key: Hashable, build: Callable[[], Built]) -> Built:
+@dataclass
+class Held:
+    executable: Any
+    results: Layout | None
+    calls: Iterator[int] = field(default_factory=itertools.count)
+
+
+def keep(key: Hashable, build: Callable[[], Built]) -> Held:
     """The program that is known by ``key``: from this process, from the cache on disk, or else from ``build``."""
     key = key, tracing_settings()
-    return loaded.program(key, lambda: Built(*cache.fetch(key, build)))
+    return loaded.program(key, lambda: Held(*cache.fetch(key, build)))
 
 
 def often_to_device(array: Any) -> Any:
@@ -90,7 +101,7 @@ def often_to_device(array: Any) -> Any:
     return copy.executable(array)
 
 
-def _build_small(function: Callable[..., Any], arguments: Any, often: bool) -> Built:
+def _build_small(function: Callable[..., Any], arguments: Any, optimised: bool) -> Built:
     """One packed vector in and out, and if possible one kernel: XLA's threads cost more than a small program's work.
 
     That also takes three memory mappings in place of hundreds.
@@ -110,7 +121,7 @@ def _build_small(function: Callable[..., Any], arguments: Any, often: bool) -> B
     traced = packed.trace(example)
     if jax.default_backend() == "cpu" and _is_self_contained(traced.jaxpr):
         traced = jax.jit(as_one_kernel).trace(example)
-        options = (*options, *WITHOUT_LIBRARIES, *(LIGHTLY_OPTIMISED if often else ()))  # type: ignore[assignment]
+        options = (*options, *WITHOUT_LIBRARIES, *(LIGHTLY_OPTIMISED if optimised else ()))  # type: ignore[assignment]
     return Built(traced.lower().compile(supported(options)), results[0])
 
 
@@ -128,7 +139,7 @@ def compiled(static: int = 0, on_host: bool = False, often: bool = False) -> Cal
 
     Args:
         on_host: outside a transform, give NumPy's arrays.
-        often: it may be called thousands of times on small arrays, so some optimisation is worth its time.
+        often: it may be called thousands of times on small arrays. Once that shows, it is compiled again to run faster.
     """
 
     def decorate(function: Function) -> Function:
@@ -142,14 +153,18 @@ def compiled(static: int = 0, on_host: bool = False, often: bool = False) -> Cal
                 return traced(*arguments)
             constants, (leaves, tree) = arguments[:static], jax.tree.flatten(arguments[static:])
 
-            def build() -> Built:
+            def build(optimised: bool = False) -> Built:
                 small = all(np.size(leaf) <= SMALL for leaf in leaves)
                 if small and can_pack(leaves):
-                    return _build_small(functools.partial(function, *constants), arguments[static:], often)
+                    return _build_small(functools.partial(function, *constants), arguments[static:], optimised)
                 flat = jax.jit(lambda *leaves: function(*constants, *jax.tree.unflatten(tree, leaves)))
                 return Built(flat.lower(*leaves).compile(supported(QUICK_TO_COMPILE if small else ())))
 
-            executable, results = keep((identity, constants, tree, tuple(map(_kind, leaves))), build)
+            key = identity, constants, tree, tuple(map(_kind, leaves))
+            held = keep(key, build)
+            if often and held.results is not None and next(held.calls) == OFTEN:
+                held.executable = keep((key, "optimised"), lambda: build(True)).executable
+            executable, results = held.executable, held.results
             if results is None:
                 found = executable(*leaves)
                 return jax.tree.map(np.asarray, found) if on_host else found

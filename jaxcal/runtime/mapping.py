@@ -65,7 +65,8 @@ def map_rows(function: Callable[..., Any], static: tuple, shared: Any, rows: Any
     quick = on_cpu and count * width <= SHORT / 4
     block = power_of_two((SHORT_BLOCK if quick else LONG_BLOCK if on_cpu else GPU_BLOCK) // width)
     key = f"{function.__module__}.{function.__qualname__}", static, *map(_signature, layouts), mesh, block, quick
-    program, results = keep(key, lambda: _build(functools.partial(function, *static), layouts, mesh, block, quick))
+    held = keep(key, lambda: _build(functools.partial(function, *static), layouts, mesh, block, quick))
+    program, results = held.executable, held.results
     assert results is not None
     common, size = np.concatenate([np.zeros(0), *jax.tree.leaves(shared)], axis=None, dtype=float), mesh.size * block
     found = np.empty((count, results.size))

@@ -43,7 +43,7 @@ CASES = {
     r"variances is 'reml'": lambda: jc.fit(RX, RY, variances="reml"),
     r"rescale scales stated": lambda: jc.fit(RX, RY, rescale=True),
     r"excess needs residuals": lambda: jc.fit([1, 2], Readings([1, 2], u=1), excess=True),
-    r"second_order applies to a line": lambda: jc.fit(SX, SY, jc.models.power, second_order=True),
+    r"second_order applies to a line": lambda: jc.fit(SX, SY, fixed={"b": 1}, second_order=True),
     r"x is exact": lambda: jc.fit(X, SY, second_order=True),
     r"relative_to applies": lambda: jc.fit(SX, SY, relative_to="fitted"),
     r"variance_factors weigh replicates": lambda: jc.fit(Readings(X, variance_factors=2), SY),

@@ -42,7 +42,7 @@ def use(n, m, new):
 
 
 def test_other_numbers_of_objects_replicates_and_new_values_compile_nothing(compilations):
-    use(10, 5, 3)
+    use(64, 12, 3)  # so many that the bias from the relative error is worked out too
     assert compilations
     compilations.clear()
     for n, m, new in zip(RNG.integers(5, 65, 12), RNG.integers(2, 13, 12), RNG.integers(1, 200, 12), strict=True):

@@ -79,6 +79,7 @@ def by_plan(case, key, plan):
     return jax.tree.map(lambda *leaves: np.concatenate(np.concatenate(leaves)), *parts)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("case", [curved, implicit, minque, excess, failing])
 def test_every_way_to_run_a_fit_agrees(case):
     """A CPU's plan runs across lanes, and a GPU's runs under vmap. Each path has the compiler options of its users."""

@@ -12,6 +12,8 @@ import jaxcal as jc
 from jaxcal.runtime.compiling import QUICK_TO_COMPILE, QUICK_TO_RUN, supported
 from jaxcal.runtime.evaluating import inner_programs, steady
 
+pytestmark = pytest.mark.optimised
+
 
 def extremes(v):
     """Each takes a product plus a number, which XLA computes more than once and may round in two ways."""

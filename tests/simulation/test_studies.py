@@ -114,6 +114,7 @@ def test_the_batch_and_a_traced_study_give_the_same_runs():
         assert_allclose(traced[name], direct[name], rtol=1e-9)
 
 
+@pytest.mark.optimised
 def test_a_short_and_a_long_study_give_the_same_runs(monkeypatch):
     quick = jc.coverage(KEY, paper_like(), 20_000), jc.study(KEY, regression(), least_squares, 1500)
     monkeypatch.setattr(studies, "SHORT", 0)
