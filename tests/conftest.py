@@ -8,7 +8,11 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
 
-import jaxcal  # noqa: E402, F401  (turns on float64)
+from jaxcal.runtime import compiling  # noqa: E402  (turns on float64)
+
+# XLA reads its flags once. This one halves the time on JAX 0.10, and ``users_options`` takes it back.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -19,6 +23,10 @@ def private_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def optimisation(request):
-    """Small concrete work is not optimised for users either. The rest is, in tests marked ``optimised``."""
-    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
+def users_options(request, monkeypatch):
+    """Only a test marked ``optimised`` waits for optimisation. It gets the options that restore XLA's defaults."""
+    optimised = "optimised" in request.keywords
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+    restored = (("xla_cpu_use_fusion_emitters", True),) if optimised and jax.__version_info__ < (0, 11) else ()
+    monkeypatch.setattr(compiling, "QUICK_TO_RUN", compiling.QUICK_TO_RUN + restored)
+    return dict(restored)

@@ -87,12 +87,12 @@ def make_work(streams: list[int], runs: int, block: int, start: int, stop: int) 
 
 
 def _run_block(plan: Plan, job: Job, shared: Any, key: Array, work: Work) -> Any:
-    def draw(shared: Any, key: Array, work: Work) -> Any:
+    def draw(job: Job, shared: Any, key: Array, work: Work) -> Any:
         return job.noise(shared, jax.random.fold_in(jax.random.fold_in(key, work.stream), work.block), plan.block)
 
     # Under vmap, the other generators draw all blocks from the first one's key.
     in_step = plan.together == 1 or jax.random.key_impl(key) == "threefry2x32"
-    noise = (draw if in_step else jax.custom_batching.sequential_vmap(draw))(shared, key, work)
+    noise = (draw if in_step else jax.custom_batching.sequential_vmap(draw))(job, shared, key, work)
     run = functools.partial(job.run, shared)
     if plan.cpu:
         batched = jax.vmap(run, -1, -1) if plan.quick else functools.partial(lanes_last, run)

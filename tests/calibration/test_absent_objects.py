@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from samples import LEVELS, U_X, U_Y, X, Y, replicated, stated
 
 import jaxcal as jc
+from jaxcal.calibration.padding import padded_setup
 from jaxcal.calibration.result import solved_of
 from jaxcal.calibration.solved import solve
+from jaxcal.runtime.sizes import FEWEST_ROWS
 
 RX, RY = replicated(3, excess=0.4, unequal=True)
 COV = 0.04 * 0.6 ** np.abs(np.subtract.outer(LEVELS, LEVELS))
@@ -48,11 +50,12 @@ def answers(fit, present):
 @pytest.mark.parametrize("name", FITS)
 def test_padding_changes_nothing(name):
     fit = FITS[name]()
-    setup, rows = solved_of(fit).setup, np.array([3, 0, 1, 9, 2, 3, 4, 5, 6, 0, 0, 7, 8, 9, 4])
-    present = np.isin(np.arange(15), [1, 2, 4, 5, 6, 7, 8, 11, 12, 13])
+    setup, rows = solved_of(fit).setup, np.resize([3, 0, 1, 9, 2, 3, 4, 5, 6, 0, 0, 7, 8, 9, 4], FEWEST_ROWS)
+    present = np.isin(np.arange(FEWEST_ROWS), [1, 2, 4, 5, 6, 7, 8, 11, 12, 13])
     spread = setup.take(rows)
     spoilt = tuple(replace(side, mean=np.where(present, side.mean, np.nan)) for side in spread.sides)
-    want = answers(fit, slice(None))
-    for padded in (setup.padded(15), jax.device_get(replace(spread, sides=spoilt).only(present))):
-        for got, expected in zip(answers(jc.Fit(solve(padded)), padded.present), want, strict=True):
+    want = answers(jc.Fit(solve(setup)), slice(None))  # solved with no padding at all
+    masked = jc.Fit(solve(padded_setup(jax.device_get(replace(spread, sides=spoilt).only(present)))))
+    for found in (answers(fit, slice(None)), answers(masked, present)):
+        for got, expected in zip(found, want, strict=True):
             assert_allclose(got, expected, rtol=1e-7, atol=1e-10)

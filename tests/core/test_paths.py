@@ -81,7 +81,7 @@ def by_plan(case, key, plan):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("case", [curved, implicit, minque, excess, failing])
-def test_every_way_to_run_a_fit_agrees(case):
+def test_every_way_to_run_a_fit_agrees(case, users_options):
     """A CPU's plan runs across lanes, and a GPU's runs under vmap. Each path has the compiler options of its users."""
     key = jax.random.key(5, impl="rbg" if case is failing else "threefry2x32")
     gpu = runner.make_plan(80, "cuda", memory=2**29)
@@ -89,7 +89,7 @@ def test_every_way_to_run_a_fit_agrees(case):
     failed = want[:, -1] > 0
     assert gpu.together > 1 and (0 < failed[:RUNS].sum() < RUNS if case is failing else not failed.any())
     assert_allclose(vmapped, want, rtol=1e-7, atol=1e-9)
-    jitted = jax.jit(lambda noise: figures(case(noise)))
+    jitted = jax.jit(lambda noise: figures(case(noise)), compiler_options=users_options)
     for k in range(RUNS):
         assert_allclose(jitted(noise[k]), want[k], rtol=1e-7, atol=1e-9)
         if failed[k]:

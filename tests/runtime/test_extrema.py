@@ -25,12 +25,12 @@ def extremes(v):
 
 
 @pytest.mark.parametrize("options", [(), QUICK_TO_COMPILE, QUICK_TO_RUN], ids=["default", "compile", "run"])
-def test_derivatives_match_differences_under_every_option(options):
+def test_derivatives_match_differences_under_every_option(options, users_options):
     points, step = np.random.default_rng(0).normal(size=(300, 3)), 1e-7
     value = jax.jit(jax.vmap(extremes))
     want = np.stack([value(points + step * e) - value(points - step * e) for e in np.eye(3)], axis=1) / (2 * step)
     for gradient in (jax.vmap(jax.grad(steady(extremes))), steady(jax.vmap(jax.grad(extremes)))):
-        assert_allclose(jax.jit(gradient, compiler_options=supported(options))(points), want, atol=1e-5)
+        assert_allclose(jax.jit(gradient, compiler_options=users_options | supported(options))(points), want, atol=1e-5)
 
 
 def test_ties_are_shared_as_jax_shares_them():

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 
 from jaxcal.runtime.lanes import lanes_last
 
-pytestmark = pytest.mark.optimised
-
 WEIGHTS = np.arange(30.0).reshape(5, 6)
 
 

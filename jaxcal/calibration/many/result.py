@@ -59,9 +59,8 @@ class Fits:
         self, groups: list[Group], outcomes: list[Outcome], setups: dict[int, Setup] | None, refusals: dict[int, str]
     ) -> None:
         self._groups, self._outcomes, self._setups, self._refusals = groups, outcomes, setups, refusals
-        members = np.concatenate([group.members for group in groups])
-        self._order = None if len(groups) == 1 else np.argsort(members)
-        self._count = len(members)
+        self._order = None if len(groups) == 1 else np.argsort(np.concatenate([group.members for group in groups]))
+        self._count = sum(len(group.members) for group in groups)
 
     def __len__(self) -> int:
         return self._count
@@ -83,7 +82,7 @@ class Fits:
     variances = property(lambda self: self._field(lambda each: each.estimates.variances), doc="(sets, 2 or 3).")
     chi2 = property(lambda self: self._field(lambda each: each.solution.chi2), doc="(sets,).")
     status = property(lambda self: self._field(lambda each: each.solution.status), doc="``jaxcal.Status`` codes.")
-    converged = property(lambda self: self._field(lambda each: each.solution.status == Status.OK))
+    converged = property(lambda self: self._field(lambda each: each.solution.status == 0))
 
     @property
     def failures(self) -> dict[int, str]:
