@@ -175,7 +175,7 @@ def nothing_stated(rng, n, sd):
     return lambda: (fit, bool(fit.predict(new).contains(9.0))), None
 
 
-NORMAL_QUANTILES = stats.norm.ppf((np.arange(400) + 0.5) / 400)
+DEVIATIONS = np.linspace(-8, 8, 16)
 
 
 def multiple_use(rng, n, replicated):
@@ -186,8 +186,9 @@ def multiple_use(rng, n, replicated):
     fit = jc.fit(read, jc.Readings(y + 0.02 * rng.normal(size=n), u=0.02))
 
     def analyse(tolerance):
-        found = fit.predict_multiple(5.5 + 0.1 * NORMAL_QUANTILES, tolerance=tolerance)
-        return fit, np.mean(found.contains(12.0)) >= 0.95
+        found = fit.predict_multiple(5.5 + 0.1 * DEVIATIONS, tolerance=tolerance)
+        first, last = (np.interp(12.0, end, DEVIATIONS) for end in (found.upper, found.lower))  # whose intervals hold
+        return fit, stats.norm.cdf(last) - stats.norm.cdf(first) >= 0.95
 
     return lambda: analyse(False), lambda: analyse(True)
 
