@@ -117,12 +117,14 @@ def _build_small(function: Callable[..., Any], arguments: Any, optimised: bool) 
     def as_one_kernel(vector: Any) -> Any:
         return set_xla_metadata(packed(vector), xla_cpu_small_call="true", inlineable="false")
 
-    example, options = jax.ShapeDtypeStruct((inputs.size,), float), QUICK_TO_COMPILE
+    example = jax.ShapeDtypeStruct((inputs.size,), float)
     traced = packed.trace(example)
     if jax.default_backend() == "cpu" and _is_self_contained(traced.jaxpr):
-        traced = jax.jit(as_one_kernel).trace(example)
-        options = (*options, *WITHOUT_LIBRARIES, *(LIGHTLY_OPTIMISED if optimised else ()))  # type: ignore[assignment]
-    return Built(traced.lower().compile(supported(options)), results[0])
+        options = (*QUICK_TO_COMPILE, *WITHOUT_LIBRARIES, *(LIGHTLY_OPTIMISED if optimised else ()))
+        # XLA's own passes may still bring in an operation that it cannot write into one kernel.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return Built(jax.jit(as_one_kernel).lower(example).compile(supported(options)), results[0])
+    return Built(traced.lower().compile(supported(QUICK_TO_COMPILE)), results[0])
 
 
 def _kind(leaf: Any) -> Any:
