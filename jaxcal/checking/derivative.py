@@ -323,7 +323,8 @@ def check_derivative(
         return check
     samples = [(claim(point), derivative(point)) for point in used]
     unexplained = check.slip in (None, "transpose")
-    if found := _other_layout(candidates, samples) or (unexplained and _other_layout(candidates, samples, True)):
+    others = [each for each in candidates if chosen is None or not each.is_like(chosen)]
+    if found := _other_layout(others, samples) or (unexplained and _other_layout(others, samples, True)):
         other, factor = found
         turned = chosen is not None and other.name == chosen.name != "kronecker"
         verdict = "right" if factor == 1 else f"{factor:.9g} times the right value"

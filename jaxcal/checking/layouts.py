@@ -76,6 +76,11 @@ class Layout(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.arrange(np.broadcast_to(0.0, self.whole_shape)).shape
 
+    def is_like(self, other: "Layout") -> bool:
+        """Whether the two arrange every derivative alike, as all do for a scalar or a vector."""
+        entries = 1.0 + np.arange(math.prod(self.whole_shape)).reshape(self.whole_shape)
+        return np.array_equal(np.squeeze(self.arrange(entries)), np.squeeze(other.arrange(entries)))
+
     def symmetrised(self, claimed: np.ndarray) -> np.ndarray:
         """The part of a claim in this layout that symmetric changes of the argument can show."""
         if not self.argument.symmetric or self.name == "vech":

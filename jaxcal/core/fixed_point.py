@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxcal.base.host import shielded
 from jaxcal.base.types import PyTree
 from jaxcal.core import small
-from jaxcal.core.numerics import epsilon, safe_divide
+from jaxcal.core.numerics import choose, epsilon, safe_divide
 
 Data = TypeVar("Data")
 Solution = TypeVar("Solution")
@@ -27,6 +27,10 @@ MEMORY = 24
 MAX_PASSES = 500
 # Powers of eps: the relative residual that is sought (3e-13), and the worst that is reported (half of the digits).
 SOLVED, USABLE = 0.8, 0.5
+
+# A search ends when its answer is close beside its uncertainty, which leaves a derivative there about seven digits. So
+# more steps are taken for a derivative, until they have shrunk by this power of eps (5e-7), or number MAX_POLISHES.
+POLISHED, MAX_POLISHES = 0.4, 40
 
 # Linear maps of a change of the solution into standard uncertainties, and back.
 Units = tuple[Callable[[Solution], Solution], Callable[[Solution], Solution]]
@@ -48,10 +52,15 @@ def fixed_point(
     def solve(data: Data) -> tuple[Solution, Report]:
         return search(data)
 
+    @jax.custom_jvp
+    def solve_finely(data: Data) -> tuple[Solution, Report]:
+        solution, report = search(data)
+        return _polished(partial(step, data), partial(units, data), solution), report
+
     @shielded  # JAX may call it after jaxcal has returned
     def derivative(primals: tuple[Data], tangents: tuple[Data]) -> tuple[PyTree, PyTree]:
         (data,) = primals
-        solution, report = solve(data)
+        solution, report = solve_finely(data)
         leaves, tree = jax.tree.flatten(data)
         moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
@@ -76,7 +85,41 @@ def fixed_point(
         return (solution, report), (back(unravel(total)), zero_from_primal(report))
 
     solve.defjvp(derivative, symbolic_zeros=True)
+    solve_finely.defjvp(derivative, symbolic_zeros=True)
     return solve(data)
+
+
+class _Polish(NamedTuple):
+    best: PyTree  # the point from which the step was shortest
+    trial: PyTree  # where that step led
+    shortest: Array
+    target: Array
+    steps: Array
+
+
+def _polished(
+    step: Callable[[Solution], tuple[Solution, Details]],
+    units: Callable[[Solution, Details], Units[Solution]],
+    solution: Solution,
+) -> Solution:
+    """Go on with plain steps for as long as they shrink. Where they would lead away, the solution stays as it is."""
+    flat = ravel_pytree(solution)[0]
+
+    def improve(state: _Polish) -> _Polish:
+        moved, details = step(state.trial)
+        into_uncertainties, _ = units(state.trial, details)
+        move = into_uncertainties(jax.tree.map(jnp.subtract, moved, state.trial))
+        length = jnp.max(jnp.abs(ravel_pytree(move)[0]))
+        target = jnp.where(state.steps == 0, epsilon(flat) ** POLISHED * length, state.target)
+        closer = _Polish(state.trial, moved, length, target, state.steps + 1)
+        return choose(length < state.shortest, closer, state._replace(target=state.shortest))
+
+    def goes_on(state: _Polish) -> Array:
+        return (state.shortest > state.target) & (state.steps < MAX_POLISHES)
+
+    zero = jnp.zeros((), flat.dtype)
+    start = _Polish(solution, solution, zero + jnp.inf, zero, jnp.zeros((), jnp.int32))
+    return lax.while_loop(goes_on, improve, start).best
 
 
 def _conjugate_residuals(matvec: Callable[[Array], Array], right: Array) -> Array:

@@ -43,3 +43,19 @@ def test_at_infinite_degrees_of_freedom():
 
     value, slope = jax.jit(jax.value_and_grad(half_width))(0.3)
     assert_allclose(slope, value / 0.3, rtol=1e-10)
+
+
+@pytest.mark.thorough
+def test_a_fits_derivative_has_all_its_digits():
+    """That of Deming's slope in the variance ratio, against the complex step of its closed form."""
+    rng = np.random.default_rng(1)
+    x, y = LEVELS + 2 * rng.normal(size=10), 1 + 2 * LEVELS + 2 * rng.normal(size=10)
+    (sxx, sxy), (_, syy) = np.cov(x, y)
+
+    def claimed(ratio):
+        gap = syy - (ratio + 1e-30j) * sxx
+        return ((gap + np.sqrt(gap**2 + 4 * (ratio + 1e-30j) * sxy**2)) / (2 * sxy)).imag / 1e-30
+
+    check = jc.check_derivative(lambda ratio: jc.fit(x, y, variance_ratio=ratio).params[1], claimed, 1.087, nearby=8)
+    assert check.ok
+    assert_allclose(check.autodiff, claimed(1.087), rtol=1e-12)

@@ -161,3 +161,9 @@ def test_python_branches_and_loops_without_a_reverse_mode():
 def test_refusals(arguments, options, words):
     with pytest.raises(jc.InputError, match=words):
         jc.check_derivative(*arguments, **options)
+
+
+@pytest.mark.parametrize("at", [0.3, np.array([0.3, 0.5])])
+def test_no_layout_is_blamed_where_all_are_alike(at):
+    check = jc.check_derivative(lambda x: jnp.sum(jnp.sin(x)), lambda x: (1 + 5e-8) * np.cos(x), at)
+    assert not check.ok and check.slip != "layout" and "layout" not in str(check)
