@@ -21,6 +21,10 @@ _STEPS = frozenset(["floor", "ceil", "round", "sign"])
 # Of a smooth value, these hold or fail but for a set of no probability, so no small change moves them.
 _CONSTANT = frozenset(["eq", "ne", "is_finite"])
 _MOVES = frozenset("broadcast_in_dim concatenate copy reshape rev slice squeeze stack transpose".split())  # noqa: SIM905
+_JOINS = frozenset(["and", "or", "reduce_and", "reduce_or"])
+
+# It multiplies each margin by a positive factor. Where it gives no finite number, the truth value counts as sure.
+Rescaling = Callable[[Array], Array]
 
 
 class Margins(NamedTuple):
@@ -92,30 +96,27 @@ def _jumps(result: _Node) -> Iterator[Array]:
             waiting += [(each, True) for each in node.inputs]
 
 
-def _margin(node: _Node, jumps: list[Array]) -> Array:
-    """It is infinite where no smooth value decides the truth value. What else may change it is added to ``jumps``."""
+def _margin(node: _Node, jumps: list[Array], comparable: Rescaling, joined: bool = False) -> Array:
+    """It is infinite where no smooth value decides the truth value. What else may change it is added to ``jumps``.
+
+    A comparison that is ``joined`` with others may have another unit than they have, so it is made ``comparable``.
+    """
     name, equation = node.name, node.equation
     sure = jnp.where(node.value, jnp.inf, -jnp.inf)
     if name in _COMPARISONS and _is_real(node.inputs[0].value):
         jumps += [value for each in node.inputs for value in _jumps(each)]
         difference = _COMPARISONS[name] * (node.inputs[0].value - node.inputs[1].value)
+        difference = comparable(difference) if joined else difference
         return jnp.where(jnp.isfinite(difference), difference, sure)
-    logical = name in _MOVES or name in (
-        "and",
-        "or",
-        "not",
-        "reduce_and",
-        "reduce_or",
-        "select_n",
-        "convert_element_type",
-    )
+    logical = name in _MOVES | _JOINS | {"not", "select_n", "convert_element_type"}
     if equation is None or not logical or any(jax.typeof(each.value).dtype != bool for each in node.inputs):
         jumps += _jumps(node)
         return sure
     if name == "select_n":
         jumps += _jumps(node.inputs[0])
-        return _bind(equation, [node.inputs[0].value, *(_margin(each, jumps) for each in node.inputs[1:])])
-    margins = [_margin(each, jumps) for each in node.inputs]
+        branches = [_margin(each, jumps, comparable, joined=True) for each in node.inputs[1:]]
+        return _bind(equation, [node.inputs[0].value, *branches])
+    margins = [_margin(each, jumps, comparable, joined or name in _JOINS) for each in node.inputs]
     if name in _MOVES:
         return _bind(equation, margins)
     if name in ("and", "or"):
@@ -125,7 +126,9 @@ def _margin(node: _Node, jumps: list[Array]) -> Array:
     return -margins[0] if name == "not" else margins[0]
 
 
-def with_margins(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, list[Margins]]:
+def with_margins(
+    function: Callable[..., PyTree], *arguments: PyTree, comparable: Rescaling = lambda margin: margin
+) -> tuple[PyTree, list[Margins]]:
     """The function's result, and the margins of each of its arrays. A truth value given as 0 or 1 has one too."""
     closed, shapes = jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*arguments)
     results, found = _graph(closed, [_Node(leaf, _is_real(leaf)) for leaf in jax.tree.leaves(arguments)]), []
@@ -134,6 +137,6 @@ def with_margins(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[P
             node = node.inputs[0]
         is_truth = jax.typeof(node.value).dtype == bool
         jumps = [] if is_truth else list(_jumps(node))
-        margin = _margin(node, jumps) if is_truth else None
+        margin = _margin(node, jumps, comparable) if is_truth else None
         found.append(Margins(margin, sum(map(jnp.sum, jumps), jnp.zeros(()))))
     return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.asarray(node.value) for node in results]), found

@@ -19,6 +19,7 @@ from jaxcal.base.types import PyTree
 from jaxcal.core.numerics import safe_divide
 from jaxcal.runtime.margins import Margins, with_margins
 from jaxcal.simulation.jobs import Job, Statistic
+from jaxcal.simulation.runner import RUNS
 from jaxcal.simulation.tally import Block
 
 # If r runs have the rarer outcome, the window reaches REACH r^(4/5) ranks to each side. That balances bias and noise.
@@ -30,13 +31,30 @@ JUMPS = (
 SECOND = "the statistic is a rate, which has only a first derivative. For a second, take differences of first ones"
 
 
+def _over_its_scatter(margin: Array) -> Array:
+    """A margin in units of its mean deviation between the runs of a block. One that never varies is not finite.
+
+    The least of two margins would otherwise always be the one with the smaller unit, and hide the other's crossings.
+    """
+    if lax.axis_size(RUNS) == 1:
+        return margin
+    known = jnp.isfinite(margin)
+
+    def mean(values: Array) -> Array:
+        return lax.psum(jnp.where(known, values, 0), RUNS) / lax.psum(known.astype(margin.dtype), RUNS)
+
+    frozen = lax.stop_gradient(margin)
+    scatter = mean(jnp.abs(frozen - mean(frozen)))
+    return jnp.where(scatter > 0, safe_divide(margin, jnp.nan_to_num(scatter)), jnp.nan)
+
+
 @pytree
 @dataclass(frozen=True)
 class _Margined:
     statistic: Statistic
 
     def __call__(self, *arguments: PyTree) -> tuple[PyTree, list[Margins]]:
-        return with_margins(self.statistic, *arguments)
+        return with_margins(self.statistic, *arguments, comparable=_over_its_scatter)
 
 
 @pytree

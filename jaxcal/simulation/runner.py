@@ -29,6 +29,7 @@ from jaxcal.simulation.checkpoints import digest
 BLOCK = 1024  # runs drawn at a time
 BLOCK_NUMBERS = 2**19  # unless their numbers would be more than this
 CALL_BLOCKS = 32  # blocks for each CPU device in one call
+RUNS = "runs"  # the name of the axis of a block's runs, where ``vmap`` runs them
 
 
 class Job(Protocol):
@@ -117,7 +118,10 @@ def _run_block(plan: Plan, job: Job, shared: PyTree, key: Array, work: Work, fir
         noise = (draw if in_step else jax.custom_batching.sequential_vmap(draw))(job, shared, key, work)
     noise, runs = jax.tree.map(lambda a: a[..., :first], noise), first or plan.block
     run = functools.partial(job.run, shared)
-    batched = jax.vmap(run, -1, -1) if plan.style is None else functools.partial(lanes_last, run, style=plan.style)
+    if plan.style is None:
+        batched = jax.vmap(run, -1, -1, axis_name=RUNS)
+    else:
+        batched = functools.partial(lanes_last, run, style=plan.style)
     if plan.cpu:
         chunks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, plan.chunk), -2, 0), noise)
         results = lax.map(batched, chunks)
