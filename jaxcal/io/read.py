@@ -14,6 +14,7 @@ from jaxcal.base.results import GivesCopies
 from jaxcal.calibration.data.readings import Readings, shown_closed_up, with_origin
 from jaxcal.io.tables.body import Body, Gap
 from jaxcal.io.tables.covariance import find_matrix, read_matrix
+from jaxcal.io.tables.each import columns_of, names_of, narrow_tables
 from jaxcal.io.tables.finding import find_body
 from jaxcal.io.tables.grid import Grid, option, quote, row_numbers
 from jaxcal.io.tables.headers import Header, Selection, numbered, select
@@ -22,7 +23,7 @@ from jaxcal.io.tables.long import read_long
 from jaxcal.io.tables.objects import Objects, distinct, find_objects, refuse_misspelt, rows_by_text
 from jaxcal.io.tables.source import Document, Source
 from jaxcal.io.tables.uncertainty import Choice
-from jaxcal.io.tables.wide import read_wide, value_columns
+from jaxcal.io.tables.wide import read_wide
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,19 +221,33 @@ def read_groups(
     headers = [] if by is None else body.select("by", by)
     entries = [_entries(body, "by", header) for header in headers]
     rows = rows_by_text(zip(*entries, strict=True)) if entries else {(): list(range(len(body.rows)))}
-    requests: dict[tuple[str, ...], Request] = {(): request}
-    if each is not None:
-        columns = [header for header in value_columns(body, each, request.values[each])[1] if header in body.free()]
-        body.consulted |= {header.column for header in columns}
-        requests = {(h.text,): replace(request, values=request.values | {each: h.column + 1}) for h in columns}
+    parts = {(): (body, request)} if each is None else _each_column(body, request, each, further)
     tables: dict[tuple[str, ...], list[Table] | InputError] = {}
-    for (name, own), (column, asked) in itertools.product(rows.items(), requests.items()):
+    for (name, own), (column, (part, asked)) in itertools.product(rows.items(), parts.items()):
         try:
             read = partial(_tables, document, request=asked, further=further, given={})
-            tables[name + column] = _past_gaps(body.of_rows(own), keywords, read)
+            tables[name + column] = _past_gaps(part.of_rows(own), keywords, read)
         except InputError as error:
             tables[name + column] = error
     return [header.name for header in headers] + ["column"] * (each is not None), tables
+
+
+def _each_column(
+    body: Body, request: Request, side: str, further: Sequence[Selection]
+) -> dict[tuple[str, ...], tuple[Body, Request]]:
+    """For each column of one side, by its name: the part of the table that it needs, and how to read that."""
+    other = "y" if side == "x" else "x"
+    named = list(
+        filter(None, [request.values[other] or other, *request.u.values(), request.corr_xy, request.label, *further])
+    )
+    columns = columns_of(body, side, request.values[side], named)
+    narrow = narrow_tables(body, columns, named)
+    places, parts = {header.column for header in columns}, {}
+    for name, header, headers in zip(names_of(columns), columns, narrow, strict=True):
+        part = body.of_columns(headers)
+        part.consulted |= {each.column for each in headers if each.column in places}
+        parts[(name,)] = part, replace(request, values=request.values | {side: header.column + 1})
+    return parts  # type: ignore[return-value]
 
 
 def _as_readings(body: Body, name: str, side: SideColumns, cov: np.ndarray | None, request: Request) -> Readings:

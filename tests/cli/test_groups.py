@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxcal.io import read as reading
+
 RNG = np.random.default_rng(2)
 HEADER = "analyte,x,u(x),y,u(y)"
 
@@ -56,3 +58,32 @@ def test_each_group_gets_its_own_detection_limits_and_a_flat_one_none(run):
     found = [lead[name] for name in ("critical value", "detection limit", "quantification limit")]
     assert_allclose(found, [alone[name] for name in ("critical", "detection", "quantification")], rtol=1e-7)
     assert cadmium["detection limit"] is None
+
+
+def test_each_loses_no_column(run):
+    """Two have one header, N is no count here, and a column of uncertainties stays with its own."""
+    x = np.arange(1.0, 7)
+    signals = x[:, None] * [1, 2, 3, 4] + 0.05 * np.random.default_rng(1).normal(size=(6, 4))
+    np.savetxt(
+        "t.csv", np.column_stack([x, signals, 0.1 * x]), delimiter=",", header="Conc,Fe,Fe,N,Zn,u(Zn)", comments=""
+    )
+    groups = run("fit t.csv --x Conc --y 2:6 --each y --json").json()["groups"]
+    assert [group["group"] for group in groups] == ["Fe (column 2)", "Fe (column 3)", "N", "Zn"]
+    weights = [None, None, None, 1 / x]
+    expected = [np.polyfit(x, y, 1, w=own)[0] for y, own in zip(signals.T, weights, strict=True)]
+    assert [group["b"] for group in groups] == pytest.approx(expected)
+
+
+def test_each_reads_a_column_without_looking_at_the_others(run, monkeypatch):
+    names = [f"line {k}a" for k in range(40)]
+    table = np.column_stack([np.arange(5.0), np.random.default_rng(0).uniform(1, 2, (5, 80))])
+    np.savetxt(
+        "t.csv", table, delimiter=",", header=",".join(["Conc", *names, *map("u({})".format, names)]), comments=""
+    )
+    widths, read_wide = [], reading.read_wide
+    monkeypatch.setattr(
+        reading, "read_wide", lambda body, asked: widths.append(len(body.headers)) or read_wide(body, asked)
+    )
+    tables = reading.read_groups("t.csv", None, "y", [], x="Conc", y="2:81")[1]
+    assert widths == [3] * 40
+    assert np.array_equal(tables["line 7a",][0].y.u, table[:, 48])

@@ -251,6 +251,12 @@ class Body:
         part.used, part.consulted, part._whole = set(self.used), set(self.consulted), self._whole or self
         return part
 
+    def of_columns(self, headers: list[Header]) -> "Body":
+        """Some of its columns, likewise."""
+        part = self.of_rows(np.arange(len(self.rows)))
+        part.headers = headers
+        return part
+
     def claim(self, headers: Sequence[Header]) -> None:
         for header in headers:
             if header.column in self.used:
