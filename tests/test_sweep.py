@@ -59,6 +59,7 @@ QUESTIONS = {
     "agreement": lambda fit: fit.agreement(),
     "linearised": lambda fit: [(model := fit.linearised()).phi(model.theta), model.z(model.theta)],
     "chi2_at": lambda fit: fit.chi2_at(fit.params),
+    "refit": lambda fit: fit.refit(wald=True).params,
     "diagnostics": lambda fit: fit.diagnostics(),
     "influence": lambda fit: fit.influence(),
     "budget": lambda fit: (fit.budget(-1), fit.budget(x=at(fit))),

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import is_traced
 
 MAX_ROWS = 40
+# Rounded parameters may move their curve by this share of its standard uncertainty. A float has at most these digits.
+MOST_MISS, MOST_DIGITS = 0.1, 17
 
 
 def last_place(u: float, digits: int = 2) -> int:
@@ -36,9 +38,63 @@ def rounded(value: float, u: float, digits: int = 2, scientific: bool | None = N
     return f"{value:.{max(exponent - place, 0)}e}" if abs(value) >= u / 2 else f"{value:.{digits - 1}e}"
 
 
+def estimate_text(value: float, u: float, digits: int, further: int, scientific: bool | None = None) -> str:
+    """As ``rounded``, with ``further`` digits. A value that has no uncertainty then gets all of its own."""
+    if further and not u > 0:
+        return repr(float(value))
+    return rounded(value, u, digits + further, scientific)
+
+
+class Digits(NamedTuple):
+    further: int = 0  # than the uncertainties of the parameters call for
+    enough: bool = True
+
+
+def digits_for(values: Numbers, u: Numbers, digits: int, miss: Callable[[np.ndarray], float]) -> Digits:
+    """How many further digits parameters need to give their curve, since correlated ones can miss it when rounded.
+
+    ``miss`` takes rounded values. It says by how many of its standard uncertainties their curve is off.
+    """
+    values, u = np.asarray(values), np.asarray(u)
+    if not (np.isfinite(values).all() and np.isfinite(u).all() and u.any()):
+        return Digits()
+    for further in range(MOST_DIGITS):
+        shown = np.array([float(estimate_text(*each, digits, further)) for each in zip(values, u, strict=True)])
+        if miss(shown) <= MOST_MISS:
+            return Digits(further)
+    return Digits(MOST_DIGITS, enough=False)
+
+
+def most_miss(values: Numbers, loadings: Numbers, shown: np.ndarray) -> float:
+    """The most that ``shown`` in place of the ``values`` moves any function of them, in its standard uncertainties.
+
+    ``loadings`` (p, r) give the values' errors as multiples of independent unit errors.
+    """
+    values, loadings = np.asarray(values), np.asarray(loadings)
+    sizes = np.linalg.norm(loadings, axis=1)
+    if np.any((shown != values) & (sizes == 0)):
+        return math.inf
+    free = sizes > 0
+    root = np.linalg.qr(loadings[free].T / sizes[free]).R.T
+    # The values are themselves rounded, to their last binary digit.
+    errors = np.column_stack([shown - values, np.diag(np.spacing(values))])[free] / sizes[free, None]
+    try:
+        return float(np.linalg.norm(np.linalg.solve(root, errors), axis=0).max())
+    except np.linalg.LinAlgError:
+        return math.inf
+
+
 def level_text(level: float, u: float) -> str:
     """A level at which a result with the uncertainty ``u`` is given: six digits, or more if ``u`` resolves them."""
-    return f"{float(rounded(level, min(1e-3 * abs(level), u), 3)):.10g}"
+    return f"{float(rounded(level, min(1e-3 * abs(level), u), 3)):.15g}"
+
+
+def among(value: Numbers | float, width: float, digits: int = 6) -> str:
+    """With ``digits`` significant digits, or more if those would not place it to a hundredth of ``width``."""
+    value = float(value)
+    if math.isfinite(value) and 0 < width < abs(value):
+        digits = min(max(digits, math.ceil(math.log10(abs(value) / width)) + 3), 15)
+    return f"{value:.{digits}g}"
 
 
 def needs_exponents(u: Values, digits: int = 2) -> bool:
@@ -91,17 +147,30 @@ def chance(pvalue: Numbers | float) -> str:
 
 
 def interval_cells(
-    value: float, u: float, lower: float, upper: float, dof: float, *, digits: int = 2, scientific: bool | None = None
+    value: float,
+    u: float,
+    lower: float,
+    upper: float,
+    dof: float,
+    *,
+    digits: int = 2,
+    further: int = 0,
+    scientific: bool | None = None,
 ) -> list[str]:
-    return [rounded(number, u, digits, scientific) for number in (value, u, lower, upper)] + [degrees(dof)]
+    """The value alone gets the ``further`` digits."""
+    others = [rounded(number, u, digits, scientific) for number in (u, lower, upper)]
+    return [estimate_text(value, u, digits, further, scientific), *others, degrees(dof)]
 
 
-def interval_table(interval: object, labels: Sequence[str], notes: np.ndarray | Sequence[str]) -> str:
+def interval_table(interval: object, labels: Sequence[str], notes: np.ndarray | Sequence[str], further: int = 0) -> str:
     """``notes`` has one entry for each value."""
     columns = [np.ravel(getattr(interval, name)) for name in ("value", "u", "lower", "upper", "dof")]
     remarks, count = np.ravel(notes).astype(str), len(columns[0])
     labels = labels if len(labels) == count else [""] * count
-    rows = [[labels[k], *interval_cells(*(c[k] for c in columns)), remarks[k]] for k in range(min(count, MAX_ROWS))]
+    rows = [
+        [labels[k], *interval_cells(*(column[k] for column in columns), further=further), remarks[k]]
+        for k in range(min(count, MAX_ROWS))
+    ]
     more = f"\n... and {count - MAX_ROWS} more" if count > MAX_ROWS else ""
     return table(["", "value", "u", "lower", "upper", "dof", ""], rows, text=(0, 6)) + more
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
-from jaxcal.base.labelled import warn_of_order
+from jaxcal.base.labelled import Labels, labels_of, warn_of_order
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.data.anova import require_pairs
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
@@ -22,6 +22,7 @@ from jaxcal.calibration.estimation.requirements import objections
 from jaxcal.calibration.estimation.setup import Roles, Setup, default_levels
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.models.builtin import Plane, line
+from jaxcal.calibration.models.functions import Function as TracedFunction
 from jaxcal.calibration.models.functions import trace
 from jaxcal.calibration.parameters import as_bounds, as_params, by_index, require_positive
 
@@ -64,6 +65,27 @@ def setup_of_curve(x: Predictors, y: Given, model: Function, **options: Unpack[F
     if setup.options.paired:
         require_pairs(setup.x.values, setup.y.values, any(side.stated.by_run for side in setup.sides))
     return setup
+
+
+def setup_of_constraint(
+    constraint: Function, variables: Sequence[Given], cov: Values | None, **options: Unpack[FitOptions]
+) -> Setup:
+    """From the arguments of ``fit_implicit``."""
+    if not isinstance(variables, list | tuple) or not variables:
+        raise InputError("variables must be a list with one Readings for each variable")
+    named = {f"variables[{k}]": values for k, values in enumerate(variables)}
+    warn_of_order(named | {"sandwich": options.get("sandwich")})
+    sides = tuple(as_side(name, values) for name, values in named.items())
+    if not isinstance(constraint, TracedFunction) or constraint.predictors:  # else it is that of an earlier fit
+        constraint = trace(constraint, options.get("start"), "start", variables=len(sides))
+    return make_setup(sides, constraint, Roles.alike(len(sides)), cov, **options)
+
+
+def labels_of_curve(x: Predictors, y: Given) -> Labels:
+    """The objects' labels, and the names of the predictors."""
+    *predictors, _ = each = [labels_of(side) for side in (*predictors_in(x), y)]
+    names = [None if columns is None else columns[0] for _, columns in predictors]
+    return Labels(next((rows for rows, _ in each if rows is not None), None), names)
 
 
 def _as_groups(labels: Any, rows: int) -> np.ndarray:

@@ -3,50 +3,27 @@
 from collections.abc import Sequence
 from typing import cast
 
-from jaxcal.base import validate
-from jaxcal.base.errors import FitError, InputError, Status, warn
-from jaxcal.base.host import inside_transform, shielded
-from jaxcal.base.labelled import Labels, labels_of, warn_of_order
+from jaxcal.base.host import shielded
+from jaxcal.base.labelled import Labels
 from jaxcal.base.types import Parameters, Values
 from jaxcal.calibration.arguments import (
     Function,
     Given,
     Predictors,
-    check_values,
-    make_setup,
-    mark_refused,
-    predictors_in,
+    labels_of_curve,
+    setup_of_constraint,
     setup_of_curve,
 )
-from jaxcal.calibration.data.readings import as_side
-from jaxcal.calibration.diagnostics.cautions import warnings_of
-from jaxcal.calibration.diagnostics.failures import explain, let_jax_find_the_nan
 from jaxcal.calibration.estimation.options import FIT_OPTIONS, FitOptions, Limits, Sandwiching
-from jaxcal.calibration.estimation.setup import Roles, Setup
-from jaxcal.calibration.estimation.solved import solve
-from jaxcal.calibration.inference.padding import solve_padded
+from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.models import line
-from jaxcal.calibration.models.functions import trace
 from jaxcal.calibration.result import Fit
-
-
-def labels_of_curve(x: Predictors, y: Given) -> Labels:
-    """The objects' labels, and the names of the predictors."""
-    *predictors, _ = each = [labels_of(side) for side in (*predictors_in(x), y)]
-    names = [None if columns is None else columns[0] for _, columns in predictors]
-    return Labels(next((rows for rows, _ in each if rows is not None), None), names)
+from jaxcal.calibration.solving import solve_or_raise
 
 
 def finish(setup: Setup, labels: Labels | None = None) -> Fit:
-    if inside_transform():
-        return Fit(solve(mark_refused(setup) if validate.is_traced(setup) else check_values(setup)))
-    solved = solve_padded(check_values(setup))
-    if status := solved.solution.status.item():
-        let_jax_find_the_nan(solved.setup)
-        raise FitError(explain(solved.setup, Status(status)))
-    for text in warnings_of(solved, labels or Labels(), grave_only=True):
-        warn(text)
-    return Fit(solved, labels or Labels())
+    labels = labels or Labels()
+    return Fit(solve_or_raise(setup, labels), labels)
 
 
 @shielded
@@ -148,10 +125,4 @@ def fit_implicit(
         A ``Fit``, which has no band, predictions or inverse.
     """
     options = cast(FitOptions, {name: value for name, value in locals().items() if name in FIT_OPTIONS})
-    if not isinstance(variables, list | tuple) or not variables:
-        raise InputError("variables must be a list with one Readings for each variable")
-    named = {f"variables[{k}]": values for k, values in enumerate(variables)}
-    warn_of_order(named | {"sandwich": sandwich})
-    sides = tuple(as_side(name, values) for name, values in named.items())
-    model = trace(constraint, start, "start", variables=len(sides))
-    return finish(make_setup(sides, model, Roles.alike(len(sides)), cov, **options))
+    return finish(setup_of_constraint(constraint, variables, cov, **options))

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.formatting import Listing, as_text, chance, rounded
+from jaxcal.base.formatting import Listing, as_text, chance, digits_for, estimate_text, rounded
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import warn_of_order
 from jaxcal.base.results import result
@@ -44,10 +44,24 @@ class PassingBablok(Interval):
     def _text(self) -> str:
         return as_text(self) if self.value.ndim == 1 else f"PassingBablok({self.value.size // 2} lines)"
 
+    def _further_digits(self, digits: int) -> int:
+        """The method gives no uncertainty of the line. That of least squares with the same u(b) stands in."""
+        (a, b), x = np.asarray(self.value), np.asarray(self._points[0])
+        u_line = np.asarray(self.u)[1] * np.hypot(x.std(), x - x.mean())
+
+        def miss(shown: np.ndarray) -> float:
+            return np.max(np.abs(shown[0] - a + (shown[1] - b) * x) / u_line)
+
+        return digits_for(self.value, self.u, digits, miss).further if u_line.all() else 0
+
     def _listings(self) -> list[Listing]:
         found, (x, y) = jax.device_get((self, self._points))
         columns = zip(self._labels, found.value, found.u, found.lower, found.upper, strict=True)
-        rows = [[name, *(rounded(each, u, 3) for each in (value, low, high))] for name, value, u, low, high in columns]
+        further = self._further_digits(3)
+        rows = [
+            [name, estimate_text(value, u, 3, further), rounded(low, u, 3), rounded(high, u, 3)]
+            for name, value, u, low, high in columns
+        ]
         caption = f"y = a + b x, from the medians of {len(x)} objects' means. Stated uncertainties are not used."
         if (pvalue := _linearity(x, y, *found.value)) < 0.05:
             caption += f" Warning: the points bend (cusum test, {chance(pvalue)}), so no line describes them."

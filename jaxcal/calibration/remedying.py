@@ -5,34 +5,26 @@ from typing import Any
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.host import inside_transform
-from jaxcal.calibration.arguments import check_values, make_setup
-from jaxcal.calibration.data.anova import require_pairs
-from jaxcal.calibration.data.readings import as_side, to_readings
+from jaxcal.calibration.arguments import check_values
+from jaxcal.calibration.data.readings import to_readings
 from jaxcal.calibration.diagnostics.cautions import each_caution
 from jaxcal.calibration.diagnostics.remedies import Remedy
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.padding import on_host, solve_padded
+from jaxcal.calibration.refitting import changed_setup
 
 
 def _applied(remedy: Remedy, setup: Setup) -> Setup:
     """It is checked as ``fit`` would check it."""
     change: dict[str, Any] = {remedy.keyword: remedy.value}
-    sides = tuple(
-        as_side("values", to_readings(side).replace(**change)) if k in remedy.variables else side
-        for k, side in enumerate(setup.sides)
-    )
-    keywords: dict[str, Any] = setup.keywords() | {
-        "start": setup.start,
-        "corr_xy": setup.corr_xy,
-        "cov_xy": setup.cov_xy,
-    }
-    keywords |= {} if remedy.variables else change
-    keywords |= {remedy.beside.keyword: remedy.beside.value} if remedy.beside else {}
-    changed = make_setup(sides, setup.model, setup.roles, setup.cov, **keywords)
-    if changed.options.paired:
-        require_pairs(changed.x.values, changed.y.values, any(side.stated.by_run for side in sides))
-    return check_values(changed)
+    if remedy.variables:
+        readings = [to_readings(side) for side in setup.sides]
+        readings = [each.replace(**change) if k in remedy.variables else each for k, each in enumerate(readings)]
+        change = {"x": readings[:-1], "y": readings[-1]} if setup.is_curve else {"variables": readings}
+    if remedy.beside:
+        change[remedy.beside.keyword] = remedy.beside.value
+    return check_values(changed_setup(setup, change))
 
 
 def _is_needless(remedy: Remedy, setup: Setup) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import jax
@@ -23,7 +23,6 @@ from jaxcal.calibration.diagnostics.residuals import Diagnostics, Influence
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import (
-    at_point,
     budgets,
     detection,
     differences,
@@ -35,10 +34,11 @@ from jaxcal.calibration.inference import (
 )
 from jaxcal.calibration.inference.agreement import Agreement, agreement
 from jaxcal.calibration.inference.budgets import Budget
+from jaxcal.calibration.inference.chi_square import chi2_at
 from jaxcal.calibration.inference.detection import DetectionLimits
-from jaxcal.calibration.inference.intervals import Found, Interval, Test
+from jaxcal.calibration.inference.intervals import Interval, Test, with_provenance
 from jaxcal.calibration.inference.inversion import Inverse
-from jaxcal.calibration.inference.linearised import Linearised, chi2_at, linearised
+from jaxcal.calibration.inference.linearised import Linearised, linearised
 from jaxcal.calibration.inference.questions import (
     NewValues,
     hypothesis,
@@ -50,7 +50,10 @@ from jaxcal.calibration.inference.questions import (
 )
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.parameters import as_params, parameter_index
+from jaxcal.calibration.refitting import changed_labels, changed_setup
 from jaxcal.calibration.remedying import remedied
+from jaxcal.calibration.solving import solve_or_raise
+from jaxcal.runtime.lapack import map_safely
 from jaxcal.runtime.packing import to_device
 
 Method = TypeVar("Method", bound=Callable[..., object])
@@ -65,7 +68,7 @@ def _for_each_of_a_batch(method: Method) -> Method:
     def call(fit: "Fit", *arguments: object, **keywords: object) -> object:
         if not np.ndim(fit._solved.solution.status):
             return method(fit, *arguments, **keywords)
-        return intervals.apart(jax.vmap(lambda one: call(one, *arguments, **keywords))(fit))
+        return intervals.apart(map_safely(lambda one: call(one, *arguments, **keywords), fit))
 
     return cast(Method, call)
 
@@ -165,7 +168,10 @@ class Fit(GivesCopies):
 
     @property
     def options(self) -> dict[str, Any]:
-        """The keywords with which ``fit``, ``coverage`` or ``study`` repeat this analysis, where not the default."""
+        """The keywords that chose this analysis, where not the default, for ``coverage`` or ``study``.
+
+        The model, the start and the correlations are not among them. To repeat the whole fit, use ``refit``.
+        """
         return self._solved.setup.keywords()
 
     @property
@@ -210,17 +216,19 @@ class Fit(GivesCopies):
             other = solved_of(params)
             differences.require_alike(solved.setup, other.setup)
             self._warn_of_predictors(other=Labels(None, params._labels.columns))
-            rows = np.eye(len(self.names))[list(solved.setup.free)] if contrast is None else contrast
-            rows = validate.as_finite("contrast", in_order_of(self.names, rows))
-            _, rows = hypothesis(solved, np.zeros(rows.shape[:-1]), rows)
-            return padding.of_parameters(differences.test, solved, padding.padded(other), rows)
+            differences.require_uncertainty(solved, other)
+            rows = None
+            if contrast is not None:
+                rows = validate.as_finite("contrast", in_order_of(self.names, contrast))
+                _, rows = hypothesis(solved, np.zeros(rows.shape[:-1]), rows)
+            found = padding.of_parameters(differences.test, solved, padding.padded(other), rows)
+            return intervals.require_resolved(found, solved, other)
         if contrast is None:
             return padding.of_parameters(
                 intervals.test, solved, in_precision(solved, as_params("params", params, self.model)), None
             )
-        return padding.of_parameters(
-            intervals.test, solved, *hypothesis(solved, params, in_order_of(self.names, contrast))
-        )
+        values, rows = hypothesis(solved, params, in_order_of(self.names, contrast))
+        return intervals.require_resolved(padding.of_parameters(intervals.test, solved, values, rows), solved)
 
     @_for_each_of_a_batch
     def confint(self, level: Values = 0.95, method: str = "linearised") -> Interval:
@@ -235,7 +243,8 @@ class Fit(GivesCopies):
             An ``Interval`` of shape (p,); by profile, a ``ConfidenceSet``.
         """
         solved, function = solved_of(self), INTERVALS[validate.as_choice("method", method, tuple(INTERVALS))]
-        return self._carried(padding.of_parameters(function, solved, probability(solved, "level", level)))
+        level = probability(solved, "level", level)
+        return with_provenance(padding.of_parameters(function, solved, level), solved, level)
 
     @_for_each_of_a_batch
     def band(self, x: Values, level: Values = 0.95, simultaneous: bool = True) -> Interval:
@@ -253,7 +262,8 @@ class Fit(GivesCopies):
         solved = solved_of(self)
         new = self._new("band", x, None, 1)
         band = functools.partial(intervals.band, bool(simultaneous))
-        return self._carried(padding.at_values(band, solved, new, probability(solved, "level", level)))
+        level = probability(solved, "level", level)
+        return with_provenance(padding.at_values(band, solved, new, level), solved, level, not simultaneous)
 
     @_for_each_of_a_batch
     def difference(self, other: "Fit", x: Values, level: Values = 0.95) -> Interval:
@@ -303,7 +313,8 @@ class Fit(GivesCopies):
         """
         solved = solved_of(self)
         new = self._new("predict", x, u, replicates)
-        return self._carried(padding.at_values(predictions.predict, solved, new, probability(solved, "level", level)))
+        level = probability(solved, "level", level)
+        return with_provenance(padding.at_values(predictions.predict, solved, new, level), solved, level)
 
     @_for_each_of_a_batch
     def predict_multiple(
@@ -337,7 +348,7 @@ class Fit(GivesCopies):
         new = self._new("predict_multiple", x, u, replicates)
         levels = probability(solved, "alpha", alpha), probability(solved, "gamma", gamma)
         predict = functools.partial(predictions.predict_multiple, validate.as_flag("tolerance", tolerance))
-        return self._carried(padding.at_values(predict, solved, new, *levels))
+        return with_provenance(padding.at_values(predict, solved, new, *levels), solved, levels[0], pointwise=False)
 
     @u_is_not_the_level
     @_for_each_of_a_batch
@@ -367,7 +378,8 @@ class Fit(GivesCopies):
         solved = solved_of(self)
         sought, new = new_responses(solved, "inverse", y, u, replicates, given, u_given)
         invert = functools.partial(inversion.inverse, sought)
-        return self._carried(padding.at_values(invert, solved, new, probability(solved, "level", level)))
+        level = probability(solved, "level", level)
+        return with_provenance(padding.at_values(invert, solved, new, level), solved, level)
 
     @_for_each_of_a_batch
     def detection_limits(
@@ -416,9 +428,11 @@ class Fit(GivesCopies):
 
     @_for_each_of_a_batch
     def chi2_at(self, params: Parameters) -> Array:
-        """Chi-square at any ``params``, (p,) or a dict, with the true values refitted and the variances as estimated.
+        """Chi-square at any ``params``, (p,) or a dict, with each object at its nearest point on that curve.
 
-        It equals ``chi2`` at the estimates. It can be differentiated, so a sampler or an optimiser can use it.
+        The variances are as estimated, so exp(-chi2_at / 2) is a likelihood that a sampler or a profile can use. It can
+        be differentiated. At the estimates it is ``chi2``; or the degrees of freedom, if the residuals gave the
+        scale.
         """
         solved = solved_of(self)
         return padding.of_parameters(chi2_at, solved, in_precision(solved, as_params("params", params, self.model)))
@@ -476,11 +490,31 @@ class Fit(GivesCopies):
         with jax.core.eval_context():  # a traced function may close over a concrete fit
             return warnings_of(solved_of(self), self._labels)
 
+    @_for_each_of_a_batch
+    def refit(self, **changes: Any) -> "Fit":
+        """The same fit again, with its readings, model, start, correlations and options, but for some ``changes``.
+
+        Args:
+            **changes: any arguments of ``fit``, such as ``y``, ``model`` or ``excess``; for an implicit fit, those of
+                ``fit_implicit``. To drop an option, give its default, as in ``fixed=None``.
+
+        Returns:
+            A ``Fit``.
+
+        Example:
+            >>> fit = jc.fit([1, 2, 3, 4], jc.Readings([2.1, 3.9, 6.0, 8.1], u=0.1), fixed={"a": 0})
+            >>> again = fit.refit(y=jc.Readings([3.1, 5.9, 9.0, 12.1], u=0.1))
+            >>> print(f"a = {again.params[0]:.2f}, b = {again.params[1]:.2f}")
+            a = 0.00, b = 3.01
+        """
+        setup, labels = changed_setup(solved_of(self).setup, changes), changed_labels(self._labels, changes)
+        return Fit(solve_or_raise(setup, labels), labels, () if changes else self._remedies)
+
     def remedied(self) -> "Fit":
         """The fit with the remedies that its warnings name, applied one by one while an option can mend any.
 
         It never drops a reading or changes the curve, so the warnings of a wild object or a bend stay. Its
-        ``remedies`` say what was chosen and why, and its ``readings`` and ``options`` repeat it.
+        ``remedies`` say what was chosen and why, and ``refit`` repeats it.
 
         Example:
             >>> fit = jc.fit([1, 2, 3, 4, 5, 6], jc.Readings([2.1, 3.8, 6.2, 7.9, 9.8, 12.2], u=0.1))
@@ -489,10 +523,6 @@ class Fit(GivesCopies):
         """
         solved, remedies = remedied(solved_of(self))
         return Fit(solved, self._labels, self._remedies + remedies)
-
-    def _carried(self, found: Found) -> Found:
-        """With what ``Interval.apply`` needs to know of this fit."""
-        return replace(found, _fewest_dof=at_point.fewest_dof(self._solved))
 
     def _new(self, method: str, x: Values, u: Values | None, replicates: Values) -> NewValues:
         if isinstance(x, Interval):

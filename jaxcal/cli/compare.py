@@ -53,7 +53,7 @@ def run(arguments: Namespace) -> None:
         verdict = f"{differ}: {law}, {formatting.chance(test.pvalue)}."
     columns = output.fields(found, "value", "u", "lower", "upper", "dof")
     rows = [
-        ["; ".join(f"{each:.10g}" for each in point), *formatting.interval_cells(*figures), note]
+        ["; ".join(f"{each:.15g}" for each in point), *formatting.interval_cells(*figures), note]
         for point, note, *figures in zip(points, notes_of(found), *map(np.asarray, columns.values()), strict=True)
     ]
     predictors = "; ".join(map(names.heading, solved_of(new).setup.labels[:-1]))

@@ -21,7 +21,7 @@ from jaxcal.cli.arguments import UsageError, as_dict, given, refuse
 from jaxcal.cli.experiments import Scenario, as_tables, read_scenario, write_toml
 from jaxcal.cli.wording import flags, reworded
 from jaxcal.design import Design, Plan, allocate, cheapest, optimize
-from jaxcal.design.brief import instruments, with_counts
+from jaxcal.design.brief import instruments, is_true_ratio, with_counts
 from jaxcal.simulation.experiment import Experiment, behaviours
 
 OPTIONS = ("at", "budget", "cost", "spacing", "prior", "starts")
@@ -46,7 +46,9 @@ def run(arguments: Namespace) -> None:
             "--bounds takes two numbers, LOW,HIGH" + f", for each of the {predictors} predictors" * (predictors > 1)
         )
     # A design is judged at the true parameters, and with the instruments' own sd.
-    analysis = {name: value for name, value in options.items() if name not in ("bounds", "variance_ratio")}
+    analysis = {name: value for name, value in options.items() if name != "bounds"}
+    if "variance_ratio" in analysis and not is_true_ratio(experiment, analysis["variance_ratio"]):
+        del analysis["variance_ratio"]
     found: Design | Plan
     if given(arguments, OF_SIZE + OF_TARGET):
         found, heading = _plan(arguments, experiment, analysis), ""

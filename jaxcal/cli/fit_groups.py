@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcal.base.errors import FitError, InputError
-from jaxcal.base.formatting import rounded, table
+from jaxcal.base.formatting import interval_cells, table
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.inference.detection import NAMES as LIMITS
+from jaxcal.calibration.inference.digits import digits_of
 from jaxcal.calibration.many.fitting import fit_setups
+from jaxcal.calibration.result import solved_of
 from jaxcal.cli import output
 from jaxcal.cli.answers import OF_DETECTION
 from jaxcal.cli.arguments import given
@@ -45,6 +47,7 @@ def run(
         places = [FileRows(each.rows, each.labels) if each else None for each in read]
         errors = {k: reword(message, keywords, places[k]) for k, message in failures.items()}
         cautions = [[reword(line, {}, places[k]) for line in fit.warnings()] for k, fit in enumerate(fits)]
+        further = [digits_of(solved_of(fit), 2).further for fit in fits]
     descriptions = [with_flags(each.description) if each else None for each in read]
     counts = [len(each.x) if each else 0 for each in read]
 
@@ -67,7 +70,7 @@ def run(
     warnings = output.warning_lines(f"{group['group']}: {line}" for group in groups for line in group["warnings"])
     excluded = [f"{name}: {line}" for name, each in zip(names, read, strict=True) if each for line in each.excluded]
     description = "\n".join([description, *(f"Excluded from {line}." for line in excluded if "is missing" in line)])
-    text = description, heading, _table(by, fits.names, groups), warnings
+    text = description, heading, _table(by, fits.names, groups, further), warnings
     output.show(arguments.json, content | {"groups": groups}, *text)
     header = [*by, "objects", *columns, "note"]
     rows = [
@@ -84,14 +87,15 @@ def run(
         raise FitError(f"{len(errors)} of {len(names)} groups could not be fitted. {listed}")
 
 
-def _table(by: list[str], parameters: tuple[str, ...], groups: list[dict[str, Any]]) -> str:
+def _table(by: list[str], parameters: tuple[str, ...], groups: list[dict[str, Any]], further: list[int]) -> str:
+    """``further`` has the digits that each group's estimates need beyond the place of their uncertainties."""
     limits = [name for name in LIMITS.values() if name in groups[0]]
-    # Each figure of a parameter is rounded to the place of that parameter's uncertainty.
-    keys = [(form.format(name), f"u({name})") for name in parameters for form in FIGURES]
     figures = [label for name in parameters for label in (name, "u", "from", "to")]
     header, rows = [*by, "objects", *figures, "lack of fit p", *limits, ""], []
-    for group in groups:
-        cells = [*(rounded(group[key], group[u]) for key, u in keys), f"{group['lack of fit p']:.2g}"]
+    for group, digits in zip(groups, further, strict=True):
+        each = ([group[form.format(name)] for form in FIGURES] for name in parameters)
+        cells = [cell for numbers in each for cell in interval_cells(*numbers, 0, further=digits)[:4]]  # type: ignore[call-arg]
+        cells.append(f"{group['lack of fit p']:.2g}")
         cells += [f"{group[name]:.4g}" for name in limits]
         note = "failed" if group["error"] else "warning" if group["warnings"] else ""
         rows.append(

@@ -46,6 +46,11 @@ def f_quantile(p: ArrayLike, rank: int, dof: ArrayLike) -> Array:
     return jnp.exp(_log_quantile(p, 1 - p, r, rank))
 
 
+def coverage_factor(level: ArrayLike, dof: ArrayLike) -> Array:
+    """Student's two-sided t."""
+    return jnp.sqrt(f_quantile(level, 1, dof))
+
+
 @jax.jit
 def t_sf(x: ArrayLike, dof: ArrayLike) -> Array:
     """P(T > x) for Student's t."""

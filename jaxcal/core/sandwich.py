@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import Reference
@@ -48,7 +49,7 @@ class Sandwich(NamedTuple):
         share = safe_divide(jnp.sum(outer * self.own), jnp.trace(turned))
         return share**2 * jnp.einsum("abcd,ab,cd->", self.scatter, turned, turned)
 
-    def law(self, rows: Array, others: Array, least: Array | float) -> Reference:
+    def law(self, rows: Array, others: Array, least: ArrayLike) -> Reference:
         """Hotelling's, for orthonormal contrasts (r, q). ``others`` is A2 of the estimated errors that points share."""
         rank, turned = len(rows), rows @ self.directions.T
         lower, _ = small.orthogonalise((jnp.concatenate([turned, 0 * turned[:1]]),))

@@ -22,7 +22,9 @@ from jaxcal.calibration.estimation.setup import Roles, Setup
 from jaxcal.simulation.experiment import Experiment, behaviours, instruments, planned_setup
 from jaxcal.simulation.instrument import Behaviour, Instrument
 
-FIT_OPTIONS = ("fixed", "variances", "rescale", "excess", "second_order", "relative_to", "wald")
+FIT_OPTIONS = ("fixed", "variances", "rescale", "excess", "second_order", "relative_to", "wald", "variance_ratio")
+# A variance_ratio may differ from that of the experiment by this share, as one that was typed with two digits does.
+TYPED = 0.05
 
 
 def with_instruments(experiment: Experiment, sides: list[Instrument], **changes: Any) -> Experiment:
@@ -50,8 +52,30 @@ def stated_for_each_object(experiment: Experiment) -> list[Numbers]:
 
 
 def residuals_give_sd(setup: Setup, noisy: tuple[bool, ...]) -> bool:
-    """Whether y's sd is the only error, so that a fit estimates it without replicates."""
-    return residual_component(setup) is not None and not (setup.has_stated or any(noisy[:-1]))
+    """Whether y's sd is the only error, or gives that of x too, so that a fit estimates it without replicates."""
+    others = setup.has_stated or (any(noisy[:-1]) and setup.variance_ratio is None)
+    return residual_component(setup) is not None and not others
+
+
+def true_ratio(experiment: Experiment) -> Numbers:
+    """The variance of one reading of y over that of one of x."""
+    x, y = behaviours(experiment)
+    return (y.sd / x.sd) ** 2
+
+
+def is_true_ratio(experiment: Experiment, ratio: Numbers) -> bool:
+    """Whether a concrete experiment has this ``variance_ratio``."""
+    return noisy_in(experiment) == (True, True) and abs(float(ratio / true_ratio(experiment)) - 1) <= TYPED
+
+
+def _require_true_ratio(experiment: Experiment, ratio: Numbers) -> None:
+    if not all(noisy_in(experiment)):
+        raise InputError("variance_ratio is that of the two instruments' sd, squared: give both of them an sd")
+    if not validate.is_traced(ratio, true := true_ratio(experiment)) and not is_true_ratio(experiment, ratio):
+        raise InputError(
+            f"variance_ratio is {ratio:g}, and the instruments' sd make it {true:.4g}. The expected fit cannot allow "
+            "for the bias from a wrong ratio: make them equal, or simulate it with study"
+        )
 
 
 @pytree
@@ -66,12 +90,15 @@ class Brief:
     noisy: tuple[bool, ...] = static()
     runs: tuple[int, ...] = static()  # of each instrument, the most columns of its table; 0 without ``by_run``
     existing: int = static(0)  # the number of objects that stay as they are
+    knows_ratio: bool = static(False)  # the fit is told the true ``variance_ratio``
 
     @classmethod
     def of(cls, experiment: Experiment, setup: Setup, extent: Numbers, prior: Numbers | None = None) -> "Brief":
         runs = tuple(int(np.max(each.replicates)) if each.stated.by_run else 0 for each in behaviours(experiment))
         prior = experiment.params[None] if prior is None else prior
-        return cls(experiment, prior, extent, setup.options, noisy_in(experiment), runs)
+        return cls(
+            experiment, prior, extent, setup.options, noisy_in(experiment), runs, 0, setup.variance_ratio is not None
+        )
 
     @property
     def given(self) -> tuple[np.ndarray, np.ndarray]:
@@ -153,6 +180,8 @@ def checked_analysis(experiment: Experiment, options: dict[str, Any]) -> Setup:
     setup = planned_setup(twice, **({"excess": scatters} | options))
     if not (setup.has_stated or any(noisy) or scatters):
         raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
+    if setup.variance_ratio is not None:
+        _require_true_ratio(experiment, setup.variance_ratio)
     held, comparable = setup.fixed, not validate.is_traced(setup.fixed, experiment.params)
     if held is not None and comparable and not np.allclose(held, experiment.params[list(setup.options.fixed)], 1e-9, 0):
         raise InputError("fixed holds a parameter at another value than the experiment's params: make them equal")

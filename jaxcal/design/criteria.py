@@ -22,6 +22,7 @@ from jaxcal.design.places import Places
 from jaxcal.design.profile import evenly
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.evaluating import steady
+from jaxcal.runtime.lapack import map_safely
 from jaxcal.simulation.experiment import Experiment, instruments
 from jaxcal.simulation.instrument import Instrument
 from jaxcal.simulation.scenarios import traced_or_refused
@@ -150,7 +151,7 @@ class Scores(NamedTuple):
 
 
 def score(brief: Brief, criterion: Named | Own, x: Array, counts: Array, sharpness: Array) -> Scores:
-    """Judge designs with objects at ``x`` (s, n k), read ``counts`` (s, 2, n) times, all in one vmap."""
+    """Judge designs with objects at ``x`` (s, n k), read ``counts`` (s, 2, n) times, side by side."""
 
     def loss(x: Array, counts: Array) -> tuple[Array, Array]:
         def under(params: Array) -> tuple[Array, Array]:
@@ -158,10 +159,11 @@ def score(brief: Brief, criterion: Named | Own, x: Array, counts: Array, sharpne
             fit = expected_fit(brief, experiment)
             return criterion(fit, experiment, sharpness), solved_of(fit).solution.basis
 
-        values, basis = jax.vmap(under)(jnp.asarray(brief.prior))
+        values, basis = map_safely(under, jnp.asarray(brief.prior))
         return criterion.pool(values), basis
 
-    (value, basis), (by_x, by_counts) = jax.vmap(jax.value_and_grad(loss, (0, 1), has_aux=True))(x, counts)
+    with_gradient = jax.value_and_grad(loss, (0, 1), has_aux=True)
+    (value, basis), (by_x, by_counts) = map_safely(lambda design: with_gradient(*design), (x, counts))
     identified = jnp.all(jnp.diagonal(basis, axis1=2, axis2=3) > 0, axis=(1, 2))
     return Scores(jnp.where(identified & jnp.isfinite(value), value, jnp.inf), by_x, by_counts, basis)
 

@@ -36,7 +36,7 @@ from jaxcal.core.numerics import nan_if_failed, safe_sqrt
 from jaxcal.core.problem import Problem
 from jaxcal.core.terms import Pointwise, variance
 from jaxcal.core.variances import select
-from jaxcal.design.brief import Brief, checked_analysis, with_counts
+from jaxcal.design.brief import Brief, checked_analysis, true_ratio, with_counts
 from jaxcal.runtime.compiling import compiled
 from jaxcal.simulation.experiment import Experiment, behaviours, instruments, true_setup, true_variances
 from jaxcal.simulation.instrument import Behaviour
@@ -79,7 +79,8 @@ def expected_fit(brief: Brief, experiment: Experiment, present: Array | None = N
     An ``sd`` that neither replicates nor residuals estimate counts as known.
     """
     options, curve = brief.options, brief.curve(params := jnp.asarray(experiment.params))
-    setup = replace(true_setup(experiment), fixed=curve.fixed, present=present, options=options)
+    ratio = true_ratio(experiment) if brief.knows_ratio else None
+    setup = replace(true_setup(experiment), fixed=curve.fixed, present=present, options=options, variance_ratio=ratio)
     setup = jax.tree.map(jnp.asarray, setup)
     used = jnp.ones(setup.rows) if present is None else present.astype(float)
     sides = zip(setup.sides, behaviours(experiment), brief.runs, strict=True)
@@ -113,7 +114,7 @@ def expected_fit(brief: Brief, experiment: Experiment, present: Array | None = N
         exact_x = jnp.all(
             jnp.array([each.reading_variance(np.ones(()), 1) == 0 for each in behaviours(experiment)[:-1]])
         )
-        from_residuals = jnp.where(exact_x, evidence.dof[resort] == 0, from_residuals)
+        from_residuals = jnp.where(exact_x | brief.knows_ratio, evidence.dof[resort] == 0, from_residuals)
 
     scored, evidence = select(sizes, evidence.scored), replace(evidence, sizes=sizes, from_residuals=from_residuals)
     task = Task(problem, evidence, coefficients[None], scored)
@@ -150,8 +151,9 @@ def expected(experiment: Experiment, **options: Any) -> Fit:
 
     Args:
         experiment: an ``Experiment``.
-        **options: ``fixed``, ``variances``, ``rescale``, ``excess``, ``second_order``, ``relative_to`` and ``wald``, as
-            in ``fit``. ``excess`` is on if the experiment has one.
+        **options: ``fixed``, ``variances``, ``rescale``, ``excess``, ``second_order``, ``relative_to``, ``wald`` and
+            ``variance_ratio``, as in ``fit``. ``excess`` is on if the experiment has one. The ratio must be that of the
+            instruments' ``sd``, squared.
 
     Returns:
         A ``Fit``.

@@ -104,6 +104,8 @@ def optimize(
     def unestimated(counts: np.ndarray) -> list[str]:
         """The instruments whose sd the fit could not estimate."""
         single = counts[0].max() == 1 and not any(earlier[:-1]), counts[1].max() == 1 and not earlier[-1]
+        if brief.knows_ratio and not all(single):  # the replicates of either instrument give both
+            return []
         return [label for k, label in enumerate("xy") if noisy[k] and single[k] and not residuals]
 
     allocation = make_allocation(given, noisy, not unestimated(np.ones_like(given)), budget, cost)

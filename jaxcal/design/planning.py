@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base import validate
-from jaxcal.base.errors import InputError
+from jaxcal.base.errors import InputError, warn
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers, Parameters, Values
+from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.parameters import as_params, by_index
 from jaxcal.calibration.result import Fit
 from jaxcal.core.distributions import mean_root
@@ -24,8 +25,10 @@ from jaxcal.design.optimizing import require_outside_transforms
 from jaxcal.design.profile import evenly, scale_of
 from jaxcal.design.result import Plan
 from jaxcal.design.sizes import OBJECTS, READINGS, RUNS, Family, Space, resized
+from jaxcal.simulation.doubts import TOO_OFTEN
 from jaxcal.simulation.experiment import Experiment, behaviours
 from jaxcal.simulation.grids import steps_are_ratios
+from jaxcal.simulation.jobs import Statistic
 from jaxcal.simulation.studies import study
 
 USUAL_MOST_OBJECTS, MOST_OBJECTS, MOST_READINGS, MOST_RUNS = 100, 5000, 10_000, 30
@@ -42,6 +45,47 @@ def _amount(name: str, value: object) -> float:
     if (amount := validate.as_finite(name, value)).ndim or amount < 0:
         raise InputError(f"{name} must be one number, zero or more")
     return float(amount)
+
+
+def _may_read_once(setup: Setup, noisy: tuple[bool, ...]) -> tuple[bool, bool]:
+    """Whether a fit can do without replicates of x, and of y: the residuals must then show that instrument's sd."""
+    from_residuals = residuals_give_sd(setup, noisy)
+    if setup.variance_ratio is not None:
+        return from_residuals, from_residuals
+    return False, from_residuals or bool(setup.options.excess)
+
+
+def _unestimated(setup: Setup, noisy: tuple[bool, ...], once: list[bool]) -> list[str]:
+    """Of the instruments that have an sd and read ``once``, those whose sd a fit would not see."""
+    if setup.variance_ratio is None:
+        return [
+            label for label, own, may in zip("xy", once, _may_read_once(setup, noisy), strict=True) if own and not may
+        ]
+    if all(once) and not residuals_give_sd(setup, noisy):
+        raise InputError(
+            "with variance_ratio and single readings, the residuals give all of the scatter: leave out the stated "
+            "uncertainties and any excess, or give the readings a cost so that they can be repeated"
+        )
+    return []
+
+
+def _with_known_sd(experiment: Experiment, labels: list[str]) -> Experiment:
+    """With these instruments' sd stated as an uncertainty, so that every fit of it is the one that was planned."""
+    warn(
+        f"single readings cannot show the sd of {' and '.join(labels)}, so the plan takes it as known, and its "
+        "experiment states it as u. If only the ratio of the two instruments' variances is known, give variance_ratio; "
+        "or else give replicates, or a cost for the readings"
+    )
+    changed = {}
+    for label in labels:
+        side = getattr(experiment, label)
+        if side.sd_rel is not None or side.u_dof is not None:
+            raise InputError(f"the sd of {label} cannot be joined with its other errors: state it as u yourself")
+        term = "u_rel" if isinstance(side.variance_factors, str) else "u"  # the factors are "proportional"
+        factors = side.variance_factors if term == "u" and side.variance_factors is not None else 1
+        stated = 0 if getattr(side, term) is None else getattr(side, term)
+        changed[label] = side.replace(sd=0, variance_factors=None, **{term: np.hypot(stated, side.sd * factors**0.5)})
+    return experiment.replace(**changed)
 
 
 class _Planner:
@@ -74,12 +118,15 @@ class _Planner:
         if _amount("run_cost", run_cost) and not by_run.any():
             raise InputError("run_cost needs an Instrument whose runs differ: give it a run_sd")
 
-        # An sd needs replicates, unless it is y's and the residuals can estimate it.
-        residuals = setup.options.excess or residuals_give_sd(setup, noisy)
+        once = [noisy[k] and not (by_run[k] or prices[k] or sides[k].replicated) for k in range(2)]
+        if unestimated := _unestimated(setup, noisy, once):
+            experiment = _with_known_sd(experiment, unestimated)
+            setup, noisy = checked_analysis(experiment.replace(**plain), options), noisy_in(experiment)
+        single = _may_read_once(setup, noisy)
         least, most = np.ones(4), np.ones(4)
         for k, side, own in zip(READINGS, sides, by_run, strict=True):
             if noisy[k - 1] and prices[k - 1] > 0:
-                least[k], most[k] = 1 if own or (k == READINGS[1] and residuals) else 2, MOST_READINGS
+                least[k], most[k] = 1 if own or single[k - 1] else 2, MOST_READINGS
             elif noisy[k - 1]:
                 least[k] = most[k] = 1 if own else np.max(side.replicates)
         least[RUNS], most[RUNS] = (2, MOST_RUNS) if by_run.any() else (1, 1)
@@ -244,6 +291,23 @@ def _power(figures: np.ndarray, rank: int, level: float) -> np.ndarray:
     return stats.ncf.sf(stats.f.ppf(level, rank, dof), rank, dof, rank * statistic)
 
 
+def _check_size(
+    experiment: Experiment, tested: _Tested, rejects: Statistic, runs: int, level: float, options: dict[str, Any]
+) -> None:
+    """A power means little if the test also rejects a true hypothesis too often, so that is simulated too."""
+    params = np.where(tested.contrast.any(axis=0), tested.values @ tested.contrast, experiment.params)
+    try:
+        found = study(0, experiment.replace(params=params), rejects, runs, progress=False, **options)
+    except InputError:  # the hypothesis leaves no curve that could be simulated
+        return
+    if found.mean - 2 * found.stderr > TOO_OFTEN * (1 - level):
+        remedy = "more precise readings of x" if options.get("second_order") else "second_order=True"
+        warn(
+            f"in this design the test rejects a true null in {100 * found.mean:.2g} % of the runs, and not in "
+            f"{100 * (1 - level):.2g} %, so its power is overstated. Plan with {remedy}, or with more objects"
+        )
+
+
 def _cheapest_with(space: Space, expected: Callable[[np.ndarray], np.ndarray], aim: float) -> np.ndarray | None:
     """The cheapest design whose expected figure is at most ``aim``."""
 
@@ -332,6 +396,8 @@ def cheapest(
         found = study(0, planner.experiment(best), statistic, simulations, progress=False, **planner.options)
         mean, stderr = sign * float(found.mean), float(found.stderr)
         if mean <= target + 2 * stderr and found.failures <= 0.01 * simulations:
+            if power is not None:
+                _check_size(planner.experiment(best), tested, statistic, simulations, level, planner.options)
             return planner.plan(best, what, sign * value, sign * mean, stderr)
         aim = value - max(mean - target if math.isfinite(mean) else 0, 0.01 * abs(target))
         aim = max(aim, 0.8 * value) if power is None else max(aim, (value - 1) / 2)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from jaxcal.design.allocation import ROUNDING
 from jaxcal.design.brief import Brief
 from jaxcal.design.expecting import expected_fit
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.lapack import map_safely
 from jaxcal.simulation.experiment import Experiment, behaviours
 from jaxcal.simulation.grids import at_ranks
 
@@ -67,7 +67,7 @@ class Family:
 
 @compiled(on_host=True)
 def _figures(family: Family, sizes: Numbers) -> Array:
-    return jax.vmap(family.figures)(sizes)
+    return map_safely(family.figures, sizes)
 
 
 class Space(NamedTuple):

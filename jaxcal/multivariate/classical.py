@@ -18,6 +18,7 @@ from jaxcal.base.validate import as_count, as_finite, is_definite, is_semidefini
 from jaxcal.core.numerics import nan_if_failed
 from jaxcal.multivariate import algebra, arguments, estimators
 from jaxcal.multivariate.arguments import ChannelChoice, Channels, column_name
+from jaxcal.multivariate.coefficients import of_channel
 from jaxcal.multivariate.estimators import Comparison, Estimate
 from jaxcal.multivariate.novelty import Novelty, novelty
 from jaxcal.multivariate.outcome import all_finite, first_failure, has_failed, require_fitted, text
@@ -205,8 +206,10 @@ class ClassicalFit(Regression):
             return [*lines, "  with noisy channels, intervals are too narrow for samples far from the training centre"]
         sd = np.sqrt(np.diag(np.asarray(self.cov_residual)))
         for j in range(min(q, 12)):
+            digits = of_channel(self, j).significant_digits()
             lines.append(
-                f"  channel {j + 1}: intercept {text(self.intercept[j])}, slope {text(self.slope[:, j])}, "
+                f"  channel {j + 1}: intercept {text(self.intercept[j], digits)}, "
+                f"slope {text(self.slope[:, j], digits)}, "
                 f"residual standard deviation {text(sd[j], 3)}"
             )
         return lines if q <= 12 else [*lines, f"  and {q - 12} more channels"]

@@ -20,6 +20,7 @@ from jaxcal.calibration.diagnostics.cautions import LACK_OF_FIT_LEVEL
 from jaxcal.core.numerics import nan_if_failed, reciprocal, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_new
+from jaxcal.multivariate.coefficients import Coefficients
 from jaxcal.multivariate.estimators import Estimate
 from jaxcal.multivariate.outcome import Printable, compiled_for_vectors, first_failure, has_failed, text
 from jaxcal.runtime.compiling import compiled
@@ -155,14 +156,25 @@ class EivFit(Printable):
         dof = p * (self.samples - q - 1)
         lines = [f"Errors on both sides: reference ({p}) = intercept + slope · reading ({q}), {self.samples} samples"]
         for i in range(p):
+            digits = coefficients_of(self, i).significant_digits()
             lines.append(
-                f"  reference {i + 1}: intercept {text(self.intercept[i])}, slope {text(self.slope[i])} "
+                f"  reference {i + 1}: intercept {text(self.intercept[i], digits)}, "
+                f"slope {text(self.slope[i], digits)} "
                 f"± {text(stderr[i], 2)}"
             )
         lines.append(f"  chi-square {text(self.chi2, 4)} on {dof} degrees of freedom; uncertainties are large-sample")
         if _lack_of_fit(self) < LACK_OF_FIT_LEVEL:
             lines.append("  The scatter exceeds what the error covariances explain: the uncertainties are too small.")
         return lines
+
+
+def coefficients_of(fit: EivFit, quantity: int) -> Coefficients:
+    """Of a concrete fit."""
+    fit, (p, q) = jax.device_get(fit), fit.slope.shape
+    slopes, cov = fit.slope[quantity], np.reshape(fit.slope_cov, (p, q, p, q))[quantity, :, quantity]
+    u_centre = np.sqrt(np.add(*_mean_errors(fit))[quantity, quantity] / fit.samples)
+    intercept = fit.reference_mean[quantity] - slopes @ fit.reading_mean
+    return Coefficients.of(intercept, slopes, fit.reading_mean, u_centre, cov)
 
 
 def _reciprocal_dofs(fit: EivFit) -> list[float]:

@@ -15,7 +15,8 @@ from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.results import Result
 from jaxcal.base.types import Numbers, PyTree, Values
 from jaxcal.base.validate import is_traced
-from jaxcal.calibration.inference.intervals import Interval, coverage_factor
+from jaxcal.calibration.inference.intervals import Interval
+from jaxcal.core.distributions import coverage_factor
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.multivariate.arguments import as_level
 from jaxcal.runtime.compiling import Function, compiled

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.formatting import degrees, listings, needs_exponents
+from jaxcal.base.formatting import degrees, estimate_text, listings, needs_exponents
 from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.components import has_type_a
 from jaxcal.calibration.inference.agreement import Agreement
 from jaxcal.calibration.inference.detection import DetectionLimits
+from jaxcal.calibration.inference.digits import NEVER_ENOUGH, digits_of
 from jaxcal.calibration.inference.intervals import Interval
 from jaxcal.calibration.inference.inversion import Inverse
 from jaxcal.calibration.result import Fit, solved_of
@@ -38,15 +39,23 @@ def parameters(fit: Fit, names: Names, level: float) -> Grid:
         return [(fixed if isinstance(fixed, str) else fixed[k]) if k in held else cell for k, cell in enumerate(cells)]
 
     cells = partial(matched, u=interval.u, scientific=scientific)
-    given = [exact([value], scientific)[0] for value in interval.value]
-    columns = [("parameter", list(fit.names)), ("estimate", column(cells(interval.value), given))]
+    digits = digits_of(solved_of(fit), 2)
+    pairs = zip(interval.value, interval.u, strict=True)
+    estimates = tidy([estimate_text(value, u, 2, digits.further, scientific) for value, u in pairs])
+    given = estimates if digits.further else [exact([value], scientific)[0] for value in interval.value]
+    columns = [("parameter", list(fit.names)), ("estimate", column(estimates, given))]
     columns += [("u", column(cells(interval.u), "fixed"))]
     columns += [(f"{percent(level)} from", column(cells(interval.lower))), ("to", column(cells(interval.upper)))]
     columns += [("degrees of freedom", column(tidy(list(map(degrees, interval.dof)))))]
     own = [parse_header(0, name).unit for name in names.x_columns or ()] or [names.x_unit] * fit.model.predictors
     if setup.is_curve and (found := units.of_parameters(fit.model, [*own, names.y_unit])):
         columns.append(("unit", found))
-    return of_columns("The parameters, with their standard uncertainties u.", columns)
+    caption = "The parameters, with their standard uncertainties u."
+    if not digits.enough:
+        caption += f" {NEVER_ENOUGH}."
+    elif digits.further:
+        caption += " They are correlated, so the curve needs all the digits shown."
+    return of_columns(caption, columns)
 
 
 def _names_an_assay(amount: str, signal: str) -> int:

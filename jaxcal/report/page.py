@@ -70,18 +70,21 @@ def matched(values: Numbers | Sequence[float], u: Numbers | Sequence[float], sci
 def exact(values: Values, scientific: bool = False, u: ArrayLike = 0) -> list[str]:
     """A column of given values, all with as many decimals as the longest needs, up to 12 significant digits.
 
-    They are filled with zeros as far as the first digit of the least ``u``.
+    Values that lie close together far from zero get up to 15. They are filled with zeros as far as the first digit of
+    the least ``u``.
     """
     values, u = np.asarray(values, float), float(np.min(u))
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     scientific = scientific or bool(len(sizes) and not 1e-9 <= sizes.max() < 1e13)
-    most = 11 if scientific or not len(sizes) else max(-last_place(sizes.max(), 12), 0)
+    digits = 15 if len(sizes) and 0 < np.ptp(values[np.isfinite(values)]) < 1e-5 * sizes.max() else 12
+    most = digits - 1 if scientific or not len(sizes) else max(-last_place(sizes.max(), digits), 0)
     form = "e" if scientific else "f"
     least = max(-last_place(u, 1), 0) if u > 0 and not scientific else 0
-    enough = (
-        k for k in range(least, most) if all(abs(float(f"{size:.{k}{form}}") - size) <= 1e-13 * size for size in sizes)
-    )
-    decimals = next(enough, most)
+
+    def is_enough(decimals: int) -> bool:
+        return all(abs(float(f"{size:.{decimals}{form}}") - size) <= 10.0 ** -(digits + 1) * size for size in sizes)
+
+    decimals = next(filter(is_enough, range(least, most)), most)
     return tidy([f"{value + 0.0:.{decimals}{form}}" for value in values])
 
 

@@ -10,18 +10,21 @@ import jax
 import numpy as np
 
 from jaxcal.base.errors import InputError
-from jaxcal.base.formatting import chance, degrees, listings, needs_exponents, rounded
+from jaxcal.base.formatting import among, chance, degrees, listings, needs_exponents, rounded
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.diagnostics.cautions import BIAS_LIMIT, LACK_OF_FIT_LEVEL, WIDENING_LIMIT
+from jaxcal.calibration.diagnostics.residual_tests import limit_of_residuals
 from jaxcal.calibration.estimation.components import components_of, has_columns
 from jaxcal.calibration.estimation.solved import corrects_bend
 from jaxcal.calibration.inference.agreement import Agreement
 from jaxcal.calibration.inference.detection import DetectionLimits
+from jaxcal.calibration.inference.digits import digits_of
 from jaxcal.calibration.inference.inversion import Inverse
+from jaxcal.calibration.inference.uncertainties import error_bars
 from jaxcal.calibration.median_line import PassingBablok
 from jaxcal.calibration.result import Fit, solved_of, summary_of
 from jaxcal.io.names import Names
-from jaxcal.report import first_page, plot, quantities
+from jaxcal.report import first_page, plot
 from jaxcal.report.axes import percent
 from jaxcal.report.page import Grid, Page, Parts, Section, exact, first_rows, matched, of_columns, picture, tidy
 from jaxcal.report.points import usual_points
@@ -102,7 +105,8 @@ def without_flags(line: str) -> str:
 def _object(fit: Fit, names: Names, found: re.Match[str]) -> str:
     """A row of the arrays, as the later tables call it, and with its x, by which the first page's tables go."""
     row, setup = int(found[2]), solved_of(fit).setup
-    return f"object {names.labels[row] if names.labels else found[1]} ({setup.labels[0]} = {setup.means[0][row]:.5g})"
+    x = among(setup.means[0][row], np.ptp(setup.means[0]), 5)
+    return f"object {names.labels[row] if names.labels else found[1]} ({setup.labels[0]} = {x})"
 
 
 def _included(result: Any, names: Names, shown: set[str]) -> list[Section]:
@@ -133,9 +137,12 @@ def _for_calculating(fit: Fit) -> Parts:
     free = list(solved_of(fit).setup.free)
     value, u, names = np.asarray(fit.params)[free], np.asarray(fit.stderr)[free], [fit.names[k] for k in free]
     correlation = np.asarray(fit.cov)[np.ix_(free, free)] / np.outer(u, u)
+    # Fifteen digits do, unless the curve needs more of them.
+    needed = np.max(np.log10(np.abs(value) / u + 1)) + 2 + digits_of(solved_of(fit), 2).further
+    decimals = 14 if needed < 14 else 16
     columns = [
         ("parameter", names),
-        ("estimate", [f"{each:.14e}" for each in value]),
+        ("estimate", [f"{each:.{decimals}e}" for each in value]),
         ("u", [f"{each:.5e}" for each in u]),
     ]
     if 1 < len(free) <= 5:
@@ -183,13 +190,11 @@ def _use(fit: Fit, names: Names, level: float, backwards: bool) -> Parts:
 
 def _checks(fit: Fit, faults: frozenset[str]) -> Parts:
     """Each diagnostic that applies, with its criterion and its verdict. One that is not met has a warning."""
-    from scipy.special import ndtri
-
     setup, found, rows = solved_of(fit).setup, jax.device_get(fit.diagnostics()), []
     strays = bool(faults & {"lack", "bend", "wild", "scatter"})
 
     def at_most(name: str, values: Any, limit: float, why: str, warned: bool) -> None:
-        if has_uncertainty(fit) and values is not None and np.isfinite(values).any():
+        if has_uncertainty(fit) and values is not None and np.isfinite(values).any() and np.isfinite(limit):
             size = np.nanmax(np.abs(values))
             verdict = "met" if size <= limit else "not met" if warned else "exceeded, but no test finds a fault"
             rows.append([name, f"{size:.2f}", f"at most {limit:.3g} ({why})", verdict])
@@ -204,7 +209,7 @@ def _checks(fit: Fit, faults: frozenset[str]) -> Parts:
         rows.append(["Lack of fit", f"{value}, {chance(pvalue)}", f"p of at least {LACK_OF_FIT_LEVEL:g}", verdict])
         at_most("Largest weighted deviation", found.max_weighted_deviation, MOST_DEVIATION, "ISO 6143", strays)
     if setup.redundancy:
-        limit = -ndtri(0.025 / found.standardised_residuals.size)
+        limit = limit_of_residuals(solved_of(fit), found)
         at_most(
             "Largest standardised residual", found.standardised_residuals, limit, "5 % for all objects together", strays
         )
@@ -244,7 +249,7 @@ def _budget(fit: Fit, names: Names) -> Parts:
     if solved_of(fit).setup.is_curve:
         points = usual_points(fit)
         x = points[len(points) // 2]
-        budgets[f"y at x = {'; '.join(f'{each:.10g}' for each in x)}"] = fit.budget(x=x if len(x) > 1 else x[0])
+        budgets[f"y at x = {'; '.join(f'{each:.15g}' for each in x)}"] = fit.budget(x=x if len(x) > 1 else x[0])
     totals = {name: float(budget.u) for name, budget in budgets.items()}
     scientific = needs_exponents([*totals.values(), *(1e-2 * u for u in totals.values())])
     variances = {name: jax.device_get(budget.variances) for name, budget in budgets.items()}
@@ -311,7 +316,7 @@ def _replicates(side: Side, rows: range, with_gaps: bool) -> list[str]:
 def _inputs(fit: Fit, names: Names) -> Parts:
     setup, found = solved_of(fit).setup, jax.device_get(fit.diagnostics())
     rows, rest = first_rows(len(fit.readings[0]))
-    bars, count = [u[: len(rows)] for u in quantities.error_bars(fit).means], len(rows)
+    bars, count = [u[: len(rows)] for u in error_bars(solved_of(fit)).means], len(rows)
     first, scientific = (
         ("object", [names.labels[k] if names.labels else str(k + 1) for k in rows]),
         needs_exponents(bars),

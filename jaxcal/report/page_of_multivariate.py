@@ -8,18 +8,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxcal.base.formatting import needs_exponents
+from jaxcal.base.formatting import estimate_text, needs_exponents
 from jaxcal.base.types import Values
 from jaxcal.io.names import Names
 from jaxcal.multivariate import ClassicalFit, CurvedFit, EivFit
 from jaxcal.multivariate.arguments import as_table
+from jaxcal.multivariate.coefficients import Coefficients, digits_of_weights, of_channel
 from jaxcal.multivariate.curved import products
+from jaxcal.multivariate.eiv_result import coefficients_of
 from jaxcal.multivariate.kinds import MultivariateFit, linear_part, sizes_of
 from jaxcal.multivariate.reduction import Recipe, left_out_errors
 from jaxcal.multivariate.regression import combine
-from jaxcal.report import axes, plot, quantities
+from jaxcal.multivariate.training import training_estimates
+from jaxcal.report import axes, plot
 from jaxcal.report.figures import MAX_PANELS
-from jaxcal.report.page import Page, Parts, Section, exact, first_rows, matched, of_columns, picture
+from jaxcal.report.page import Page, Parts, Section, exact, first_rows, matched, of_columns, picture, tidy
 from jaxcal.runtime.compiling import compiled
 
 # The coefficients of more channels are drawn, and not listed.
@@ -38,8 +41,16 @@ METHODS = {
 _left_out_errors = compiled(static=1)(left_out_errors)
 
 
-def _with_u(values: np.ndarray, u: np.ndarray, scientific: bool) -> list[str]:
-    return [f"{a} ± {b}" for a, b in zip(matched(values, u, scientific), matched(u, u, scientific), strict=True)]
+def _with_u(coefficients: list[Coefficients]) -> list[list[str]]:
+    """For each output, its intercept and its slopes with their uncertainties."""
+    scientific, rows = needs_exponents([each.u for each in coefficients]), []
+    for each in coefficients:
+        further = each.further_digits()
+        values = tidy(
+            [estimate_text(value, u, 2, further, scientific) for value, u in zip(each.values, each.u, strict=True)]
+        )
+        rows.append([f"{value} ± {u}" for value, u in zip(values, matched(each.u, each.u, scientific), strict=True)])
+    return rows
 
 
 def _channels(fit: MultivariateFit, columns: Sequence[str]) -> list[str]:
@@ -58,12 +69,12 @@ def _along_channels(values: np.ndarray, channels: Sequence[str], heading: str, a
     axes.name(ax, f"channel, from {axes.short(channels[0], 20)} to {axes.short(channels[-1], 20)}", heading)
 
 
-def _coefficients(fit: MultivariateFit, channels: list[str], wanted: Sequence[str]) -> Parts:
+def _coefficients(
+    fit: MultivariateFit, channels: list[str], wanted: Sequence[str], reading: Values, u: np.ndarray
+) -> Parts:
+    """``u`` is that of the estimates from the training set's ``reading``."""
     if isinstance(fit, EivFit):
-        u = np.sqrt(np.diag(fit.slope_cov)).reshape(fit.slope.shape)
-        u_intercept = np.asarray(fit.estimate(0 * fit.reading_mean, replicates=10**9).u_calibration)
-        values, u = np.column_stack([fit.intercept, fit.slope]), np.column_stack([u_intercept, u])
-        columns = [(name, _with_u(values[j], u[j], needs_exponents(u))) for j, name in enumerate(wanted)]
+        columns = list(zip(wanted, _with_u([coefficients_of(fit, j) for j in range(len(wanted))]), strict=True))
         caption = "Each quantity is the intercept plus these multiples of the channels, ± their standard uncertainty."
         return [of_columns(caption, [("term", ["intercept", *channels]), *columns])]
     linear, terms = linear_part(fit), list(wanted)
@@ -84,17 +95,17 @@ def _coefficients(fit: MultivariateFit, channels: list[str], wanted: Sequence[st
         return pictures
     columns = [("channel", [channels[k] for k in used])]
     if linear.reduction is not None:
+        digits = digits_of_weights(linear, np.asarray(combine(as_table("reading", reading), linear.channels)), u)
         columns += [("mean", exact(np.asarray(linear.reading_mean)[used]))]
         for name, row in zip(terms, values, strict=True):
-            columns.append((heading.format(name), [f"{each:.5e}" for each in row[used]]))
-        means = "; ".join(f"{name} {mean:.8g}" for name, mean in zip(wanted, linear.reference_mean, strict=True))
+            columns.append((heading.format(name), [f"{each:.{digits - 1}e}" for each in row[used]]))
+        means = "; ".join(
+            f"{name} {mean:.{digits + 2}g}" for name, mean in zip(wanted, linear.reference_mean, strict=True)
+        )
         return [of_columns(f"{caption}. The training means are: {means}.", columns)]
-    sd, centre = np.sqrt(np.diag(np.asarray(linear.cov_residual))), linear.reference_mean
-    inverse = np.linalg.inv(linear.reference_scatter)
-    u = np.outer(np.sqrt([1 / linear.samples + centre @ inverse @ centre, *np.diag(inverse)]), sd)
-    rows = zip(["intercept", *terms], np.vstack([linear.intercept, values]), u, strict=True)
-    columns += [(name, _with_u(row[used], own[used], needs_exponents(u))) for name, row, own in rows]
-    columns += [("residual sd", matched(sd[used], sd[used], needs_exponents(u)))]
+    sd, coefficients = np.sqrt(np.diag(np.asarray(linear.cov_residual))), [of_channel(linear, j) for j in used.tolist()]
+    columns += zip(["intercept", *terms], map(list, zip(*_with_u(coefficients), strict=True)), strict=True)
+    columns += [("residual sd", matched(sd[used], sd[used], needs_exponents([each.u for each in coefficients])))]
     return [of_columns(f"{caption}, ± their standard uncertainty.", columns)]
 
 
@@ -136,7 +147,7 @@ def _predictions(
 
 def build(fit: MultivariateFit, names: Names, reading: Values, reference: Values) -> Page:
     lines, (samples, width, _) = [line.strip() for line in str(fit).splitlines()], sizes_of(fit)
-    truth, value, u = quantities.training_estimates(fit, reading, reference)
+    truth, value, u = training_estimates(fit, reading, reference)
     wanted = names.y_columns or [f"reference {k + 1}" for k in range(truth.shape[1])]
     channels = _channels(fit, names.x_columns or [f"channel {k + 1}" for k in range(width)])
     pictures, rmse = _predictions(fit, reading, truth, value, wanted)
@@ -164,7 +175,7 @@ def build(fit: MultivariateFit, names: Names, reading: Values, reference: Values
         columns += [("estimate", matched(value[rows, j], own, scientific)), ("u", matched(own, own, scientific))]
         inputs.append(of_columns(f"The samples' {name}.{rest}", columns))
     sections = [
-        Section("Coefficients", _coefficients(fit, channels, wanted)),
+        Section("Coefficients", _coefficients(fit, channels, wanted, reading, u)),
         Section("Diagnostics", pictures),
         Section("Method", [METHODS[type(fit)]]),
         Section("Inputs", inputs),

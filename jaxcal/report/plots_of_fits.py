@@ -12,14 +12,17 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import rounded
 from jaxcal.base.host import shielded
 from jaxcal.base.types import Values
+from jaxcal.calibration.inference import outlines
 from jaxcal.calibration.inference.agreement import Agreement, points_of
 from jaxcal.calibration.inference.predictions import band_risk
 from jaxcal.calibration.inference.questions import require_curve
+from jaxcal.calibration.inference.uncertainties import error_bars
 from jaxcal.calibration.parameters import parameter_index
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.names import Names, names_of
 from jaxcal.io.read import Table
 from jaxcal.multivariate.kinds import MultivariateFit
+from jaxcal.multivariate.training import training_estimates
 from jaxcal.report import axes, quantities
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE, percent
 
@@ -72,7 +75,7 @@ def curve(
     quantities.require_fit(fit, "the plot of the curve")
     names, ax = _names(fit, table), axes.or_new(ax)
     x, (at, y) = _along_x(fit, ax), (np.asarray(side.mean) for side in fit.readings)
-    band, errors = jax.device_get(fit.band(x, level)), quantities.error_bars(fit)
+    band, errors = jax.device_get(fit.band(x, level)), error_bars(solved_of(fit))
     alike, (u_x, u_y), heading = quantities.is_comparison(fit, names), errors.means, names.heading("y")
     if deviations is None:
         hidden = 0 < np.max(np.nan_to_num(band.upper - band.lower)) < THINNEST * np.ptp(band.value)
@@ -130,7 +133,7 @@ def residuals(
         at, heading = np.asarray(fit.y_true), f"fitted {names.heading('y')}"
     common = any(side.u_common is not None or side.u_rel_common is not None or side.by_run for side in fit.readings)
     label = "residuals ± u" + ", without common errors" * common
-    axes.points(ax, at, found.residuals, yerr=quantities.error_bars(fit).residuals, label=label)
+    axes.points(ax, at, found.residuals, yerr=error_bars(solved_of(fit)).residuals, label=label)
     unit = f" ({names.y_unit})" if names.y_unit else ""
     return axes.legend(axes.name(ax, heading, f"{names.y_name} − curve{unit}"))
 
@@ -179,7 +182,7 @@ def ellipse(
         raise InputError(
             f"an ellipse needs two fitted parameters, and those are {', '.join(fit.names[k] for k in free)}"
         )
-    outline, interval = quantities.ellipse(fit, pair, level), jax.device_get(fit.confint(level))
+    outline, interval = outlines.ellipse(solved_of(fit), pair, level), jax.device_get(fit.confint(level))
     ax = axes.or_new(ax)
     label = f"{percent(level)} joint region" + f" of all {len(free)}" * (len(free) > 2)
     ax.fill(*outline, facecolor=(BLUE, 0.2), edgecolor=BLUE, label=label)
@@ -215,7 +218,7 @@ def multiple_use(
         raise InputError("the construction is drawn for one x at a time")
     found = jax.device_get(fit.predict_multiple(x, alpha, gamma, u=u, replicates=replicates, tolerance=tolerance))
     names, gamma = _names(fit, table), band_risk(gamma, tolerance)
-    reach = quantities.reach(fit, x, u, replicates, alpha, gamma if tolerance else None)
+    reach = outlines.reach(solved_of(fit), x, u, replicates, alpha, gamma if tolerance else None)
     x, whole = float(x), quantities.across(fit)
     height = np.ptp(np.asarray(fit.band(whole).value))
     margin = 3 * reach or np.ptp(whole) * min(0.05, 2 * float(found.upper - found.lower) / (height or np.inf) or 0.05)
@@ -296,7 +299,7 @@ def training(
     """
     if not isinstance(fit, MultivariateFit):
         raise InputError(f"a fit from jaxcal.multivariate is needed, not {type(fit).__name__}")
-    truth, value, u = quantities.training_estimates(fit, reading, reference)
+    truth, value, u = training_estimates(fit, reading, reference)
     if column not in range(truth.shape[1]):
         raise InputError(f"column is {column!r}: the reference has the columns 0 to {truth.shape[1] - 1}")
     ax, errors = axes.or_new(ax), (value - truth)[:, column]

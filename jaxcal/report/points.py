@@ -7,6 +7,8 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import last_place, needs_exponents
 from jaxcal.base.types import Values
+from jaxcal.calibration.conformity import MARGIN
+from jaxcal.calibration.inference.uncertainties import error_bars
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.names import Names
 from jaxcal.report import quantities
@@ -14,8 +16,6 @@ from jaxcal.report.page import MAX_ROWS, exact, matched
 
 # Values are given at each of up to MOST_POINTS objects. If there are more, the range is cut into STEPS even steps.
 MOST_POINTS, STEPS = 12, 6
-# A point may lie beyond the objects by this share of their range, as a nominal value does.
-MARGIN = 1e-3
 
 
 def predictors(fit: Fit) -> np.ndarray:
@@ -52,7 +52,7 @@ def chosen_points(fit: Fit, at: Values | None) -> np.ndarray:
 
 
 def valid_range(fit: Fit, names: Names) -> str:
-    spans, bars = [], quantities.error_bars(fit).means
+    spans, bars = [], error_bars(solved_of(fit)).means
     for label, side, u in zip(solved_of(fit).setup.labels[:-1], fit.readings, bars, strict=False):
         x = np.asarray(side.mean)
         ends = [x.argmin(), x.argmax()]

@@ -8,9 +8,12 @@ import math
 from collections.abc import Callable
 
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.stages import Traced
 
+from jaxcal.base.host import inside_transform
+from jaxcal.base.types import PyTree
 from jaxcal.runtime.evaluating import inner_programs, type_of
 from jaxcal.runtime.sizes import power_of_two
 
@@ -32,9 +35,30 @@ def largest_batch(jaxpr: Jaxpr | ClosedJaxpr) -> int:
     return largest
 
 
+def _safe_chunk(jaxpr: Jaxpr | ClosedJaxpr, chunk: int) -> int:
+    """How many fits at a time cannot hang, from a program that does ``chunk`` at a time."""
+    shares = math.ceil(largest_batch(jaxpr) / UNSHARED) if SHARES_BATCHES_OUT else 1
+    return max(chunk // power_of_two(shares), 1)
+
+
 def trace_safely(trace: Callable[[int], Traced], chunk: int) -> Traced:
     """``trace(chunk)``, a CPU program that does ``chunk`` fits at a time; with a smaller chunk if that could hang."""
     traced = trace(chunk)
-    if SHARES_BATCHES_OUT and chunk > 1 and (largest := largest_batch(traced.jaxpr)) > UNSHARED:
-        return trace(max(chunk // power_of_two(math.ceil(largest / UNSHARED)), 1))
-    return traced
+    safe = _safe_chunk(traced.jaxpr, chunk)
+    return traced if safe == chunk else trace(safe)
+
+
+def map_safely(function: Callable[[PyTree], PyTree], items: PyTree, most: int | None = None) -> PyTree:
+    """``jax.vmap(function)(items)``, with at most ``most`` items at a time, and fewer if that could hang."""
+    count = len(jax.tree.leaves(items)[0])
+    chunk = max(min(most or count, count), 1)
+    if SHARES_BATCHES_OUT and chunk > 1:
+        function = jax.jit(function) if inside_transform() else function  # so that it is traced only once
+        first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((chunk, *leaf.shape[1:]), leaf.dtype), items)
+        chunk = _safe_chunk(jax.make_jaxpr(jax.vmap(function))(first), chunk)
+    if chunk >= count:
+        return jax.vmap(function)(items)
+    # A last batch of another size would be compiled apart, so the last item is repeated to fill it.
+    places = np.arange(-(-count // chunk) * chunk).clip(max=count - 1)
+    results = jax.lax.map(function, jax.tree.map(lambda leaf: leaf[places], items), batch_size=chunk)
+    return jax.tree.map(lambda leaf: leaf[:count], results)

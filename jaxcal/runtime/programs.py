@@ -190,9 +190,25 @@ def _detached(program: Any) -> Any:
     return ClosedJaxpr(jaxpr, list(map(_copied, program.consts))) if hasattr(program, "consts") else jaxpr
 
 
-def freeze(function: Callable[..., PyTree], *examples: PyTree, order: int) -> Program:
-    """Trace a function of which derivatives up to ``order`` will be compiled."""
+def _with_numbers_as_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program, with the real numbers that are written in it among its constants."""
+    jaxpr = closed.jaxpr
+    atoms = {id(atom): atom for equation in jaxpr.eqns for atom in equation.invars if isinstance(atom, Literal)}
+    numbers = {key: atom for key, atom in atoms.items() if jnp.issubdtype(type_of(atom).dtype, jnp.floating)}
+    values = [np.asarray(atom.val, type_of(atom).dtype) for atom in numbers.values()]
+    variables = dict(zip(numbers, jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars, strict=True))
+    equations = [each.replace(invars=[variables.get(id(atom), atom) for atom in each.invars]) for each in jaxpr.eqns]
+    changed = jaxpr.replace(constvars=[*jaxpr.constvars, *variables.values()], eqns=equations)
+    return ClosedJaxpr(changed, [*closed.consts, *values])
+
+
+def freeze(function: Callable[..., PyTree], *examples: PyTree, order: int, any_numbers: bool = False) -> Program:
+    """Trace a function of which derivatives up to ``order`` will be compiled.
+
+    With ``any_numbers``, functions that differ only in the real numbers that they hold share their compiled code.
+    """
     closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    closed = _with_numbers_as_constants(closed) if any_numbers else closed
     unprinted, own = _Unprinted(closed.jaxpr, order), _detached(closed)
     code = Code(
         digest=_digest(closed.jaxpr, jax.tree.structure(shapes)),

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from jaxcal.base.errors import InputError, warn
 from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.labelled import by_name
 from jaxcal.base.types import Parameters, PyTree, Seed
-from jaxcal.calibration.inference.intervals import Interval, coverage_factor, names_in
+from jaxcal.calibration.inference.intervals import Interval, names_in
 from jaxcal.calibration.result import Fit
+from jaxcal.core.distributions import coverage_factor
 from jaxcal.multivariate import ClassicalFit, EivFit
 from jaxcal.multivariate.outcome import Uncertain
 from jaxcal.runtime.lanes import holds_a_batch
@@ -197,18 +199,17 @@ def evaluate(
     for name in (name for name, _ in labels if name in COLUMNS):
         raise InputError(f"a condition cannot be called {name!r}, which is a column of the table")
 
-    def statistic(data: PyTree, shared: tuple[PyTree, Array], key: Array) -> Records:
+    def statistic(job: DataJob, data: PyTree, shared: tuple[PyTree, Array], key: Array) -> Records:
         answers = []
         for name, estimator in estimators.items():
             with traced_or_refused(f"the estimator {name!r}"):
-                # Each gets containers of its own, which it may change.
-                answer, own = _answer(estimator(jax.tree.map(lambda a: a, data), key), _Aim(shared[1], names, level))
+                answer, own = _answer(estimator(job.copy_of(data), key), _Aim(shared[1], names, level))
             answers.append(answer)
             offered.append(own)
         return _records(answers, shared[1], keep)
 
     def prepare(job: DataJob) -> Prepared:
-        program = job.frozen(statistic)
+        program = job.frozen(partial(statistic, job))
         return Prepared(
             program, program.code.shapes, (program, list(map(str, estimators))), holds_a_batch(program.code.jaxpr)
         )

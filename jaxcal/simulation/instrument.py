@@ -12,9 +12,9 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, labels_of, warn_of_order
-from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.pytrees import dropped, pytree, static
 from jaxcal.base.types import Numbers, Values
-from jaxcal.calibration.data.sides import Replicates, Side
+from jaxcal.calibration.data.sides import Origin, Replicates, Side
 from jaxcal.calibration.data.type_b import Dofs, HasStated, Stated
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 
@@ -42,6 +42,7 @@ class Behaviour:
     law: Law = static()
     replicated: bool = static()
     faults: Mapping[str, Numbers] = field(default_factory=dict)  # those of FAULTS that were given
+    scatters: bool = dropped(False)  # it was given an sd. Where that is traced, its value cannot tell
 
     def keywords(self) -> dict[str, Any]:
         law = {} if self.law == Law() else {"distribution": self.law.name, "dof": self.law.dof}
@@ -51,6 +52,11 @@ class Behaviour:
     def is_exact(self) -> bool:
         """Whether it is known to have no errors."""
         return not (self.replicated or self.faults or self.stated.has_terms or validate.is_traced(self.sd) or self.sd)
+
+    @property
+    def origin(self) -> Origin:
+        """What its readings say of themselves."""
+        return Origin(untold_scatter=self.scatters and not self.replicated)
 
     def reading_variance(self, levels: Numbers, factors: Numbers | int) -> Numbers:
         """That of one reading's own error, without outliers."""
@@ -68,7 +74,7 @@ class Behaviour:
     def expected(self, true: Numbers) -> Side:
         """Its readings of objects at ``true`` if every error were zero, with the scatter that is expected."""
         if not self.replicated:
-            return Side(true, None, self.stated)
+            return Side(true, None, self.stated, self.origin)
         counts = self.replicates + 0 * true[0]
         squares = (counts - 1) * self.reading_variance(true, self.stated.factors(true))
         return Side(true, Replicates(counts, squares, None), self.stated)
@@ -138,7 +144,9 @@ class Instrument(HasStated):
         if stated.by_run and not replicated:
             raise InputError("by_run needs replicates, one in each run")
         faults = _checked_faults(sd_rel, run_sd, outlier_rate, outlier_sd, run_sd_rel)
-        vars(self).update(_behaviour=Behaviour(sd, replicates, stated, law, replicated, faults), _labels=Labels(rows))
+        scatters = any(validate.is_traced(size) or size > 0 for size in (sd, faults.get("sd_rel", 0)))
+        behaviour = Behaviour(sd, replicates, stated, law, replicated, faults, scatters)
+        vars(self).update(_behaviour=behaviour, _labels=Labels(rows))
 
     def tree_flatten(self) -> tuple[tuple[Behaviour], None]:
         return (self._behaviour,), None

@@ -2,7 +2,8 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxcal.base.types import PyTree
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import solve
-from jaxcal.calibration.result import Fit
+from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.runtime.programs import Program, freeze
 from jaxcal.simulation import runner, tally, variates
 from jaxcal.simulation.experiment import Experiment, behaviours, planned_setup, ties
@@ -36,6 +37,12 @@ from jaxcal.simulation.sampling import (
 Statistic = Callable[[Any, Any, Array], PyTree]
 # This is folded into a run's key for the single readings that only a replay draws.
 REPLAYED = 2**30
+NOT_DRAWN = (
+    "the statistic needs the single readings, and this study has not drawn them: with normal errors it draws only "
+    "their means and their scatter, so values is None. To get them, study the data themselves, as in "
+    "study(key, Scenario(lambda key: simulate(key, experiment)), lambda data, _, key: ..., runs), where data is (x, y) "
+    "and fit(*data) is the fit"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +102,12 @@ def _example(job: Job) -> tuple[PyTree, PyTree, Array]:
     return job.arguments(shared, jax.tree.map(lambda leaf: leaf[..., 0], noise))
 
 
+def _gaps_in(results: PyTree) -> int:
+    """How many of a statistic's own results are None."""
+    own = jax.tree.leaves(results, is_leaf=lambda each: type(each) not in (dict, list, tuple))
+    return sum(each is None for each in own)
+
+
 def key_bits(key: Array, runs: int) -> Array:
     """A key for each run, as bits (2, runs)."""
     return jax.random.bits(key, (2, runs), jnp.uint32)
@@ -138,8 +151,35 @@ class StudyJob(Job):
         sides = with_readings(shared[1], shared[0].readings(noise[0])).sides
         sides = jax.tree.map(lambda a: a.astype(float) if jnp.issubdtype(a.dtype, jnp.floating) else a, sides)
         keys = jax.random.split(jax.random.fold_in(key_from(noise[1]), REPLAYED), len(sides))
-        widths = (int(np.max(each.replicates)) for each in behaviours(self.experiment))
-        return as_data(map(with_single_readings, keys, sides, widths))
+        return as_data(map(with_single_readings, keys, sides, self._widths))
+
+    def frozen(self, statistic: Statistic) -> Program:
+        """If a statistic fails or gives None for want of the single readings, which are seldom drawn, say so."""
+        try:
+            program = super().frozen(statistic)
+        except Exception as error:
+            if self._traces_with_single_readings(statistic):
+                raise InputError(NOT_DRAWN) from error
+            raise
+        gaps = _gaps_in(program.code.shapes)
+        if gaps and (whole := self._traces_with_single_readings(statistic)) and _gaps_in(whole.code.shapes) < gaps:
+            raise InputError(NOT_DRAWN)
+        return program
+
+    def _traces_with_single_readings(self, statistic: Statistic) -> Program | None:
+        def with_values(fit: Fit, experiment: Experiment, key: Array) -> PyTree:
+            solved = solved_of(fit)
+            sides = tuple(map(partial(with_single_readings, key), solved.setup.sides, self._widths))
+            return statistic(Fit(replace(solved, setup=replace(solved.setup, sides=sides))), experiment, key)
+
+        with contextlib.suppress(Exception):
+            return Job.frozen(self, with_values)
+        return None
+
+    @property
+    def _widths(self) -> list[int]:
+        """The most replicates that each instrument takes of an object."""
+        return [int(np.max(each.replicates)) for each in behaviours(self.experiment)]
 
     @property
     def numbers(self) -> int:

@@ -14,8 +14,8 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers, Seed
-from jaxcal.calibration.data.readings import Readings, Replicates, to_readings
-from jaxcal.calibration.data.sides import Side
+from jaxcal.calibration.data.readings import Readings, Replicates, to_readings, with_origin
+from jaxcal.calibration.data.sides import Origin, Side
 from jaxcal.calibration.data.type_b import Stated
 from jaxcal.calibration.estimation.problems import stated_terms
 from jaxcal.calibration.estimation.setup import Setup
@@ -251,6 +251,21 @@ def draw_once(drawings: tuple[Drawing, ...], key: Array, experiment: Experiment)
     return as_data(sampler.readings(sampler.noise(key, ())))
 
 
+def origins_of(experiment: Experiment) -> tuple[Origin, ...]:
+    return tuple(behaviour.origin for behaviour in behaviours(experiment))
+
+
+def with_origins(data: Data, origins: tuple[Origin, ...]) -> Data:
+    """A compiled program drops what readings say of themselves, so it is added afterwards."""
+    *x, y = (
+        with_origin(readings, **origin._asdict())
+        for readings, origin in zip(
+            jax.tree.leaves(data, lambda each: isinstance(each, Readings)), origins, strict=True
+        )
+    )
+    return x[0] if len(x) == 1 else x, y
+
+
 @shielded
 def simulate(key: Seed, experiment: Experiment) -> Data:
     """One simulated data set: the readings of x and of y, with the instruments' stated uncertainties.
@@ -268,4 +283,5 @@ def simulate(key: Seed, experiment: Experiment) -> Data:
     if not isinstance(experiment, Experiment):
         raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}")
     validate.require_float64()
-    return draw_once(drawings_of(experiment, always=True), variates.as_key(key), experiment)
+    data = draw_once(drawings_of(experiment, always=True), variates.as_key(key), experiment)
+    return with_origins(data, origins_of(experiment))

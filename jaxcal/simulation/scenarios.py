@@ -18,12 +18,13 @@ from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import dropped, pytree, static
 from jaxcal.base.results import copied
 from jaxcal.base.types import Numbers, Parameters, PyTree
+from jaxcal.calibration.data.sides import Origin
 from jaxcal.runtime.programs import Program, freeze
 from jaxcal.simulation import runner
 from jaxcal.simulation.checkpoints import digest
 from jaxcal.simulation.grids import Axes, Experiments, Labels, factorial, in_words, labels_of, points_of, suggestion
 from jaxcal.simulation.jobs import Job, Statistic, key_bits, key_from, make_job
-from jaxcal.simulation.sampling import Drawing, draw_once, drawings_of
+from jaxcal.simulation.sampling import Drawing, draw_once, drawings_of, origins_of, with_origins
 from jaxcal.simulation.schedules import Schedule, grouped
 from jaxcal.simulation.variates import without_derivative
 
@@ -138,6 +139,12 @@ class DataJob(Job):
         """The second holds the traced conditions and the truth."""
         return self.generate(key_from(noise[0]), shared[0]), shared, key_from(noise[1])
 
+    def copy_of(self, data: PyTree) -> PyTree:
+        """In containers of their own, which an estimator may change. Readings say again how they were simulated."""
+        if isinstance(self.generate, _Simulation):
+            return with_origins(data, self.generate.origins)
+        return jax.tree.map(lambda leaf: leaf, data)
+
     def describe(self) -> PyTree:
         return self.identity or (self.generate, self.numbers), self.truth
 
@@ -151,6 +158,7 @@ def with_condition(statistic: Statistic, job: DataJob) -> Statistic:
 @dataclass(frozen=True)
 class _Simulation:
     drawings: tuple[Drawing, ...] = static()
+    origins: tuple[Origin, ...] = static()
 
     def __call__(self, key: Array, experiment: PyTree) -> PyTree:
         return draw_once(self.drawings, key, experiment)
@@ -231,7 +239,7 @@ def _simulations_of(experiments: Experiments, truths: list[np.ndarray], keeps: b
         if point.options:
             raise InputError("each estimator makes its own fit, so the grid can have no axis of the fit's options")
         identity = make_job(point.experiment, "float64", {}, keeps).describe()
-        generate = _Simulation(drawings_of(point.experiment, always=True))
+        generate = _Simulation(drawings_of(point.experiment, always=True), origins_of(point.experiment))
         yield DataJob(generate, point.experiment, truth, identity, keeps=keeps), None
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree
 from jaxcal.base.types import PyTree
+from jaxcal.calibration.solving import warn_of_untold_scatter
 from jaxcal.runtime.devices import span_hosts
 from jaxcal.runtime.progress import Progress, reporter
 from jaxcal.runtime.sizes import SHORT
@@ -175,6 +176,8 @@ def _save(tasks: list[Task], due: bool) -> None:
 
 def make_schedule(key: Array, points: list[Point], runs: int, precision: str, keeps: bool) -> Schedule:
     jobs = [make_job(point.experiment, precision, point.options, keeps) for point in points]
+    for job in jobs:
+        warn_of_untold_scatter(job.setup)
     streams = [point.stream for point in points]
     # The jobs of one stream must draw alike: single readings if one of them pairs those, and in blocks of one size.
     paired = {stream for stream, job in zip(streams, jobs, strict=True) if job.setup.options.paired}

@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import samples
 from numpy.testing import assert_allclose
-from scipy import stats
+from samples import LEVELS, replicated, thorough
+from scipy import optimize, stats
 
 import jaxcal as jc
 from jaxcal.base.formatting import level_text
@@ -171,3 +173,79 @@ def test_two_functions_are_compared_only_if_they_are_the_same():
 def test_a_level_keeps_six_digits_and_those_that_its_result_resolves():
     pairs = (26.466666667, 3.5), (1234.5, 200), (10_000_000.25, 0.1), (0, 1)
     assert [level_text(*pair) for pair in pairs] == ["26.4667", "1234.5", "10000000.25", "0"]
+
+
+APPLIED = {
+    "a common error": lambda: jc.fit(LEVELS, jc.Readings(2 * LEVELS, u=0.1, u_dof=3, u_common=0.15)),
+    "replicates": lambda: jc.fit(*replicated(0, unequal=True)),
+    "an excess": lambda: jc.fit(*replicated(0, excess=0.5), excess=True),
+    "each object's dof": lambda: jc.fit(samples.X, jc.Readings(samples.Y, u=samples.U_Y, u_dof=np.arange(5.0, 15))),
+    "a sandwich": lambda: jc.fit(samples.X, samples.Y, sandwich=True),
+}
+
+
+@pytest.mark.parametrize("kind", [*list(APPLIED)[:2], *thorough(*list(APPLIED)[2:])])
+def test_apply_gives_what_the_fit_gives_when_asked_directly(kind):
+    fit, ends = APPLIED[kind](), np.array([1.0, 8.0])
+    pair, old = fit.band(ends, 0.9, simultaneous=False), jc.fit(*replicated(1, unequal=True))
+    slope = jax.tree.map(lambda each: each[1], fit.confint(0.9))
+    routes = [
+        (pair.apply(jnp.mean), fit.band(4.5, 0.9, simultaneous=False)),
+        (pair.apply(lambda y: y / 7).apply(lambda y: y[1] - y[0]), slope),
+        (fit.confint(0.9).apply(lambda p: p[0] + 4.5 * p[1]), fit.band(4.5, 0.9, simultaneous=False)),
+        (fit.difference(old, ends).apply(jnp.mean), fit.difference(old, 4.5)),
+        (fit.predict(4.5).apply(lambda y: y), fit.predict(4.5)),
+        (fit.inverse(4.5).apply(lambda x: x), fit.inverse(4.5)),
+    ]
+    for found, direct in routes:
+        for name in ("value", "u", "lower", "upper", "dof"):
+            assert_allclose(getattr(found, name), getattr(direct, name), rtol=1e-8, err_msg=name)
+    assert_allclose(fit.band(ends).apply(jnp.mean).dof, fit.dof)
+
+
+def test_apply_follows_welch_and_satterthwaite_through_the_new_readings_errors():
+    """A mean of two readings halves their own variance, and keeps the common one. A difference cancels that."""
+    y = jc.Readings(2 * LEVELS, u=0.1, u_common=0.15, u_dof={"u": 3, "u_common": 5})
+    both = jc.fit(LEVELS, y).inverse([11.0, 11.0])
+    own, common = 0.1**2 * (1 / 10 + 1 / 2), 2 * 0.15**2
+    assert_allclose(both.apply(jnp.mean).dof, (own + common) ** 2 / (own**2 / 3 + common**2 / 5))
+    assert_allclose(both.apply(lambda x: x[1] - x[0]).dof, 3)
+
+
+@pytest.mark.parametrize("offset", [0, 3e4, 1e7])
+def test_a_test_of_drift_holds_far_from_zero(offset):
+    x = np.arange(12.0)
+    ys, design = 1 + 2 * x + 0.1 * np.random.default_rng(0).normal(size=(2, 12)), np.vander(x - x.mean(), 3)
+    expected = np.sum((design @ np.linalg.lstsq(design, ys[0] - ys[1])[0]) ** 2) / 0.02 / 3
+    new, old = (jc.fit(x + offset, jc.Readings(y, u=0.1), jc.models.polynomial(2)) for y in ys)
+    assert_allclose([new.test(old).statistic, old.test(new, np.eye(3)).statistic], expected, rtol=1e-7)
+
+
+def test_a_test_of_drift_against_an_exact_fit_is_that_of_its_parameters():
+    fit, exact = jc.fit(samples.X, samples.Y), jc.fit(samples.X, 6 - 0.5 * samples.X)
+    assert_allclose([fit.test(exact), exact.test(fit)], [fit.test([6, -0.5])] * 2, rtol=1e-9)
+    for other, words in ((exact, "both are exact"), (jc.fit([1, 2], [3, 5]), "one has none")):
+        with pytest.raises(jc.InputError, match=words):
+            exact.test(other)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("written", [False, True], ids=["built in", "formula"])
+def test_a_test_of_drift_is_the_likelihood_ratio_on_a_nearly_straight_exponential(written):
+    rng, curve = np.random.default_rng(0), 15 * np.expm1(0.02 * LEVELS)
+    model = {"model": jc.models.exponential}
+    if written:
+        model = {"model": jc.models.formula("a + b * exp(c * x)"), "start": [-15, 15, 0.02]}
+
+    def chi2(x, y):
+        def at(rate):
+            return np.linalg.lstsq(np.column_stack([np.ones_like(x), np.expm1(rate * x) / rate]), y)[1][0] / 0.03**2
+
+        return optimize.minimize_scalar(at, bounds=(-0.3, 0.31), method="bounded").fun
+
+    for gain in [1, 1.03] * 10:
+        ys = [each * curve + 0.03 * rng.normal(size=10) for each in (gain, 1)]
+        new, old = (jc.fit(LEVELS, jc.Readings(y, u=0.03), **model) for y in ys)
+        ratio = chi2(np.tile(LEVELS, 2), np.concatenate(ys)) - sum(chi2(LEVELS, y) for y in ys)
+        assert_allclose(3 * new.test(old).statistic, ratio, rtol=0.02)
+        assert_allclose(new.test(old), old.test(new))

@@ -122,3 +122,79 @@ def test_phi_is_the_covariance_in_a_float32_study():
 
     found = jc.study(0, jc.Experiment(np.linspace(1, 10, 6), [1, 2], noisy, noisy), ratio, 4, precision="float32")
     assert_allclose(found.mean, 1, rtol=1e-4)
+
+
+def restricted_likelihood(design, readings, variances):
+    normal = design.T @ (design / variances[:, None])
+    residuals = readings - design @ np.linalg.solve(normal, design.T @ (readings / variances))
+    return -(np.log(variances).sum() + np.linalg.slogdet(normal)[1] + residuals**2 @ (1 / variances)) / 2
+
+
+def test_the_likelihood_has_every_term_that_depends_on_the_variance_factors():
+    """Against that of all single readings. Only the constant log 3 of each mean is left out."""
+    mean = 1 + 2 * LEVELS
+    y = mean[:, None] + 0.05 * mean[:, None] ** 0.7 * np.random.default_rng(0).normal(size=(10, 3))
+    design = np.repeat(np.column_stack([np.ones(10), LEVELS]), 3, axis=0)
+    for power in (0, 1.4, 5):
+        model = jc.fit(LEVELS, jc.Readings(y, variance_factors=mean**power)).linearised()
+        expected = restricted_likelihood(design, y.ravel(), np.repeat(0.01 * mean**power, 3))
+        assert_allclose(model.loglik([0.01]), expected + 5 * np.log(3))
+
+
+def test_the_likelihood_has_the_term_of_a_variance_ratio():
+    """The same two variances must be as likely, whether or not their ratio is taken as known."""
+    x, y = replicated(0)
+    free = jc.fit(x, y)
+    of_x, of_y = np.asarray(free.variances)
+    tied = jc.fit(x, y, variance_ratio=of_y / of_x).linearised()
+    assert_allclose(tied.loglik([2 * of_y]), free.linearised().loglik([2 * of_x, 2 * of_y]))
+
+
+@pytest.mark.parametrize("options", [{"rescale": True}, {"variance_ratio": 1.0}], ids=str)
+def test_chi2_is_in_the_scale_that_the_residuals_gave(options):
+    fit = stated(**options) if "rescale" in options else jc.fit(X, Y, **options)
+    u_x, u_y = (U_X, U_Y) if "rescale" in options else (1, 1)
+    squares = np.sum((5 - 0.4 * X - Y) ** 2 / (0.16 * u_x**2 + u_y**2))
+    assert_allclose([fit.chi2_at(fit.params), fit.chi2_at([5, -0.4])], [8, squares / (fit.chi2 / 8)])
+
+
+PARABOLA = np.linspace(-2, 2, 7)
+
+
+def nearest_on_parabola(params, x, y, u_y, correlation=0.0):
+    """Chi-square for u(x) = 0.3. Each object's is a quartic in its true x, whose turning points are compared."""
+    total = 0
+    for own_x, own_y in zip(x, y, strict=True):
+        dx, dy = np.polynomial.Polynomial([-own_x, 1]) / 0.3, (np.polynomial.Polynomial(params) - own_y) / u_y
+        quartic = (dx**2 - 2 * correlation * dx * dy + dy**2) / (1 - correlation**2)
+        total += quartic(quartic.deriv().roots().real).min()
+    return total
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("u_y", "correlation"), [(0.1, 0.0), (0.1, 0.8), (0.005, 0.0)])
+def test_chi2_takes_each_object_to_its_nearest_point_on_a_curve_that_turns(u_y, correlation):
+    rng = np.random.default_rng(0)
+    x, y = PARABOLA + 0.3 * rng.normal(size=7), (PARABOLA + 0.3) ** 2 + u_y * rng.normal(size=7)
+    fit = jc.fit(jc.Readings(x, u=0.3), jc.Readings(y, u=u_y), jc.models.polynomial(2), corr_xy=correlation)
+    for params in rng.multivariate_normal(fit.params, 9 * np.asarray(fit.cov), 100):
+        assert_allclose(fit.chi2_at(params), nearest_on_parabola(params, x, y, u_y, correlation), rtol=1e-7)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["implicit", "common error"])
+def test_chi2_finds_the_nearest_points_of_a_constraint_and_beside_a_common_error(kind):
+    rng = np.random.default_rng(0)
+    x, y = PARABOLA + 0.3 * rng.normal(size=7), PARABOLA**2 + 0.1 * rng.normal(size=7)
+    if kind == "implicit":
+        sides = [jc.Readings(x, u=0.3), jc.Readings(y, u=0.1)]
+        fit = jc.fit_implicit(lambda z, p: p[0] + p[1] * z[0] + p[2] * z[0] ** 2 - z[1], sides, [0, 0, 1.0])
+    else:
+        fit = jc.fit(jc.Readings(x, u=0.3), jc.Readings(y, u=0.1, u_common=0.03), jc.models.polynomial(2))
+    for params in rng.multivariate_normal(fit.params, 4 * np.asarray(fit.cov), 40):
+
+        def with_offset(offset, params=params):
+            return nearest_on_parabola(params, x, y + offset, 0.1) + (offset / 0.03) ** 2
+
+        least = optimize.minimize_scalar(with_offset, (-0.1, 0.1)).fun
+        assert_allclose(fit.chi2_at(params), with_offset(0) if kind == "implicit" else least, rtol=1e-7)

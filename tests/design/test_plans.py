@@ -111,3 +111,45 @@ def test_readings_with_only_a_relative_error_are_replicated():
     plan, x = allocate(jc.Experiment([1.0, 4, 7, 10], [1, 2], y=y), 100, objects=4), np.array([1.0, 4, 7, 10])
     weighted = np.vander(x, 2) / np.sqrt(0.01**2 + (0.02 * (1 + 2 * x)) ** 2 / 25)[:, None]
     assert plan.readings[1] == 25 and plan.value == pytest.approx(np.linalg.det(weighted.T @ weighted) ** -0.5)
+
+
+METHODS = jc.Experiment(np.linspace(0, 10, 10), [0, 0.95], jc.Instrument(0.2), jc.Instrument(0.3))
+SAMPLES = {"power": 0.9, "null": {"b": 1}, "cost": (0, 0), "object_cost": 1, "objects": (5, 100), "simulations": 4000}
+
+
+def test_the_expected_fit_of_a_deming_comparison():
+    fit, scatter = jc.expected(METHODS, variance_ratio=2.25), 0.3**2 + 0.95**2 * 0.2**2
+    np.testing.assert_allclose([fit.stderr[1] ** 2, fit.dof], [scatter / (10 * METHODS.x_true.var()), 8])
+    twice = METHODS.replace(x=jc.Instrument(0.2, 2))
+    np.testing.assert_allclose(jc.expected(twice, variance_ratio=2.25).dof, 10)
+    with pytest.raises(jc.InputError, match="make it 2.25"):
+        jc.expected(METHODS, variance_ratio=1)
+    with pytest.raises(jc.InputError, match="give both of them an sd"):
+        jc.expected(METHODS.replace(x=None), variance_ratio=1)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error::jaxcal.CalibrationWarning")
+def test_how_many_samples_for_a_deming_comparison():
+    """Against Pitman's exact test of a slope, on data drawn with NumPy."""
+    plan = jc.design.cheapest(METHODS, variance_ratio=2.25, **SAMPLES)
+    true, rng = plan.experiment.x_true, np.random.default_rng(0)
+    x, y = true + 0.2 * rng.normal(size=(20_000, len(true))), 0.95 * true + 0.3 * rng.normal(size=(20_000, len(true)))
+    r = stats.pearsonr(y - x, y + 2.25 * x, axis=1)
+    assert plan.options == {"variance_ratio": 2.25} and plan.readings == (1, 1)
+    np.testing.assert_allclose([plan.value, plan.simulated], np.mean(r.pvalue < 0.05), atol=0.02)
+
+
+@pytest.mark.thorough
+def test_a_plan_that_takes_an_sd_as_known_says_so_and_is_confirmed_so():
+    with pytest.warns(jc.CalibrationWarning, match="sd of x and y.*as u.*variance_ratio"):
+        plan = jc.design.cheapest(METHODS, **SAMPLES)
+    assert (plan.experiment.x.sd, plan.experiment.x.u, plan.experiment.y.u) == (0, 0.2, 0.3)
+    np.testing.assert_allclose(plan.simulated, plan.value, atol=0.02)
+
+
+@pytest.mark.thorough
+def test_a_plan_warns_if_its_test_rejects_a_true_null_too_often():
+    noisy = jc.Experiment(np.linspace(0, 10, 10), [0, 0.5], jc.Instrument(u=2.5), jc.Instrument(u=2.5))
+    with pytest.warns(jc.CalibrationWarning, match="rejects a true null in .*second_order"):
+        jc.design.cheapest(noisy, **SAMPLES)

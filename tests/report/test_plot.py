@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 from scipy.stats import t
 
 import jaxcal as jc
-from jaxcal.report import figures, quantities
+from jaxcal.calibration.inference.uncertainties import error_bars
+from jaxcal.calibration.result import solved_of
+from jaxcal.report import figures
 from jaxcal.simulation.covering import Coverage
 
 V1 = Path(__file__).parents[1] / "io" / "saved_v1"
@@ -49,7 +51,7 @@ def test_residuals_carry_both_errors_but_not_the_common_one(fit, table):
 
 def test_error_bars_follow_a_rescaling_and_a_covariance():
     fit = jc.load(V1 / "formula.json")
-    (_, a, b), factor, bars = np.asarray(fit.params), float(fit.chi2) / 4, quantities.error_bars(fit)
+    (_, a, b), factor, bars = np.asarray(fit.params), float(fit.chi2) / 4, error_bars(solved_of(fit))
     slope = a * b / (b + np.asarray(fit.x_true)) ** 2
     np.testing.assert_allclose(bars.means[1] ** 2, factor * 0.05**2)
     np.testing.assert_allclose(bars.residuals**2, factor * (0.05**2 + (0.02 * slope) ** 2 - 2 * slope * 2e-4))

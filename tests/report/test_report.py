@@ -8,7 +8,8 @@ import pytest
 from scipy.stats import linregress
 
 import jaxcal as jc
-from jaxcal.report.conformity import VERDICTS, Tolerance
+from jaxcal.calibration.conformity import VERDICTS
+from jaxcal.report.conformity import Specification
 from jaxcal.report.page_of_curve import _for_signing
 from jaxcal.report.units import of_parameters
 
@@ -176,7 +177,7 @@ def first_page(path):
 )
 def test_the_verdicts_are_the_four_of_ilac_g8(error, verdict):
     """Section 4.2.3, with a tolerance of 1 and a guard band of 0.1."""
-    grade = Tolerance.checked(1, None, 0).grades(np.ones(1), np.array([error]), np.array([0.1]))
+    grade = Specification.checked(1, None, 0).tolerance.grades(np.ones(1), np.array([error]), np.array([0.1]))
     assert VERDICTS[grade[0]] == verdict
 
 
@@ -185,7 +186,7 @@ def test_the_verdicts_are_the_four_of_ilac_g8(error, verdict):
     [("0.25% FS", 0.5), ("0.25 % of full scale", 0.5), ("0.5% of 160", 0.8), ("0.1%FS + 1% of reading", 0.7)],
 )
 def test_a_tolerance_can_be_a_share_of_full_scale(text, at_50):
-    assert Tolerance.checked(text, None, 200).limits(np.array(50)) == pytest.approx(at_50)
+    assert Specification.checked(text, None, 200).tolerance.limits(np.array(50)) == pytest.approx(at_50)
 
 
 def test_an_assays_first_page_goes_from_signal_to_amount(tmp_path):

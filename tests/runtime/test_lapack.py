@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from samples import thorough
 
 import jaxcal as jc
+from jaxcal.design import criteria, sizes
+from jaxcal.design.brief import Brief, checked_analysis
 from jaxcal.runtime import lapack
 
 STUDY = """
@@ -40,3 +43,26 @@ def test_a_fit_factorises_its_dense_covariance_once_for_all_variances():
     true, cov = np.linspace(1, 10, 10)[:, None], 0.01 * 0.7 ** np.abs(np.subtract.outer(range(10), range(10)))
     program = jax.make_jaxpr(lambda x: jc.fit(x, jc.Readings(2 * x, cov=cov)).dof)(true + np.array([-0.1, 0.1]))
     assert "cholesky" in str(program) and lapack.largest_batch(program) == 0
+
+
+@pytest.mark.parametrize("ask", ["influence", *thorough("batch", "plan")])
+def test_no_question_hands_lapack_a_batch_that_could_hang(ask, monkeypatch):
+    monkeypatch.setattr(lapack, "SHARES_BATCHES_OUT", True)
+    true, cov = np.linspace(1, 10, 30), 0.01 * 0.7 ** np.abs(np.subtract.outer(range(30), range(30)))
+
+    def fit(y):
+        return jc.fit(true, jc.Readings(y, cov=cov))
+
+    if ask == "influence":
+        program = jax.make_jaxpr(lambda y: fit(y).influence())(true)
+    elif ask == "batch":
+        fits = jax.eval_shape(
+            jax.vmap(lambda u: jc.fit(jc.Readings(true, u=u), jc.Readings(true, cov=cov))), np.ones(99)
+        )
+        program = jax.make_jaxpr(lambda fits: fits.chi2_at([0, 1.0]))(fits)
+    else:
+        experiment = jc.Experiment(true, [0, 1.0], y=jc.Instrument(0.1, 2, cov=cov))
+        brief = Brief.of(experiment, checked_analysis(experiment, {}), np.array([1.0, 10]))
+        family = sizes.Family(brief, criteria.Named(None, None, "A"), 30, False)
+        program = jax.make_jaxpr(sizes._figures)(family, np.ones((sizes.BATCH, 4)))
+    assert 0 < lapack.largest_batch(program) <= lapack.UNSHARED

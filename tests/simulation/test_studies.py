@@ -165,3 +165,47 @@ def test_a_gpus_plan_writes_out_the_objects_and_gives_the_same_runs(monkeypatch)
     monkeypatch.setattr(runner, "make_plan", lambda *_, **__: plan._replace(quick=True))
     for mine, theirs in zip(values(), expected, strict=True):
         assert_allclose(mine, theirs, rtol=1e-9, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [lambda fit, *_: fit.readings[1].values[:, 0], lambda fit, *_: {"b": fit.params, "y": fit.readings[1].values}],
+)
+def test_a_statistic_that_asks_for_readings_which_were_not_drawn_is_told_how_to_get_them(statistic):
+    experiment = jc.Experiment(np.linspace(1, 10, 5), [1, 2], y=jc.Instrument(0.1, 3))
+    with pytest.raises(jc.InputError, match="has not drawn them.*Scenario"):
+        jc.study(0, experiment, statistic, 10)
+    scenario = jc.Scenario(lambda key: jc.simulate(key, experiment))
+    assert_allclose(jc.study(0, scenario, lambda data, _, key: data[1].values[:, 0], 2000).sd, 0.1, rtol=0.07)
+    with pytest.raises(ZeroDivisionError):
+        jc.study(0, experiment, lambda *_: 1 / 0, 10)
+
+
+@pytest.mark.filterwarnings("error::jaxcal.CalibrationWarning")
+def test_a_noisy_x_with_single_readings_is_never_silently_taken_as_exact():
+    experiment = jc.Experiment(np.linspace(1, 10, 10), [1, 2], jc.Instrument(0.5), jc.Instrument(0.5))
+    ways = [
+        lambda: jc.coverage(0, experiment, 10),
+        lambda: jc.fit(*jc.simulate(0, experiment)),
+        lambda: jc.evaluate(0, experiment, {"ours": lambda data, key: jc.fit(*data)}, 10),
+        lambda: jax.eval_shape(lambda sd: jc.coverage(0, experiment.replace(x=jc.Instrument(sd)), 10).rate, 0.5),
+    ]
+    for way in ways:
+        with pytest.raises((jc.CalibrationWarning, jc.InputError), match="give it as u.*variance_ratio"):
+            way()
+    x, y = jc.simulate(0, experiment)
+    assert jc.fit(x, y, variance_ratio=1).params[1] > jc.fit(x.replace(u=0), y).params[1]
+
+
+@pytest.mark.thorough
+def test_the_derivative_of_a_joint_rate_is_the_same_in_all_units():
+    """With known u and centred x, a and b are independent. So the rate is level^2, and its derivative 2 level."""
+
+    def rate(level, unit):
+        experiment = jc.Experiment(np.linspace(-4, 4, 8) * unit, jnp.stack([1.0, 2 / unit]), y=jc.Instrument(u=0.1))
+        return jc.study(0, experiment, lambda fit, e, _: fit.confint(level).contains(e.params).all(), 100_000).mean
+
+    derivative = jax.jit(jax.jacfwd(rate))
+    found = [derivative(0.9, unit) for unit in (0.4, 1e9, 1e-9)]
+    assert_allclose(found, found[0], rtol=1e-5)
+    assert_allclose(found[0], 1.8, rtol=0.04)

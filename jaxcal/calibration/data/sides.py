@@ -18,11 +18,12 @@ class Replicates(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """What a file says of readings beside their numbers. It changes no estimate, only what is said of the fit."""
+    """What a file or a simulation says of readings. It changes no estimate, only what is said of the fit."""
 
     # True if u comes from a certificate, and nobody has said whether the objects share its error. False if someone has.
     certified: bool | None = None
     directions: np.ndarray | None = None  # (n, m): 1 for a reading of a rising series, and -1 for a falling one
+    untold_scatter: bool = False  # they are simulated single readings of an instrument that has an sd
 
 
 @pytree

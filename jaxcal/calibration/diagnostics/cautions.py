@@ -213,8 +213,10 @@ def each_caution(solved: Solved, grave_only: bool = False) -> Iterator[Caution]:
     solved = on_host(solved)
     if solved.solution.status:
         return
-    loops = {k: each for k in range(len(solved.setup.sides)) for each in laboratory.of_hysteresis(solved, k)}
-    of_readings = [*loops.values(), *(from_replicates.cautions(solved, loops) if solved.setup.has_replicates else ())]
+    of_readings = list(laboratory.of_hysteresis(solved))
+    if solved.setup.has_replicates:
+        in_series = [k for k, side in enumerate(solved.setup.sides) if side.origin.directions is not None]
+        of_readings += from_replicates.cautions(solved, explained=in_series if of_readings else ())
     yield from of_readings
     if not grave_only:
         yield from chain(laboratory.of_averaging(solved), laboratory.of_pairing(solved))

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import special
 
 from jaxcal.base.errors import row_name
-from jaxcal.calibration.data.sides import Side
+from jaxcal.calibration.diagnostics.hysteresis import hysteresis_of
 from jaxcal.calibration.diagnostics.remedies import Caution
-from jaxcal.calibration.diagnostics.residuals import of_residuals
 from jaxcal.calibration.estimation.components import TYPE_A, Pairing, components_of, name_of
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import intervals, padding
@@ -19,29 +18,9 @@ from jaxcal.calibration.inference.questions import new_values, probability
 
 # So seldom do independent errors of the stated size leave as little scatter as brings them into doubt.
 TOO_CLOSE = 0.002
-HYSTERESIS_LEVEL = 0.05
-# Objects that lie within this share of the range are at one level, as the rising and the falling visit to a point are.
-SAME_LEVEL = 0.01
+HYSTERESIS_LEVEL, SIGN_LEVEL = 0.05, 0.01
 # From this correlation on, the scatter that paired readings share makes a new reading's sd half as large again.
 MOSTLY_SHARED = 0.75
-
-
-def hysteresis(errors: np.ndarray, directions: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The mean error of the falling readings less that of the rising ones, at each object's level; or NaN.
-
-    ``errors`` and ``directions`` are (n, m), and ``levels`` is (n,).
-    """
-    order, groups = np.argsort(levels), np.zeros(len(levels), int)
-    groups[order[1:]] = np.cumsum(np.diff(levels[order]) > SAME_LEVEL * np.ptp(levels))
-    if errors.shape[1] > 1 and np.any(np.ptp(directions, axis=1) == 2):  # each object has its own
-        groups = np.arange(len(levels))
-
-    def mean(direction: int) -> np.ndarray:
-        own = (directions == direction) & ~np.isnan(errors)
-        return np.bincount(groups, np.sum(errors, axis=1, where=own)) / np.bincount(groups, own.sum(axis=1))
-
-    with np.errstate(invalid="ignore"):
-        return (mean(-1) - mean(1))[groups]
 
 
 def _band(solved: Solved, x: np.ndarray) -> intervals.Interval:
@@ -50,35 +29,24 @@ def _band(solved: Solved, x: np.ndarray) -> intervals.Interval:
     return jax.device_get(padding.at_values(partial(intervals.band, False), solved, new, level))
 
 
-def _has_directions(side: Side, directions: np.ndarray) -> bool:
-    return side.origin.directions is not None and np.array_equal(side.origin.directions, directions, equal_nan=True)
+def _differs_from_zero(gaps: np.ndarray) -> bool:
+    """Student's test of their mean; and the test of their signs, since one large gap inflates their scatter."""
+    share = gaps.sum() ** 2 / len(gaps) / (gaps @ gaps)
+    by_size = special.betainc((len(gaps) - 1) / 2, 0.5, max(1 - share, 0))
+    by_sign = 2 * special.bdtr(min(np.sum(gaps > 0), np.sum(gaps < 0)), np.count_nonzero(gaps), 0.5)
+    return bool(by_size < HYSTERESIS_LEVEL or by_sign < SIGN_LEVEL)
 
 
-def of_hysteresis(solved: Solved, variable: int) -> Iterator[Caution]:
-    """Student's test of the mean difference between falling and rising readings."""
-    setup, side = solved.setup, solved.setup.sides[variable]
-    if (directions := side.origin.directions) is None or side.values is None or not setup.is_curve:
+def of_hysteresis(solved: Solved) -> Iterator[Caution]:
+    if (found := hysteresis_of(solved)) is None:
         return
-    in_objects, unit, errors = np.any(np.ptp(directions, axis=1) == 2), setup.labels[variable], np.asarray(side.values)
-    if not in_objects:
-        unit, errors = "y", -np.asarray(of_residuals(padding.padded(solved)).residuals[: setup.rows, None])
-    elif len(setup.sides) == 2 and all(_has_directions(each, directions) for each in setup.sides):
-        # Both were read at each visit, whose set point may differ. So each reading is compared with its partner.
-        if variable == setup.response:
-            return
-        x = np.where(np.isnan(errors), side.mean[:, None], errors)
-        unit, errors = "y", _band(solved, x).value - np.asarray(setup.y.values) + 0 * errors
-    gaps = hysteresis(errors + 0 * directions, directions, np.asarray(setup.y.mean))
-    found = gaps[~np.isnan(gaps)] if in_objects else np.unique(gaps[~np.isnan(gaps)])
-    if len(found) < 2 or not np.any(found):
-        return
-    share = found.sum() ** 2 / len(found) / (found @ found)
-    if special.betainc((len(found) - 1) / 2, 0.5, max(1 - share, 0)) < HYSTERESIS_LEVEL:
-        row = int(np.nanargmax(np.abs(gaps)))
+    gaps = found.gaps[~np.isnan(found.gaps)]
+    if len(gaps) > 1 and gaps.any() and _differs_from_zero(gaps):
+        row = int(np.nanargmax(np.abs(found.gaps[found.levels])))
         yield Caution(
-            f"there is hysteresis: falling and rising readings differ by up to {abs(gaps[row]):.3g} in {unit}, in "
-            f"{row_name(row)}. The curve lies between the two, so a single reading can be off by half of that. If the "
-            "direction is known in use, fit each direction apart.",
+            f"there is hysteresis: falling and rising readings differ by up to {np.abs(gaps).max():.3g} in "
+            f"{solved.setup.labels[found.variable]}, in {row_name(row)}. The curve lies between the two, so a single "
+            "reading can be off by half of that. If the direction is known in use, fit each direction apart.",
             kind="hysteresis",
         )
 

@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.diagnostics.replicate_tests import HIDDEN, NOTHING, USUAL, Finding, beyond_neighbours, most_wild
+from jaxcal.calibration.diagnostics.residuals import Diagnostics
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.padding import padded
@@ -237,3 +238,18 @@ def faults_of(solved: Solved, serial: bool) -> dict[str, Finding]:
         if Residuals(own, setup, powers, true[-1], known, 0).faults(level, serial):  # seldom, so most skip _rounding
             found |= Residuals(own, setup, powers, true[-1], known, _rounding(setup)).faults(level, serial)
     return found
+
+
+def limit_of_residuals(solved: Solved, found: Diagnostics) -> float:
+    """The size that any of a good fit's standardised residuals exceeds with a chance of 5 %, by Bonferroni's bound.
+
+    A residual that helped to estimate its own scale follows Thompson's law (1935, Ann. Math. Statist. 6, 214).
+    """
+    tail, redundancy = 0.025 / found.standardised_residuals.size, float(solved.setup.redundancy)
+    if not solved.solution.from_residuals:
+        dof = np.inf if solved.setup.options.excess or solved.setup.options.wald else float(found.lack_of_fit.dof)
+        return float(-special.stdtrit(dof, tail))
+    if redundancy < 2:
+        return np.nan
+    t = special.stdtrit(redundancy - 1, tail)
+    return float(np.sqrt(redundancy * t**2 / (redundancy - 1 + t**2)))

@@ -21,6 +21,7 @@ from jaxcal.core.step import Step
 from jaxcal.core.variances import separately, traces
 from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.lapack import map_safely
 
 # An object whose leverage is this close to 1 decides its own fitted value, so its residual is rounding.
 TESTABLE = 1e-10
@@ -147,4 +148,4 @@ def leave_one_out(solved: Solved) -> Influence:
         return Influence(params, jnp.mean(displacement(solved, params, setup.model.linear) ** 2))
 
     lanes = max(1, REFIT_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(setup)))
-    return jax.lax.map(without, rows, batch_size=min(setup.rows, lanes))
+    return map_safely(without, rows, lanes)

@@ -17,10 +17,12 @@ from jaxcal.calibration.diagnostics.residuals import Diagnostics, of_residuals
 from jaxcal.calibration.estimation.components import PROPORTIONAL, TYPE_A, components_of, name_of
 from jaxcal.calibration.estimation.options import LABELLED
 from jaxcal.calibration.estimation.solved import Solved, corrects_bend
+from jaxcal.calibration.inference.digits import NEVER_ENOUGH, digits_of
 from jaxcal.calibration.inference.intervals import confint
 from jaxcal.calibration.inference.padding import on_host, padded
 from jaxcal.calibration.inference.questions import probability
 
+DIGITS = 4  # of the parameters' uncertainties
 UNSEEN = "The residuals show no fault, but a slow drift or an error that all objects share would not show there"
 SANDWICHES = {True: "unequal scatter", "serial": "unequal scatter and drift", LABELLED: "errors that a group shares"}
 
@@ -131,20 +133,12 @@ def _findings(solved: Solved, found: Diagnostics) -> list[str]:
 def summarise(solved: Solved, level: float, labels: Labels, remedies: Sequence[str]) -> Summary:
     interval, found = confint(padded(solved), probability(solved, "level", level)), of_residuals(padded(solved))
     solved = on_host(solved)
-    rows, scientific = [], needs_exponents(interval.u, digits=4)
+    rows, scientific, digits = [], needs_exponents(interval.u, DIGITS), digits_of(solved, DIGITS)
     for k, name in enumerate(solved.setup.model.names):
         numbers = (getattr(interval, column)[k] for column in ("value", "u", "lower", "upper", "dof"))
-        held = [f"{interval.value[k]:.10g}", "fixed", "", "", ""]
-        rows.append(
-            [
-                name,
-                *(
-                    held
-                    if k in solved.setup.options.fixed
-                    else interval_cells(*numbers, digits=4, scientific=scientific)
-                ),
-            ]
-        )
+        cells = interval_cells(*numbers, digits=DIGITS, further=digits.further, scientific=scientific)
+        rows.append([name, cells[0], "fixed", "", "", ""] if k in solved.setup.options.fixed else [name, *cells])
+    findings = [NEVER_ENOUGH] * (not digits.enough) + _findings(solved, found)
     percent, cautions = f"{100 * level:g} %", cautions_of(solved)
     is_clean = not cautions and solved.setup.redundancy > 1 and not solved.solution.exact
     return Summary(
@@ -152,7 +146,7 @@ def summarise(solved: Solved, level: float, labels: Labels, remedies: Sequence[s
         inputs=_inputs(solved),
         header=["", "estimate", "u", f"{percent} from", "to", "dof"],
         rows=rows,
-        findings=[*_findings(solved, found), *(f"Remedy: {line}" for line in remedies), *[UNSEEN] * bool(is_clean)],
+        findings=[*findings, *(f"Remedy: {line}" for line in remedies), *[UNSEEN] * bool(is_clean)],
         warnings=in_words(cautions, labels),
         faults=frozenset(each.kind.partition(" ")[0] for each in cautions),
     )

@@ -19,7 +19,7 @@ from jaxcal.base.types import Numbers
 from jaxcal.calibration.data import anova
 from jaxcal.calibration.data.type_b import FORMS, RUN_GAIN, RUN_OFFSET, RUNS
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.core.numerics import at_most, safe_divide, safe_sqrt
+from jaxcal.core.numerics import at_most, only_present, safe_divide, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.core.terms import Grouped, Pointwise, Term
 from jaxcal.core.variances import Basis
@@ -100,6 +100,10 @@ class Component:
     def statistic(self, data: Data) -> Statistic:
         return Statistic()
 
+    def log_factors(self, data: Data) -> Array | int:
+        """What the weights in its statistic add to -2 log L: the sum of the logarithms of its contrasts' factors."""
+        return 0
+
     def mixing(self, data: Data) -> dict[str, Array]:
         """Its estimate as a sum of the named components' statistics, unless it is its own statistic."""
         return {}
@@ -163,6 +167,16 @@ class TypeA(Component):
         if data.setup.sides[self.variable].replicates is None:
             return Statistic()
         return Statistic(data.analysis(self.variable).variance, data.analysis(self.variable).dof)
+
+    def log_factors(self, data: Data) -> Array | int:
+        total: Array | int = 0
+        for part, share in self.parts(data.setup):
+            assert part.variable is not None
+            side = data.setup.sides[part.variable]
+            factors = share * side.stated.factors(data.levels[part.variable])
+            dof = only_present(data.setup.present, side.dof)
+            total = total + jnp.sum(dof * jnp.log(jnp.where(dof > 0, factors, 1)))
+        return total
 
     def mixing(self, data: Data) -> dict[str, Array]:
         if not data.setup.sides[self.variable].stated.two_component:
@@ -545,7 +559,7 @@ def variance_names(setup: Setup) -> list[str]:
     return type_a if index_of(setup, EXCESS) is None else [*type_a, EXCESS]
 
 
-def least_dof(setup: Setup) -> Array | float:
+def least_dof(setup: Setup) -> Numbers | float:
     """The floor of every interval's degrees of freedom.
 
     An excess is a difference of variances, so near zero its relative uncertainty has no bound. The approximations
@@ -553,4 +567,6 @@ def least_dof(setup: Setup) -> Array | float:
     """
     if setup.options.wald:
         return np.inf
-    return 0 if index_of(setup, EXCESS) is None else at_most(setup.redundancy, 2)
+    if index_of(setup, EXCESS) is None:
+        return 0
+    return validate.namespace(setup.redundancy).minimum(setup.redundancy, 2)

@@ -33,6 +33,7 @@ class FitOptions(TypedDict, total=False):
 
 
 FIT_OPTIONS = tuple(FitOptions.__annotations__)
+IMPLICIT_OPTIONS = ("start", "rescale", "fixed", "second_order", "relative_to", "bounds", "sandwich", "wald")
 OF_OBJECTS = ("corr_xy", "cov_xy", "sandwich")  # those that may have a value for each object
 
 

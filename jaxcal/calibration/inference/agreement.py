@@ -25,10 +25,10 @@ from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.intervals import Interval, Test, coverage_factor, notes_of
+from jaxcal.calibration.inference.intervals import Interval, Test, notes_of, with_provenance
 from jaxcal.calibration.inference.questions import probability, require_curve
 from jaxcal.calibration.models.builtin import LineThroughOrigin, Polynomial
-from jaxcal.core.distributions import mean_square_quantile
+from jaxcal.core.distributions import coverage_factor, mean_square_quantile
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.packing import to_device
@@ -243,4 +243,5 @@ def agreement(fit: Any, solved: Solved, at: Values | None, level: Values, relati
     dofs = xp.stack([setup.rows - 1.0, *(each.dof for each in within)]).astype(variances.dtype)
     points = (setup.x.mean + setup.y.mean) / 2, xp.expm1(differences) if relative else differences
     found = _limits(relative, differences.mean(), variances, dofs, cast(Array, level))
-    return to_device(Agreement(test, at, bias, *found, level, points, heading, relative, _remarks(setup, relative)))  # type: ignore[call-arg, arg-type]
+    whole = to_device(Agreement(test, at, bias, *found, level, points, heading, relative, _remarks(setup, relative)))  # type: ignore[call-arg, arg-type]
+    return replace(whole, bias=with_provenance(whole.bias, solved, level))

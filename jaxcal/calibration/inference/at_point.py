@@ -2,15 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcal.base import validate
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.data.type_b import interpolate, is_common
 from jaxcal.calibration.estimation.components import components_of, least_dof, name_of, residual_component
@@ -55,7 +53,15 @@ class Errors(NamedTuple):
 
     variance: Variance
     shared: Array  # the part that other new readings share, as multiples of independent unit errors
+    doubts: Array  # (s, K): the gradient of the variance of each of those s errors, over that variance
     parts: dict[str, Array]  # the variance by source
+
+
+class Unshared(NamedTuple):
+    """What it takes, beside a value's shared errors, to say how well a function of several values is known."""
+
+    variance: Variance  # of the errors that no other value shares
+    changes: Array  # (s, K): the value's multiples of the new readings' s shared errors, times their ``doubts``
 
 
 def variance_along(solution: Solution, loadings: Array) -> Variance:
@@ -121,21 +127,40 @@ def _stated(solved: Solved, variable: int, source: str, level: Array, variance: 
     return known(solution, variance)._replace(gradient=gradient)
 
 
-def _gathered(solution: Solution, parts: dict[str, Variance], shared: list[Array]) -> Errors:
-    total = known(solution, 0)
+def _gathered(solution: Solution, parts: dict[str, Variance], shared: dict[str, Array]) -> Errors:
+    total, dtype = known(solution, 0), solution.theta.dtype
     for part in parts.values():
         total = total.plus(part)
-    return Errors(total, jnp.array(shared, total.value.dtype), {name: part.value for name, part in parts.items()})
+    doubts = [safe_divide(parts[name].gradient, parts[name].value) for name in shared]
+    return Errors(
+        variance=total,
+        shared=jnp.array(list(shared.values()), dtype),
+        doubts=jnp.array(doubts, dtype).reshape(len(shared), len(solution.theta)),
+        parts={name: part.value for name, part in parts.items()},
+    )
+
+
+def of_shared(solution: Solution, shared: Array, changes: Array) -> Variance:
+    """The variance of these multiples of the shared errors: first the curve's q, and then those of new readings."""
+    of_curve, of_readings = shared[: len(solution.basis)], shared[len(solution.basis) :]
+    readings = known(solution, jnp.sum(of_readings**2))._replace(gradient=small.matmul(changes.T, of_readings))
+    return variance_along(solution, of_curve).plus(readings)
+
+
+def unshared(solution: Solution, whole: Variance, shared: Array, readings: Sequence[Errors]) -> Unshared:
+    """Of a value with the variance ``whole``, to which the curve and these readings give the errors ``shared``."""
+    changes = shared[len(solution.basis) :, None] * jnp.concatenate([each.doubts for each in readings])
+    return Unshared(whole.plus(of_shared(solution, shared, changes), -1), changes)
 
 
 def new_reading(solved: Solved, variable: int, level: Array, u: Array | None, replicates: Array) -> Errors:
     """The error of a new value of one variable: ``u`` if given, else the instrument's own."""
     setup, solution = solved.setup, solved.solution
     if u is not None:
-        return _gathered(solution, {"u": known(solution, u**2)}, [])
+        return _gathered(solution, {"u": known(solution, u**2)}, {})
     side, components = setup.sides[variable], components_of(setup)
     sizes = {component.name: solution.theta[k] for k, component in enumerate(components)}
-    parts, shared = {}, []
+    parts, shared = {}, {}
     own = [
         (k, *part) for k, whole in enumerate(components) for part in whole.parts(setup) if part[0].variable == variable
     ]
@@ -143,10 +168,12 @@ def new_reading(solved: Solved, variable: int, level: Array, u: Array | None, re
         if (weight := component.in_reading(solved.data, sizes, level, replicates)) is not None:
             source = component.name.removeprefix(name_of(setup, variable, ""))
             part = parts[source] = _estimated(solution, k, share * weight)
-            shared += [safe_sqrt(part.value)] if component.ties_objects else []
+            if component.ties_objects:
+                shared[source] = safe_sqrt(part.value)
     for source, size in side.stated.sizes_at(level, side.mean).items():
         parts[source] = _stated(solved, variable, source, level, size**2)
-        shared += [size * safe_sqrt(solution.factor)] if is_common(source) else []
+        if is_common(source):
+            shared[source] = size * safe_sqrt(solution.factor)
     return _gathered(solution, parts, shared)
 
 
@@ -165,20 +192,24 @@ def new_object(solved: Solved, level: Array, residual: bool = False) -> Errors:
         if setup.y.replicates is not None:
             weight = weight * jnp.sum(only_present(setup.present, 1 / setup.y.counts)) / setup.count
         parts[RESIDUAL] = _estimated(solution, resort, jnp.where(solution.from_residuals, weight, 0))
-    return _gathered(solution, parts, [])
+    return _gathered(solution, parts, {})
+
+
+def dof_of(solution: Solution, least: Numbers | float, variance: Variance) -> Array:
+    """Satterthwaite's degrees of freedom, but no fewer than ``least``."""
+    squares = jnp.sum(safe_divide(variance.gradient, variance.value) ** 2)
+    if solution.separate and jnp.ndim(variance.outer):
+        # The sum of (l' M l)^2 is a quadratic form in M. Its matrix is found once for all values that are asked about.
+        loadings, outer = jnp.concatenate(solution.separate, 1), safe_divide(variance.outer, variance.value)
+        products = (loadings[:, None] * loadings[None]).reshape(outer.size, -1)
+        squares = squares + jnp.sum(outer.ravel() * small.matmul(small.gram((products,), (products,)), outer.ravel()))
+    if solution.sandwich and jnp.ndim(variance.outer):
+        squares = squares + solution.sandwich.variance_of(safe_divide(variance.outer, variance.value))
+    return at_least(2 * reciprocal(squares), least)
 
 
 def effective_dof(solved: Solved, variance: Variance) -> Array:
-    """Satterthwaite's degrees of freedom, but no fewer than the fit's least."""
-    squares = jnp.sum(safe_divide(variance.gradient, variance.value) ** 2)
-    if solved.solution.separate and jnp.ndim(variance.outer):
-        # The sum of (l' M l)^2 is a quadratic form in M. Its matrix is found once for all values that are asked about.
-        loadings, outer = jnp.concatenate(solved.solution.separate, 1), safe_divide(variance.outer, variance.value)
-        products = (loadings[:, None] * loadings[None]).reshape(outer.size, -1)
-        squares = squares + jnp.sum(outer.ravel() * small.matmul(small.gram((products,), (products,)), outer.ravel()))
-    if solved.solution.sandwich and jnp.ndim(variance.outer):
-        squares = squares + solved.solution.sandwich.variance_of(safe_divide(variance.outer, variance.value))
-    return at_least(2 * reciprocal(squares), least_dof(solved.setup))
+    return dof_of(solved.solution, least_dof(solved.setup), variance)
 
 
 def each(function: Callable[..., Answer], *arguments: object, chunk: int = 65536) -> Answer:
@@ -192,14 +223,3 @@ def each(function: Callable[..., Answer], *arguments: object, chunk: int = 65536
     else:
         results = jax.lax.map(lambda one: function(*one), flat, batch_size=chunk)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
-
-
-def fewest_dof(solved: Solved) -> Numbers:
-    """Those of the source of error that is least well known. Nothing that follows from the fit has fewer."""
-    setup, solution = solved.setup, solved.solution
-    xp = jnp if validate.is_traced(solved) else np
-    doubts = [xp.sum(solution.spread**2, axis=1) / xp.where(solution.theta > 0, 2 * solution.theta**2, np.inf)]
-    doubts += [xp.ravel(1 / dof) for side in setup.sides for dof in (side.stated.dofs or {}).values()]
-    doubts += [xp.ravel(1 / solved.estimates.reference.dof)] if solution.sandwich else []
-    every = xp.concatenate([*doubts, xp.full(1, 1e-30)])
-    return xp.maximum(1 / xp.max(every if xp is np else jax.lax.stop_gradient(every)), 1)

@@ -23,9 +23,8 @@ from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point, padding
-from jaxcal.calibration.inference.intervals import coverage_factor
 from jaxcal.calibration.inference.questions import NewValues, in_precision, new_responses, probability, require_curve
-from jaxcal.core.distributions import noncentrality, t_quantile
+from jaxcal.core.distributions import coverage_factor, noncentrality, t_quantile
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.roots import Scalar, brackets, follow, narrowed
 from jaxcal.runtime.compiling import compiled

@@ -1,6 +1,6 @@
 """Whether two calibrations differ, such as this year's and last year's. Their errors are taken as independent."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxcal.calibration.inference.intervals import Test, root_of
 from jaxcal.calibration.models.functions import Function
 from jaxcal.core import small
 from jaxcal.core.distributions import f_sf
-from jaxcal.core.numerics import reciprocal
+from jaxcal.core.numerics import only_present, reciprocal, safe_rsqrt, safe_sqrt
+from jaxcal.core.observations import Variables
 from jaxcal.runtime.compiling import compiled
 
 
@@ -47,22 +48,107 @@ def require_alike(first: Setup, second: Setup) -> None:
         raise InputError(f"the parameters of these two fits cannot be compared: {why}. Use difference for the curves")
 
 
-@compiled(on_host=True)
-def test(first: Solved, second: Solved, contrast: Array) -> Test:
-    """Wald's test of the difference, with each fit's Kenward-Roger covariance and scale.
+class _Errors(NamedTuple):
+    """Those of r quantities that one fit gives."""
 
-    Satterthwaite's rule joins their degrees of freedom, by the share that each has of the whole covariance.
+    solved: Solved
+    loadings: Array  # (r, q), as if the fit's ``factor`` were 1. So an exact fit has them too
+
+    @property
+    def scaled(self) -> Array:
+        return safe_sqrt(self.solved.solution.factor) * self.loadings
+
+
+def _wald(difference: Array, errors: list[_Errors]) -> tuple[Array, Array]:
+    """The F statistic of a difference (r,), with each fit's Kenward-Roger covariance and scale; and its dof.
+
+    Satterthwaite's rule joins the two fits' degrees of freedom, by the share that each has of the whole covariance.
     """
-    loadings = [contrast @ each.estimates.loadings for each in (first, second)]
-    lower, rank = root_of(jnp.concatenate(loadings, axis=1)), len(contrast)
+    rank = len(difference)
+    lower = root_of(jnp.concatenate([each.scaled for each in errors], axis=1))
     covs, dofs = [], []
-    for solved, own in zip((first, second), loadings, strict=True):
-        law = law_of(solved.setup, solved.solution, small.solve_lower(root_of(own), own))
-        rows = small.solve_lower(lower, own)
-        covs.append((rows @ rows.T - rows @ solved.solution.expansion.bias @ rows.T) / law.scale)
+    for each in errors:
+        setup, solution = each.solved.setup, each.solved.solution
+        law = each.solved.estimates.reference
+        if rank < len(setup.free):
+            law = law_of(setup, solution, small.solve_lower(root_of(each.loadings), each.loadings))
+        rows = small.solve_lower(lower, each.scaled)
+        covs.append((rows @ rows.T - rows @ solution.expansion.bias @ rows.T) / law.scale)
         dofs.append(law.dof)
     weight = small.inverse(covs[0] + covs[1])
     dof = reciprocal(sum((jnp.sum(weight * cov) / rank) ** 2 / own for cov, own in zip(covs, dofs, strict=True)))
-    distance = small.solve_lower(lower, contrast @ (first.estimates.params - second.estimates.params))
-    statistic = distance @ weight @ distance / rank
+    distance = small.solve_lower(lower, difference)
+    return distance @ weight @ distance / rank, dof
+
+
+def _at_points(solved: Solved, points: Variables) -> tuple[Array, Array]:
+    """The constraint's values (m,) at some points, and their loadings (m, q). For a curve those are f(x) - y."""
+    curve, solution = solved.curve, solved.solution
+
+    def at(point: Variables) -> tuple[Array, Array]:
+        def constraint(coefficients: Array) -> Array:
+            return jnp.atleast_1d(curve(curve.centred(point), tuple(coefficients)))
+
+        return constraint(solution.params), jax.jacrev(constraint)(solution.params) @ solution.basis
+
+    values, loadings = jax.vmap(at)(points)
+    return values.ravel(), loadings.reshape(values.size, -1)
+
+
+def _of_curves(first: Solved, second: Solved) -> tuple[Array, Array]:
+    """The statistic for all parameters, found from the two curves at the objects of both.
+
+    Parameters may be nearly dependent, or far from normal, where the curve's values are neither. So the difference of
+    those values is tested, in the q directions in which a curve can move. For a linear model that is Wald's test.
+    """
+    fits = first, second
+    points = tuple(map(jnp.concatenate, zip(first.true_values, second.true_values, strict=True)))
+    present = jnp.concatenate([only_present(each.setup.present, jnp.ones(each.setup.rows)) > 0 for each in fits])
+    (mine, theirs), loadings = zip(*(_at_points(each, points) for each in fits), strict=True)
+    variances = sum(each.solution.factor * jnp.sum(own**2, axis=1) for each, own in zip(fits, loadings, strict=True))
+    # One curve may not be defined at an object of the other.
+    usable = jnp.repeat(present, first.setup.model.outputs) & jnp.isfinite(mine + theirs + variances)
+    weights = safe_rsqrt(jnp.where(usable, variances, 0))
+    difference = weights * jnp.where(usable, mine - theirs, 0)
+    weighted = [weights[:, None] * jnp.where(usable[:, None], own, 0) for own in loadings]
+
+    def along(own: Array) -> Array:
+        directions = small.solve_lower(root_of(own.T), own.T)
+        errors = [_Errors(solved, directions @ each) for solved, each in zip(fits, weighted, strict=True)]
+        return jnp.stack(_wald(directions @ difference, errors))
+
+    # The two curves' directions differ a little. The mean makes the test the same whichever fit asks.
+    statistic, dof = jnp.mean(jax.vmap(along)(jnp.stack(weighted)), axis=0)
+    return statistic, dof
+
+
+def _of_contrasts(first: Solved, second: Solved, contrast: Array) -> tuple[Array, Array]:
+    errors = []
+    for solved in (first, second):
+        change = jax.jacfwd(solved.curve.to_params)(solved.solution.params)
+        errors.append(_Errors(solved, contrast @ change @ solved.solution.basis))
+    return _wald(contrast @ (first.estimates.params - second.estimates.params), errors)
+
+
+@compiled(on_host=True)
+def test(first: Solved, second: Solved, contrast: Array | None) -> Test:
+    """Whether the contrasts of the two fits differ; by default, whether any of their parameters do."""
+    count = len(first.setup.free)
+    if contrast is None or len(contrast) == count:
+        rank, (statistic, dof) = count, _of_curves(first, second)
+    else:
+        rank, (statistic, dof) = len(contrast), _of_contrasts(first, second, contrast)
     return Test(statistic, dof, f_sf(statistic, rank, dof))
+
+
+def require_uncertainty(first: Solved, second: Solved) -> None:
+    """Refuse two concrete fits that cannot say how large a difference chance would make."""
+    if validate.is_traced(first, second):
+        return
+    solutions = first.solution, second.solution
+    unknown = any(np.isnan(each.factor) and not each.status for each in solutions)
+    if unknown or all(each.from_residuals and each.exact for each in solutions):
+        raise InputError(
+            "the two fits cannot be compared: their uncertainty is to come from the residuals, and "
+            f"{'one has none' if unknown else 'both are exact'}. State u, or add objects"
+        )

@@ -1,7 +1,7 @@
 """Tests and intervals for the parameters and the curve."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -12,20 +12,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcal.base.errors import InputError
-from jaxcal.base.formatting import Listing, interval_cells, interval_table, plain_repr
+from jaxcal.base.formatting import Listing, among, digits_for, interval_cells, interval_table, most_miss, plain_repr
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import Result, result
 from jaxcal.base.types import PyTree
+from jaxcal.base.validate import is_traced
 from jaxcal.calibration.data.readings import Measured
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved, law_of
 from jaxcal.calibration.inference import at_point, propagation
+from jaxcal.calibration.inference.propagation import Provenance
 from jaxcal.calibration.inference.questions import NewValues
 from jaxcal.core import small
 from jaxcal.core.bounds import Bounds, inside
-from jaxcal.core.distributions import f_quantile, f_sf
+from jaxcal.core.distributions import coverage_factor, f_quantile, f_sf
 from jaxcal.core.numerics import reciprocal, safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
 
@@ -75,27 +77,29 @@ class Interval(Result, Measured):
     _shared: Array  # the errors that the estimates share, as multiples (..., r) of independent unit errors
     _labels: tuple[str, ...] = static(())
     exact_reading: Array | None = None
-    _fewest_dof: ArrayLike = dropped(1.0, kw_only=True)  # of any one source of their errors
+    _provenance: Provenance | None = dropped(None, kw_only=True)  # what ``apply`` needs to know of the fit
+    # A compiled program can give only what JAX sees. ``with_provenance`` then moves this into the field above.
+    _unshared: at_point.Unshared | None = field(default=None, kw_only=True)
 
     @property
     def cov(self) -> Array:
         """The joint covariance (m, m) of the m values; its diagonal is ``u`` squared."""
-        shared = self._loadings()
+        shared = self._joint().reshape(self.value.size, -1)
         return jnp.fill_diagonal(shared @ shared.T, self.u.ravel() ** 2, inplace=False)
 
-    def _loadings(self) -> Array:
+    def _joint(self) -> Array:
         if self._shared is None:
             raise InputError(
                 "these values have no joint covariance. For one of many fits, ask that fit. A multivariate estimate "
                 "has cov_adjusted instead. Passing and Bablok's method gives none"
             )
-        return self._shared.reshape(self.value.size, -1)
+        return self._shared
 
     def apply(self, function: Callable[[Array], ArrayLike]) -> "Interval":
         """Carry the values through a formula, such as a difference, a ratio or a dilution, with their covariance.
 
-        The propagation is to first order, as in the GUM. The new intervals have the level of these. Where values
-        with several sources of error are combined, their degrees of freedom err on the safe side.
+        The propagation is to first order, as in the GUM. The new intervals have the level of these. Their degrees
+        of freedom are those of the result itself, as if the fit had been asked for it.
 
         Args:
             function: any JAX function that takes ``value`` and gives a number or an array.
@@ -109,28 +113,38 @@ class Interval(Result, Measured):
             >>> print(f"{step.value:.3f} with u = {step.u:.3f}")
             4.020 with u = 0.089
         """
-        fields = (jnp.ravel(getattr(self, name)) for name in propagation.Flat._fields[:-1])
-        given = propagation.Flat(*fields, self._loadings())  # type: ignore[call-arg]
-        value, slopes = propagation.linearise(function, jnp.asarray(self.value))
-        found = propagation.propagate(given, value.ravel(), slopes, jnp.asarray(self._fewest_dof, value.dtype))
-        shaped = (each.reshape(value.shape + each.shape[1:]) for each in found)
-        return replace(Interval(*shaped), _fewest_dof=self._fewest_dof)  # type: ignore[arg-type]
+        fields = (getattr(self, name) for name in propagation.Values._fields[:-1])
+        given = propagation.Values(*fields, self._joint())  # type: ignore[call-arg]
+        found, provenance = propagation.propagate(function, given, self._provenance)
+        return replace(Interval(*found), _provenance=provenance)  # type: ignore[arg-type]
 
     def contains(self, value: ArrayLike) -> Array:
         """Whether each interval holds the value; false where the fit failed."""
         return (self.lower <= value) & (value <= self.upper)
 
     def _text(self) -> str:
-        return interval_table(self, self._labels, notes_of(self))
+        return interval_table(self, self._labels, notes_of(self), self._further_digits(2))
+
+    def _further_digits(self, digits: int) -> int:
+        """Named values are parameters, which must keep enough digits to be used together."""
+        if np.shape(self.value) != (len(self._labels),) or self._shared is None:
+            return 0
+        return digits_for(self.value, self.u, digits, partial(most_miss, self.value, self._shared)).further
 
 
 def apart(answer: PyTree) -> PyTree:
     """The answer of one of many fits. In a stack of such answers, their shared errors would pass for the same ones."""
     return jax.tree.map(
-        lambda each: replace(each, _shared=None) if isinstance(each, Interval) else each,  # type: ignore[arg-type]
+        lambda each: replace(each, _shared=None, _unshared=None) if isinstance(each, Interval) else each,  # type: ignore[arg-type]
         answer,
         is_leaf=lambda each: isinstance(each, Interval),
     )
+
+
+def with_provenance(found: Found, solved: Solved, level: Array, pointwise: bool = True) -> Found:
+    """With what ``apply`` needs. Intervals that are not ``pointwise`` hold together, and keep their dof."""
+    sources = (propagation.source_of(solved, found._shared, found._unshared),) if pointwise else ()
+    return replace(found, _unshared=None, _provenance=Provenance(sources, level))
 
 
 def names_in(interval: Interval) -> tuple[str, ...]:
@@ -141,7 +155,8 @@ def names_in(interval: Interval) -> tuple[str, ...]:
 def scaled(found: Found, factors: np.ndarray) -> Found:
     """Each of m concrete values times its own positive factor, with all that is in its unit."""
     sizes = ("value", "u", "lower", "upper", "_shared", "pieces", "roots")
-    return replace(found, **{name: (own.T * factors).T for name, own in vars(found).items() if name in sizes})
+    changes = {name: (own.T * factors).T for name, own in vars(found).items() if name in sizes}
+    return replace(found, _provenance=None, **changes)
 
 
 KINDS = ("interval", "ray", "two rays", "whole line", "several intervals", "several roots", "no root")
@@ -170,13 +185,13 @@ class ConfidenceSet(Interval):
         return jnp.any((self.pieces[..., 0] <= value) & (value <= self.pieces[..., 1]), axis=-1)
 
     def _text(self) -> str:
-        return interval_table(self, self._labels, shapes_of(self))
+        return interval_table(self, self._labels, shapes_of(self), self._further_digits(2))
 
     def _listings(self) -> list[Listing]:
         found = jax.device_get(self)
-        columns = found.value, found.u, found.lower, found.upper, found.dof
+        columns, further = (found.value, found.u, found.lower, found.upper, found.dof), self._further_digits(3)
         rows = [
-            [name, *interval_cells(*row, digits=3), shape]
+            [name, *interval_cells(*row, digits=3, further=further), shape]
             for name, shape, *row in zip(self._labels, shapes_of(found), *columns, strict=True)
         ]
         caption = "The values at which chi-square, with the other parameters refitted, stays near its least."
@@ -194,9 +209,11 @@ def shapes_of(found: ConfidenceSet) -> list[str]:
     """For each set that is no plain interval, what it is."""
 
     def shape(kind: str, pieces: np.ndarray) -> str:
+        pieces = pieces[~np.isnan(pieces[:, 0])]
+        width = np.min(np.diff(pieces[np.isfinite(pieces)]), initial=np.inf)
         parts = [
-            f"{'(' if np.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if np.isinf(high) else ']'}"
-            for low, high in pieces[~np.isnan(pieces[:, 0])]
+            f"{'(' if np.isinf(low) else '['}{among(low, width)}, {among(high, width)}{')' if np.isinf(high) else ']'}"
+            for low, high in pieces
         ]
         return "" if kind == "interval" else f"{kind}: {' and '.join(parts)}" if parts else kind
 
@@ -209,11 +226,6 @@ def notes_of(found: Interval) -> list[str]:
     exact = np.zeros_like(outside) if found.exact_reading is None else np.ravel(found.exact_reading)
     words = np.array(["", "extrapolated", "reading taken as exact", "extrapolated; reading taken as exact"], object)
     return words[outside + 2 * exact].tolist()
-
-
-def coverage_factor(level: ArrayLike, dof: Array) -> Array:
-    """Student's two-sided t."""
-    return jnp.sqrt(f_quantile(level, 1, dof))
 
 
 def symmetric(value: Array, u: Array, half_width: Array, dof: Array, outside: Array, shared: Array) -> Interval:
@@ -257,6 +269,18 @@ def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
         wald = jnp.where(jnp.all(params[np.array(setup.options.fixed)] == setup.fixed), wald, wald + jnp.inf)
     statistic = law.scale * wald / rank
     return Test(statistic, law.dof, f_sf(statistic, rank, law.dof))
+
+
+def require_resolved(found: Test, *fits: Solved) -> Test:
+    """Refuse a concrete test that is NaN although its fits have an uncertainty."""
+    if is_traced(found) or not np.isnan(found.statistic):
+        return found
+    if all(each.solution.factor >= 0 for each in fits) and any(each.solution.factor > 0 for each in fits):
+        raise InputError(
+            "the test is lost in rounding, because the parameters in it are almost wholly correlated. Subtract an "
+            "offset from x, or test all parameters together"
+        )
+    return found
 
 
 def within_bounds(setup: Setup, params: Array) -> Array:
@@ -313,4 +337,6 @@ def _between(first: Interval, second: Interval, level: Array) -> Interval:
 
 def between(first: Interval, second: Interval, level: Array) -> Interval:
     """One pointwise band less another, by Welch's rule."""
-    return replace(_between(first, second, level), _fewest_dof=jnp.minimum(first._fewest_dof, second._fewest_dof))
+    assert first._provenance is not None and second._provenance is not None
+    provenance = Provenance(first._provenance.sources + second._provenance.sources, level)
+    return replace(_between(first, second, level), _provenance=provenance)

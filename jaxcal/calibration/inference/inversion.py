@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcal.base.formatting import interval_table
+from jaxcal.base.formatting import among, interval_table
 from jaxcal.base.host import shielded
 from jaxcal.base.results import result
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
-from jaxcal.calibration.inference.intervals import ConfidenceSet, coverage_factor, kind_of, notes_of, shapes_of
+from jaxcal.calibration.inference.intervals import ConfidenceSet, kind_of, notes_of, shapes_of
 from jaxcal.calibration.inference.questions import NewValues, Uncertainties
 from jaxcal.calibration.models.builtin import Plane, Polynomial
+from jaxcal.core.distributions import coverage_factor
 from jaxcal.core.numerics import at_least, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.core.roots import (
@@ -65,7 +66,8 @@ def notes_of_inverse(found: Inverse) -> list[str]:
     notes, found = [], jax.device_get(found)
     columns = (np.ravel(found.kind), np.ravel(found.extrapolated), np.reshape(found.roots, (-1, KEPT)))
     for shape, note, kind, outside, roots in zip(shapes_of(found), notes_of(found), *columns, strict=True):
-        listed = ", ".join(f"{root:.6g}" for root in roots[~np.isnan(roots)])
+        roots = roots[~np.isnan(roots)]
+        listed = ", ".join(among(root, np.min(np.diff(roots), initial=np.inf)) for root in roots)
         several = "," in listed and bool(outside or kind == "several roots")
         notes.append("; ".join(filter(None, [shape, f"the roots are {listed}" * several, note])))
     return notes
@@ -212,6 +214,7 @@ def _invert(
     shared = jnp.concatenate([-at_point.loadings(solved, point(asked.others, chosen)), reading.shared, *theirs]) / slope
     for variable, value in zip(variables[1:], asked.others, strict=True):
         outside |= at_point.beyond(solved, variable, value)
+    in_x = jax.tree.map(lambda part: part / slope**2, there)
     return Inverse(
         value=jnp.where(unique, to_x(chosen), jnp.nan),
         u=jnp.where(unique, safe_sqrt(there.value) / jnp.abs(slope), jnp.nan),
@@ -224,6 +227,7 @@ def _invert(
         roots=_padded(to_x(followed)),
         pieces=_padded(to_x(listed)),
         _kind=kind,
+        _unshared=at_point.unshared(solved.solution, in_x, shared, [reading, *given]),
     )
 
 

@@ -1,4 +1,4 @@
-"""The linearised model of a fit, for users to evaluate; and chi-square at any parameters."""
+"""The linearised model of a fit, for users to evaluate."""
 
 from dataclasses import replace
 
@@ -15,19 +15,14 @@ from jaxcal.base.results import Result, result
 from jaxcal.base.types import Values
 from jaxcal.base.validate import as_float, require_memory
 from jaxcal.calibration.estimation.components import Component, EstimatedTypeB, components_of, shown
-from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.problems import make_evidence, make_problem
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.questions import in_precision
 from jaxcal.core import small
-from jaxcal.core.fixed_point import Units, fixed_point
 from jaxcal.core.kenward_roger import normal_matrix
-from jaxcal.core.numerics import epsilon, safe_divide
-from jaxcal.core.observations import Observations, Variables
-from jaxcal.core.problem import Linearisation, Problem, linearise
-from jaxcal.core.safeguards.projection import nearest
-from jaxcal.core.step import project_once
+from jaxcal.core.observations import Observations
+from jaxcal.core.problem import Linearisation, linearise
 from jaxcal.core.terms import multiply
 from jaxcal.core.variances import deviance, select
 from jaxcal.runtime.compiling import compiled
@@ -96,7 +91,9 @@ class Linearised(Result):
         """The restricted log-likelihood at theta, of the misclosure and of the replicates' scatter, but for a constant.
 
         It is -(log |Z| + log |A' Z^-1 A| + w' Q w + the sum of f log t + f s / t) / 2. The sum runs over the mean
-        squares s, on f degrees of freedom, whose expected values theta makes t.
+        squares s, on f degrees of freedom, whose expected values theta makes t. An object whose m readings have the
+        variance factor c adds (m - 1) log c to it. So the constant depends on no weight, and fits of the same readings
+        with other ``variance_factors`` or another ``variance_ratio`` can be compared.
         """
         return _loglik(self, self._checked(theta))
 
@@ -182,6 +179,7 @@ def _loglik(model: Linearised, theta: Array) -> Array:
         *((dof, 1, own) for dof, own in zip(separate, multipliers, strict=True)),
     ]
     total = model._logdet + jnp.sum(deviance(data, whole, model._orthonormal))
+    total = total + sum(component.log_factors(solved.data) for component in components_of(setup))
     for dof, square, size in squares:
         counts = jnp.isfinite(dof) & (dof * square > 0)
         size = jnp.where(counts, size, 1)
@@ -206,31 +204,3 @@ def linearised(solved: Solved) -> Linearised:
         raise InputError("linearised gives the model's own covariance, which sandwich replaces: fit without it")
     parts = _parts(solved)
     return Linearised(*parts[:3], solved, *parts[3:])
-
-
-@compiled(on_host=True)
-def chi2_at(solved: Solved, params: Array) -> Array:
-    """The least w' Z^-1 w over the true values, at the fit's variances; NaN where those values do not settle."""
-    setup, solution = solved.setup, solved.solution
-    curve = Curve.of(replace(setup, fixed=params[np.array(setup.options.fixed, int)]), solved.frame)
-    problem = replace(make_problem(solved.data, solved.frame, solution.offset), constraint=curve)
-    given = problem, solution.theta, curve.to_coefficients(params)
-    if not problem.curved:
-        return project_once(*given, ()).chi2
-    Given = tuple[tuple[Problem, Array, Array], Variables]
-
-    def search(both: Given) -> tuple[Variables, Array]:
-        return nearest(*both[0], both[1], jnp.asarray(epsilon(params), params.dtype))
-
-    def step(both: Given, shift: Variables) -> tuple[Variables, None]:
-        return project_once(*both[0], shift).shift, None
-
-    def units(both: Given, shift: Variables, _: None) -> Units[Variables]:
-        sizes = [jnp.sqrt(each) for each in both[0][0].variances(both[0][1])]
-        return (
-            lambda change: tuple(map(safe_divide, change, sizes)),
-            lambda change: tuple(map(jnp.multiply, change, sizes)),
-        )
-
-    shift, settled = fixed_point(search, step, units, (given, solution.shift))
-    return jnp.where(settled, project_once(*given, shift).chi2, jnp.nan)

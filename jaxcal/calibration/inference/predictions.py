@@ -14,9 +14,9 @@ from jax.scipy.special import ndtri
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
-from jaxcal.calibration.inference.intervals import Interval, coverage_factor, scheffe_factor, symmetric
+from jaxcal.calibration.inference.intervals import Interval, scheffe_factor, symmetric
 from jaxcal.calibration.inference.questions import NewValues, Uncertainties
-from jaxcal.core.distributions import mean_square_quantile
+from jaxcal.core.distributions import coverage_factor, mean_square_quantile
 from jaxcal.core.numerics import at_least, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.runtime.compiling import compiled
@@ -91,7 +91,8 @@ def predict(solved: Solved, new: NewValues, level: Array) -> Interval:
         half_width = coverage_factor(level, dof) * safe_sqrt(whole.adjusted)
         outside = at_point.extrapolated(solved, xs)
         interval = symmetric(found.value, safe_sqrt(found.first_order.value), half_width, dof, outside, found.shared)
-        return replace(interval, exact_reading=found.exact_reading)
+        unshared = at_point.unshared(solved.solution, whole, found.shared, found.readings)
+        return replace(interval, exact_reading=found.exact_reading, _unshared=unshared)
 
     return at_point.each(at, *new)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
-from jaxcal.base.formatting import MAX_ROWS, rounded, table
+from jaxcal.base.formatting import MAX_ROWS, estimate_text, rounded, table
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import in_order_of, u_is_not_the_level
 from jaxcal.base.types import Parameters, Values
@@ -22,6 +22,7 @@ from jaxcal.calibration.diagnostics.residuals import of_residuals
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Estimates, Solved
 from jaxcal.calibration.inference import detection, intervals, inversion, predictions
+from jaxcal.calibration.inference.digits import digits_of
 from jaxcal.calibration.inference.intervals import Interval, Test
 from jaxcal.calibration.inference.inversion import Inverse
 from jaxcal.calibration.inference.padding import trimmed
@@ -305,15 +306,13 @@ class Fits:
         }
 
     def __repr__(self) -> str:
-        status, params, stderr = self.status, self.params[:MAX_ROWS], self.stderr[:MAX_ROWS]
-        rows = [
-            [
-                str(k),
-                *(rounded(number, u) for value, u in zip(*row, strict=True) for number in (value, u)),
-                Status(status[k]).name,
-            ]
-            for k, row in enumerate(zip(params, stderr, strict=True))
-        ]
+        status, rows = self.status, []
+        for k, (params, stderr) in enumerate(zip(self.params[:MAX_ROWS], self.stderr[:MAX_ROWS], strict=True)):
+            further = digits_of(self._solved(k), 2).further
+            pairs = (
+                (estimate_text(value, u, 2, further), rounded(u, u)) for value, u in zip(params, stderr, strict=True)
+            )
+            rows.append([str(k), *(cell for pair in pairs for cell in pair), Status(status[k]).name])
         header = ["", *(label for name in self.names for label in (name, f"u({name})")), ""]
         more = [f"... and {len(self) - MAX_ROWS} more"] if len(self) > MAX_ROWS else []
         if count := sum(map(len, self._dropped.values())):

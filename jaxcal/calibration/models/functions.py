@@ -70,6 +70,11 @@ class _OfArrays:
         return value.reshape(()) if self.scalar and value.size == 1 else value.reshape(-1)
 
 
+def numbered_names(count: int) -> tuple[str, ...]:
+    """Those of parameters that the user has not named."""
+    return tuple(f"b{k}" for k in range(count))
+
+
 def trace(
     function: Callable[..., object],
     example: Any,
@@ -89,7 +94,7 @@ def trace(
         raise InputError(f"a {what} of your own needs {example_name}: a list of the parameters' values, or a dict")
     named = isinstance(example, Mapping)
     count = len(example) if named else validate.as_float(example_name, example).size
-    names = tuple(map(str, example)) if named else tuple(f"b{k}" for k in range(count))
+    names = tuple(map(str, example)) if named else numbered_names(count)
     if not names:
         raise InputError(f"{example_name} is empty: the {what} needs at least one parameter")
 

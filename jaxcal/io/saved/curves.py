@@ -93,7 +93,7 @@ def write(fit: Fit) -> dict[str, Any]:
     if version > 3:
         content["options"] |= {"groups": setup.groups, "remedies": fit.remedies or None}
         for written, side in zip(content["inputs"]["readings"], setup.sides, strict=True):
-            written |= side.origin._asdict()
+            written |= {"certified": side.origin.certified, "directions": side.origin.directions}
         content["solution"]["sandwich"] = solution.sandwich and solution.sandwich._asdict()
     return content | {"version": version}
 
@@ -101,7 +101,7 @@ def write(fit: Fit) -> dict[str, Any]:
 def _oldest_version(solved: Solved) -> int:
     """That can hold the fit."""
     setup = solved.setup
-    if any(each is not None for side in setup.sides for each in side.origin):
+    if any(side.origin.certified is not None or side.origin.directions is not None for side in setup.sides):
         least = 4
     elif setup.bounds is not None or len(setup.predictors) > 1 or isinstance(setup.model, Logistic):
         least = 3

@@ -3,10 +3,11 @@
 import difflib
 import itertools
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
-from jaxcal.io.tables import leftovers
+from jaxcal.io.tables import leftovers, series
 from jaxcal.io.tables.body import Body
 from jaxcal.io.tables.grid import counted, listing, option, quote, row_numbers
 from jaxcal.io.tables.headers import UNIT_KEYS, VALUE_KEYS, label_key
@@ -92,6 +93,9 @@ def read_long(body: Body, request: Request) -> Layout:
             spread = None
         source = f"{quote(value.text)} where {quote(instrument.text)} is {quote(name)}"
         sides[side] = side_of(body, objects, side, SideColumns(name, units[side], table, u, spread, source), rows)
+        if sides[side].counts is None and (directions := series.of_rows(body, rows & ~missing)) is not None:
+            directions = gather(body, objects, directions, rows, value, name)
+            sides[side] = replace(sides[side], directions=np.nan_to_num(directions))
     if request.corr_xy is None and all(side.u is not None for side in sides.values()):
         leftovers.refuse_correlations(body, "Give each object one row, with x and y side by side,")
     readings = [np.where(row_sides == side, numbers[value], np.nan) for side in keys]

@@ -1,5 +1,6 @@
 """Rising and falling series, by their headers or by a column that gives each row's direction."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -30,11 +31,16 @@ def of_columns(body: Body, columns: Sequence[Header]) -> np.ndarray | None:
     return np.broadcast_to(found, (len(body.rows), len(columns)))
 
 
-def of_rows(body: Body) -> np.ndarray | None:
-    """The direction of each row, (rows, 1)."""
-    for header in body.unused()[:50]:
-        if not body.has_numbers(header) and (found := _directions(body.texts(header))) is not None:
+def of_rows(body: Body, chosen: np.ndarray | None = None) -> np.ndarray | None:
+    """The direction of each row, (rows, 1). If only some are ``chosen``, the others get NaN."""
+    chosen = np.ones(len(body.rows), bool) if chosen is None else chosen
+    for header in body.free()[:50]:
+        if body.has_numbers(header):
+            continue
+        if (found := _directions(list(itertools.compress(body.texts(header), chosen)))) is not None:
             body.consulted.add(header.column)
             body.notes.append(f"the rows are taken as rising and falling series, by {header.text!r}")
-            return found[:, None]
+            directions = np.full((len(chosen), 1), np.nan)
+            directions[chosen, 0] = found
+            return directions
     return None

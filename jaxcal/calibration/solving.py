@@ -1,0 +1,39 @@
+"""From a checked setup to its solution. A concrete fit raises if it fails, and warns of grave faults."""
+
+from jaxcal.base import validate
+from jaxcal.base.errors import FitError, Status, warn
+from jaxcal.base.host import inside_transform
+from jaxcal.base.labelled import Labels
+from jaxcal.calibration.arguments import check_values, mark_refused
+from jaxcal.calibration.diagnostics.cautions import warnings_of
+from jaxcal.calibration.diagnostics.failures import explain, let_jax_find_the_nan
+from jaxcal.calibration.estimation.setup import Setup
+from jaxcal.calibration.estimation.solved import Solved, solve
+from jaxcal.calibration.inference.padding import solve_padded
+
+
+def warn_of_untold_scatter(setup: Setup) -> None:
+    """A simulated predictor may scatter in a way that its single readings cannot show to the fit."""
+    for k in setup.predictors if setup.variance_ratio is None else ():
+        side = setup.sides[k]
+        if side.origin.untold_scatter and not side.stated.has_terms:
+            warn(
+                f"{setup.labels[k]} has an sd and single readings, from which a fit cannot estimate it. So it is taken "
+                "as exact, as in least squares, and the slope comes out too low. If the sd is known, give it as u; if "
+                "only its ratio to that of y is, give variance_ratio; or else give replicates. For least squares on "
+                "purpose, state u=0"
+            )
+
+
+def solve_or_raise(setup: Setup, labels: Labels) -> Solved:
+    """``labels`` name the objects in a warning."""
+    warn_of_untold_scatter(setup)
+    if inside_transform():
+        return solve(mark_refused(setup) if validate.is_traced(setup) else check_values(setup))
+    solved = solve_padded(check_values(setup))
+    if status := solved.solution.status.item():
+        let_jax_find_the_nan(solved.setup)
+        raise FitError(explain(solved.setup, Status(status)))
+    for text in warnings_of(solved, labels, grave_only=True):
+        warn(text)
+    return solved
