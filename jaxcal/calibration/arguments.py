@@ -16,6 +16,7 @@ from jaxcal.calibration.data.anova import require_pairs
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.data.type_b import FORMS
+from jaxcal.calibration.estimation.components.choosing import with_components
 from jaxcal.calibration.estimation.options import LABELLED, METHODS, OF_OBJECTS, FitOptions, Options, as_method
 from jaxcal.calibration.estimation.problems import stated_terms
 from jaxcal.calibration.estimation.requirements import objections
@@ -155,11 +156,11 @@ def make_setup(
     for name in ("corr_xy", "cov_xy", "paired", "variance_ratio") if len(setup.predictors) > 1 else ():
         if given.get(name) is not None and given.get(name) is not False:
             raise InputError(f"{name} ties y to one x, and there are several. fit_implicit takes a joint cov")
-    setup = _with_correlations(setup, given.get("corr_xy"), given.get("cov_xy"), cov)
+    setup = with_components(_with_correlations(setup, given.get("corr_xy"), given.get("cov_xy"), cov))
     for objection in objections(setup):
         raise InputError(objection)
     if options.rescale and not setup.has_stated:  # that is what happens anyway
-        setup = replace(setup, options=options._replace(rescale=False))
+        setup = with_components(replace(setup, options=options._replace(rescale=False)))
     return setup
 
 
@@ -308,4 +309,5 @@ def mark_refused(setup: Setup) -> Setup:
 def without_uncertainties(setup: Setup) -> Setup:
     """For uncertainties that are all zero. The fit is the same, and its summary and file say what it is."""
     sides = tuple(side.restated(cov=None, dofs=None, **dict.fromkeys(FORMS)) for side in setup.sides)
-    return replace(setup, sides=sides, corr_xy=None, cov_xy=None, options=setup.options._replace(rescale=False))
+    options = setup.options._replace(rescale=False)
+    return with_components(replace(setup, sides=sides, corr_xy=None, cov_xy=None, options=options))

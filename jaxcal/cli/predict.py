@@ -12,7 +12,7 @@ import numpy as np
 from jaxcal.base import formatting
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.diagnostics.cautions import GRAVE
-from jaxcal.calibration.estimation.components import has_type_a
+from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.inference.intervals import Interval, notes_of, scaled
 from jaxcal.calibration.inference.inversion import Inverse, notes_of_inverse
 from jaxcal.calibration.result import Fit, solved_of

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcal.calibration.estimation.components import has_type_a
+from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.inference.intervals import Interval
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.cli.arguments import UsageError, as_dict, refuse

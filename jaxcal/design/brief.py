@@ -15,7 +15,7 @@ from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.data.type_b import RUN_GAIN
-from jaxcal.calibration.estimation.components import residual_component
+from jaxcal.calibration.estimation.components.base import residual_component
 from jaxcal.calibration.estimation.curves import Curve, frame_around
 from jaxcal.calibration.estimation.options import Options
 from jaxcal.calibration.estimation.setup import Roles, Setup

@@ -10,29 +10,24 @@ from jax import Array
 
 from jaxcal.base.errors import FitError, Status
 from jaxcal.base.host import shielded
-from jaxcal.base.types import Numbers
 from jaxcal.base.validate import is_traced, namespace
 from jaxcal.calibration.data.anova import run_shapes
 from jaxcal.calibration.data.sides import Replicates, Side
 from jaxcal.calibration.data.type_b import RUN_GAIN
-from jaxcal.calibration.estimation.components import (
-    Component,
+from jaxcal.calibration.estimation.components.base import (
     Data,
-    FallbackTypeA,
-    Proportional,
-    Runs,
-    components_of,
     residual_component,
 )
+from jaxcal.calibration.estimation.components.choosing import with_components
 from jaxcal.calibration.estimation.curves import Curve, as_x
 from jaxcal.calibration.estimation.problems import make_evidence, make_problem
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.solved import Solved, corrects_bend, to_estimates
+from jaxcal.calibration.estimation.solved import corrects_bend, solved_from, to_estimates, with_status
 from jaxcal.calibration.result import Fit
 from jaxcal.core import small
 from jaxcal.core.estimator import describe
 from jaxcal.core.iteration import Task
-from jaxcal.core.numerics import nan_if_failed, safe_sqrt
+from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.problem import Problem
 from jaxcal.core.terms import Pointwise, variance
 from jaxcal.core.variances import select
@@ -81,7 +76,7 @@ def expected_fit(brief: Brief, experiment: Experiment, present: Array | None = N
     options, curve = brief.options, brief.curve(params := jnp.asarray(experiment.params))
     ratio = true_ratio(experiment) if brief.knows_ratio else None
     setup = replace(true_setup(experiment), fixed=curve.fixed, present=present, options=options, variance_ratio=ratio)
-    setup = jax.tree.map(jnp.asarray, setup)
+    setup = jax.tree.map(jnp.asarray, with_components(setup))
     used = jnp.ones(setup.rows) if present is None else present.astype(float)
     sides = zip(setup.sides, behaviours(experiment), brief.runs, strict=True)
     setup = replace(
@@ -89,21 +84,16 @@ def expected_fit(brief: Brief, experiment: Experiment, present: Array | None = N
     )
     data, truth = Data(setup, tuple(map(jnp.asarray, setup.means))), true_variances(experiment)
     problem, evidence = make_problem(data, curve.frame), make_evidence(data)
-    components, coefficients = components_of(setup), curve.to_coefficients(params)
+    components, coefficients = setup.components, curve.to_coefficients(params)
 
-    def size(k: int, each: Component) -> Numbers | float:
-        """Runs and two components are estimated through statistics, whose expected values the readings give."""
-        if isinstance(each, Runs) or (each.variable is not None and setup.sides[each.variable].stated.two_component):
-            return evidence.pooled[k]
-        return 0.0 if isinstance(each, FallbackTypeA) else truth.get(each.name, 1.0)
-
-    sizes = jnp.array([size(*each) for each in enumerate(components)], float)
+    planned = (
+        each.planned(setup, truth, statistic) for each, statistic in zip(components, evidence.pooled, strict=True)
+    )
+    sizes = jnp.array(list(planned), float)
     theta, status = evidence.mixed(sizes), jnp.array(Status.OK, jnp.int32)
-    for k, each in enumerate(components):
-        if isinstance(each, Proportional):  # replicates at one level cannot tell the two components apart
-            error = jnp.abs(theta[k] - truth[each.name]) * jnp.mean(setup.means[each.variable] ** 2)
-            told_apart = (error <= 1e-4 * sizes[k - 1]) & (evidence.dof[k] > 1e-9)
-            status = jnp.where(told_apart, status, Status.NOT_IDENTIFIED)
+    by_name = {each.name: size for each, size in zip(components, theta, strict=True)}
+    for each in components:
+        status = jnp.where(each.is_identified(data, truth, by_name), status, Status.NOT_IDENTIFIED)
     if problem.curved:
         problem = _with_bend(problem, setup, theta, coefficients)
     # Chi-square gives the size of V if all of it is one component, and no replicates estimate that.
@@ -127,8 +117,7 @@ def expected_fit(brief: Brief, experiment: Experiment, present: Array | None = N
     )
     # The estimator gives a zero, not an infinite, variance to a parameter that it cannot identify.
     status = jnp.where(jnp.all(jnp.diagonal(solution.basis) > 0), status, Status.NOT_IDENTIFIED)
-    found = to_estimates(setup, solution._replace(status=status), curve.frame)
-    return Fit(Solved(setup, nan_if_failed(found._replace(frame=None), status)._replace(frame=curve.frame)))
+    return Fit(solved_from(setup, with_status(to_estimates(setup, solution, curve.frame), status)))
 
 
 @compiled(on_host=True)

@@ -11,7 +11,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import degrees, estimate_text, listings, needs_exponents
 from jaxcal.base.types import Values
-from jaxcal.calibration.estimation.components import has_type_a
+from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.inference.agreement import Agreement
 from jaxcal.calibration.inference.detection import DetectionLimits
 from jaxcal.calibration.inference.digits import NEVER_ENOUGH, digits_of

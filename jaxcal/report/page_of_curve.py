@@ -14,7 +14,7 @@ from jaxcal.base.formatting import among, chance, degrees, listings, needs_expon
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.diagnostics.cautions import BIAS_LIMIT, LACK_OF_FIT_LEVEL, WIDENING_LIMIT
 from jaxcal.calibration.diagnostics.residual_tests import limit_of_residuals
-from jaxcal.calibration.estimation.components import components_of, has_columns
+from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.solved import corrects_bend
 from jaxcal.calibration.inference.agreement import Agreement
 from jaxcal.calibration.inference.detection import DetectionLimits
@@ -283,7 +283,7 @@ def _method(fit: Fit) -> Parts:
         f"The type A variances are estimated from {source}.": replicated,
         "No uncertainty was stated, so the variance of y is estimated from the residuals.": unassigned,
         "The parameters are kept within their bounds, and so are their intervals.": setup.bounds is not None,
-        **{component.method: bool(component.method) for component in components_of(setup)},
+        **{component.method: bool(component.method) for component in setup.components},
         "The excess grows with the square of the level.": options.excess == "relative",
         "The covariance has second-order terms for the noise in the true values.": options.second_order,
         "The bias that this noise and the bend give the estimates is corrected.": corrects_bend(setup),

@@ -18,7 +18,7 @@ from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers, Seed, Values
 from jaxcal.calibration.data.sides import Side
-from jaxcal.calibration.estimation.components import components_of, has_columns
+from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved, solve
 from jaxcal.calibration.inference import at_point, intervals
@@ -327,7 +327,7 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
         )
     if not setup.redundancy and (resample or not (setup.has_stated or setup.has_replicates)):
         raise InputError("the fit has as many points as parameters, so there is nothing to draw from: add objects")
-    if resample and any(each.ties_objects for each in components_of(setup)):
+    if resample and any(each.ties_objects for each in setup.components):
         raise InputError(
             "resampling needs independent objects, and with by_run they share their runs: leave resample out"
         )

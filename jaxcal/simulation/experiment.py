@@ -14,7 +14,8 @@ from jaxcal.base.labelled import Labels, labels_of, warn_of_order
 from jaxcal.base.results import GivesCopies
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.arguments import as_model, make_setup
-from jaxcal.calibration.estimation.components import EXCESS, PROPORTIONAL, TYPE_A, components_of
+from jaxcal.calibration.estimation.components.base import EXCESS, PROPORTIONAL, TYPE_A
+from jaxcal.calibration.estimation.components.choosing import with_components
 from jaxcal.calibration.estimation.options import require_known
 from jaxcal.calibration.estimation.setup import Roles, Setup
 from jaxcal.calibration.estimation.solved import Solved
@@ -183,7 +184,8 @@ def true_setup(experiment: Experiment) -> Setup:
         for each, true in zip(behaviours(experiment), (*columns_of(experiment), y_true), strict=True)
     )
     roles = Roles.of_curve(len(sides))
-    return Setup(sides, experiment.model, corr_xy=experiment.corr_xy, cov_xy=experiment.cov_xy, roles=roles)
+    setup = Setup(sides, experiment.model, corr_xy=experiment.corr_xy, cov_xy=experiment.cov_xy, roles=roles)
+    return with_components(setup)
 
 
 def planned_setup(experiment: Experiment, **options: Any) -> Setup:
@@ -232,7 +234,7 @@ def ties(experiment: Experiment) -> dict[str, Numbers]:
 
 def fitted_errors(solved: Solved, variable: int | None) -> dict[str, Array]:
     """The keywords that draw a fit's variance components: those of one instrument, or with None the others."""
-    own = (each for each in components_of(solved.setup) if each.variable == variable)
+    own = (each for each in solved.setup.components if each.variable == variable)
     return {name: size for each in own for name, size in each.simulated(solved.data, solved.components).items()}
 
 

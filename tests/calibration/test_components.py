@@ -1,5 +1,7 @@
 """Each variance component against something independent of the estimator."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +9,8 @@ from samples import LEVELS, each_run, replicated
 from scipy import optimize, stats
 
 import jaxcal as jc
-from jaxcal.calibration.estimation import components
+from jaxcal.calibration.estimation.components import choosing
+from jaxcal.calibration.estimation.components.base import Component
 from jaxcal.core.terms import Pointwise
 from jaxcal.core.variances import Basis
 
@@ -280,14 +283,9 @@ def test_a_new_kind_of_variance_is_one_class(monkeypatch):
 
     known, expected = answers(excess=True)
     excess = known.components["excess"]
-    monkeypatch.setattr(components, "KINDS", list(components.KINDS))
 
-    class Roughness(components.Component):
-        @classmethod
-        def of_fit(cls, setup):
-            if setup.options.fixed:
-                yield cls("roughness", None, Basis.RESIDUALS)
-
+    @dataclass(frozen=True)
+    class Roughness(Component):
         def terms(self, data):
             return (Pointwise(self.in_object(data.levels[1]), 1, 1),)
 
@@ -297,6 +295,7 @@ def test_a_new_kind_of_variance_is_one_class(monkeypatch):
         def in_words(self, data, sizes):
             return f"The roughness is {sizes[self.name]:.3g}."
 
+    monkeypatch.setattr(choosing, "_of_options", lambda setup: [Roughness("roughness", None, Basis.RESIDUALS)])
     fit, found = answers()
     assert_allclose(found, expected, rtol=1e-8)
     assert f"The roughness is {excess:.3g}." in str(fit)

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxcal.calibration.data.type_b import RUN_GAIN
-from jaxcal.calibration.estimation.components import components_of
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
@@ -99,7 +98,7 @@ def from_bend(solved: Solved) -> Bend:
 def slope_widening(solved: Solved) -> Array:
     """What the second order multiplies the uncertainty of a line's slope by."""
     (problem, step), solution = solved.relinearise(), solved.solution
-    spread = solution.spread[:, : sum(each.basis != Basis.CHI_SQUARE for each in components_of(solved.setup))]
+    spread = solution.spread[:, : sum(each.basis != Basis.CHI_SQUARE for each in solved.setup.components)]
     return jnp.sqrt(slope_inflation(problem, solution.theta, spread, solution.params, step, solution.factor))
 
 
@@ -112,7 +111,7 @@ def most_slope_widening(solved: Solved) -> float:
     """
     setup, solution = solved.setup, solved.solution
     slope, error = solved.estimates.params.item(-1), solved.estimates.stderr.item(-1)
-    tying = (each for each in components_of(setup) if each.ties_instruments)
+    tying = (each for each in setup.components if each.ties_instruments)
     uncorrelated = 1 - sum(abs(float(each.correlation(solved.data, solved.components))) for each in tying)
     if setup.corr_xy is not None or setup.cov_xy is not None or error >= abs(slope) or uncorrelated <= 0:
         return math.inf

@@ -10,7 +10,7 @@ from jaxcal.base.labelled import Labels
 from jaxcal.calibration.diagnostics import biases
 from jaxcal.calibration.diagnostics.remedies import GRAVE, Caution, Remedy
 from jaxcal.calibration.diagnostics.residuals import of_residuals
-from jaxcal.calibration.estimation.components import EXCESS
+from jaxcal.calibration.estimation.components.base import EXCESS
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import profiles
 from jaxcal.calibration.inference.padding import on_host, padded

@@ -8,7 +8,7 @@ from jaxcal.base.errors import row_name
 from jaxcal.base.formatting import chance
 from jaxcal.calibration.diagnostics import replicate_tests as tests
 from jaxcal.calibration.diagnostics.remedies import GRAVE, GRAVE_AMONG_MANY, Caution, Remedy
-from jaxcal.calibration.estimation.components import PROPORTIONAL, TYPE_A, components_of, name_of
+from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, name_of
 from jaxcal.calibration.estimation.solved import Solved
 
 RUN_WORDS = {"offset": "in their offset", "gain": "in their gain", "both": "in their offset and their gain"}
@@ -105,7 +105,7 @@ def cautions(solved: Solved, explained: Collection[int]) -> Iterator[Caution]:
         elif k not in explained:
             scatters[k] = tests.Scatter(side, _factors(solved, k), 1 / len(replicated))
             yield from _of_scatter(solved, k, scatters[k])
-    if len(setup.predictors) != 1 or len(scatters) != 2 or any(each.ties_instruments for each in components_of(setup)):
+    if len(setup.predictors) != 1 or len(scatters) != 2 or any(each.ties_instruments for each in setup.components):
         return
     if (paired := tests.correlation(scatters[setup.predictor], scatters[setup.response])) != tests.NOTHING:
         remedy = Remedy("paired", True)

@@ -11,7 +11,7 @@ from scipy import special
 from jaxcal.base.errors import row_name
 from jaxcal.calibration.diagnostics.hysteresis import hysteresis_of
 from jaxcal.calibration.diagnostics.remedies import Caution
-from jaxcal.calibration.estimation.components import TYPE_A, Pairing, components_of, name_of
+from jaxcal.calibration.estimation.components.base import TYPE_A, name_of
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import intervals, padding
 from jaxcal.calibration.inference.questions import new_values, probability
@@ -90,7 +90,7 @@ def of_averaging(solved: Solved) -> Iterator[Caution]:
 
 def of_pairing(solved: Solved) -> Iterator[Caution]:
     setup = solved.setup
-    pairing = next((each for each in components_of(setup) if isinstance(each, Pairing)), None)
+    pairing = next((each for each in setup.components if each.ties_instruments), None)
     if pairing and (correlation := float(pairing.correlation(solved.data, solved.components))) > MOSTLY_SHARED:
         own = np.sqrt(max(1 - correlation**2, 0))
         constant = setup.x.stated.rule is None and setup.x.stated.variance_factors is None

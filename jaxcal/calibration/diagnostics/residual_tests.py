@@ -247,7 +247,11 @@ def limit_of_residuals(solved: Solved, found: Diagnostics) -> float:
     """
     tail, redundancy = 0.025 / found.standardised_residuals.size, float(solved.setup.redundancy)
     if not solved.solution.from_residuals:
-        dof = np.inf if solved.setup.options.excess or solved.setup.options.wald else float(found.lack_of_fit.dof)
+        dof = (
+            np.inf
+            if solved.setup.options.excess or solved.setup.inference.takes_variances_as_known
+            else float(found.lack_of_fit.dof)
+        )
         return float(-special.stdtrit(dof, tail))
     if redundancy < 2:
         return np.nan

@@ -14,8 +14,7 @@ from jaxcal.calibration.data.anova import MOST_RATIO
 from jaxcal.calibration.diagnostics.biases import slope_widening
 from jaxcal.calibration.diagnostics.cautions import cautions_of, in_words
 from jaxcal.calibration.diagnostics.residuals import Diagnostics, of_residuals
-from jaxcal.calibration.estimation.components import PROPORTIONAL, TYPE_A, components_of, name_of
-from jaxcal.calibration.estimation.options import LABELLED
+from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, name_of
 from jaxcal.calibration.estimation.solved import Solved, corrects_bend
 from jaxcal.calibration.inference.digits import NEVER_ENOUGH, digits_of
 from jaxcal.calibration.inference.intervals import confint
@@ -24,7 +23,6 @@ from jaxcal.calibration.inference.questions import probability
 
 DIGITS = 4  # of the parameters' uncertainties
 UNSEEN = "The residuals show no fault, but a slow drift or an error that all objects share would not show there"
-SANDWICHES = {True: "unequal scatter", "serial": "unequal scatter and drift", LABELLED: "errors that a group shares"}
 
 
 class Summary(NamedTuple):
@@ -60,7 +58,7 @@ def _span(values: Numbers) -> str:
 
 def _in_words(solved: Solved, variable: int | None) -> list[str]:
     """What one instrument's variance components say of themselves, or with None the fit's own."""
-    own = (each for each in components_of(solved.setup) if each.variable == variable)
+    own = (each for each in solved.setup.components if each.variable == variable)
     return list(filter(None, (each.in_words(solved.data, solved.components) for each in own)))
 
 
@@ -113,15 +111,9 @@ def _findings(solved: Solved, found: Diagnostics) -> list[str]:
         lines.append(f"Lack of fit{without}: F({setup.redundancy}, {degrees(dof)}) = {statistic:.3g}, {chance(pvalue)}")
         lines.append(f"Largest weighted deviation {found.max_weighted_deviation:.3g}")
     if np.isfinite((law := solved.estimates.reference).dof):
-        method = "Hotelling" if setup.options.sandwich else "Kenward-Roger"
+        method = setup.inference.law_name
         lines.append(f"Joint region: {degrees(law.dof)} degrees of freedom, scale {float(law.scale):.4f} ({method})")
-    if setup.options.sandwich:
-        lines.append(
-            f"The covariance is a sandwich of the residuals, which allows for {SANDWICHES[setup.options.sandwich]}"
-        )
-        lines += ["A new reading's own error is still the one that the model gives"] * setup.is_curve
-    if setup.options.wald:
-        lines.append("These are Wald's intervals, which take the estimated variances as known")
+    lines += setup.inference.in_words(setup)
     if corrects_bend(setup):
         lines.append("The estimates are corrected for the bias from the bend, and their covariance is of second order")
     elif setup.options.second_order:

@@ -1,5 +1,6 @@
 """From a setup to the estimator's problem: a constraint, covariance terms, and the evidence for their sizes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
@@ -7,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.calibration.estimation.components import (
+from jaxcal.calibration.estimation.components.base import (
     SCALE,
     Data,
-    EstimatedTypeB,
-    components_of,
     index_of,
     residual_component,
 )
@@ -44,7 +43,7 @@ def stated_terms(setup: Setup, levels: Variables) -> tuple[Term, ...]:
 def make_observations(data: Data) -> Observations:
     """The model of 2007 eq. 3: the means, and the terms of their covariance."""
     setup = jax.tree.map(jnp.asarray, data.setup)
-    components, stated = components_of(setup), stated_terms(setup, data.levels)
+    components, stated = setup.components, stated_terms(setup, data.levels)
     known = tuple(term for term in stated if not any(component.scales(term.name) for component in components))
     scaled = tuple(each.terms(data) + tuple(term for term in stated if each.scales(term.name)) for each in components)
     return Observations(setup.means, known, scaled, setup.present)
@@ -85,17 +84,25 @@ def _sizes(setup: Setup, pooled: Array) -> tuple[Array, Array]:
     sizes = pooled if scale is None else jnp.where(places == scale, 1, pooled)
     if residual is None:
         return sizes, jnp.array(scale is not None)
-    multipliers = np.array([isinstance(each, EstimatedTypeB) for each in components_of(setup)])
+    multipliers = np.array([each.multiplies_stated for each in setup.components])
     nothing_else = jnp.all((pooled == 0) | multipliers)
     for size in (size for side in setup.sides for size in side.stated.uncertainties()):
         nothing_else &= jnp.all(size == 0)
     return jnp.where(nothing_else, places == residual, sizes), nothing_else | (scale is not None)
 
 
+def _separate_estimates(data: Data) -> Iterator[SeparateEstimates]:
+    for component in data.setup.components:
+        if (dof := component.separate_dof(data.setup)) is not None:
+            assert component.variable is not None
+            (term,) = (term for term in stated_terms(data.setup, data.levels) if component.scales(term.name))
+            yield SeparateEstimates(term.values * safe_sqrt(2 / dof), component.variable)
+
+
 def make_evidence(data: Data) -> Evidence:
     """The pooled variances of 2007 eq. 16 and 17, and their like for every other component."""
     setup, dtype = data.setup, data.levels[0].dtype
-    components = components_of(setup)
+    components = setup.components
     statistics, names = [each.statistic(data) for each in components], [each.name for each in components]
     pooled = jnp.array([each.value for each in statistics], dtype)
     sizes, from_residuals = _sizes(setup, pooled)
@@ -103,8 +110,6 @@ def make_evidence(data: Data) -> Evidence:
     mixing = _matrix(names, weights, pooled)
     correlations = {pair: value for each in components for pair, value in each.correlations(data).items()}
     correlations |= {(second, first): value for (first, second), value in correlations.items()}
-    separate = [each for each in components if isinstance(each, EstimatedTypeB) and each.dof(setup).ndim]
-    stated = {term.name: term.values for term in stated_terms(setup, data.levels)} if separate else {}
     return Evidence(
         pooled=pooled,
         units=jnp.array([each.value if each.unit is None else each.unit for each in statistics], dtype),
@@ -114,9 +119,7 @@ def make_evidence(data: Data) -> Evidence:
         bases=tuple(each.basis for each in components),
         correlation=_matrix(names, correlations, pooled),
         mixing=None if mixing is None else jnp.where(from_residuals, np.eye(len(names), dtype=bool), mixing),
-        separate=tuple(
-            SeparateEstimates(stated[each.name] * safe_sqrt(2 / each.dof(setup)), each.variable) for each in separate
-        ),
+        separate=tuple(_separate_estimates(data)),
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcal.calibration.estimation.components import components_of, has_type_a
+from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.estimation.setup import Setup
 
 
@@ -51,7 +51,7 @@ def _of_levels(setup: Setup) -> Iterator[str]:
 def _of_sandwich(setup: Setup) -> Iterator[str]:
     if not setup.options.sandwich:
         return
-    if setup.has_matrix or any(each.ties_objects for each in components_of(setup)):
+    if setup.has_matrix or any(each.ties_objects for each in setup.components):
         yield "sandwich cannot be combined with a covariance matrix or by_run, which already tie the objects together"
     if setup.model.outputs > 1:
         yield "sandwich needs a constraint that returns one value"
@@ -63,7 +63,7 @@ def _of_sandwich(setup: Setup) -> Iterator[str]:
 def objections(setup: Setup) -> Iterator[str]:
     """Each with its remedy. What concerns one kind of variance stands in its own class."""
     yield from _of_parameters(setup)
-    for component in components_of(setup):
+    for component in setup.components:
         yield from component.objections(setup)
     for check in (_of_minque, _of_second_order, _of_levels, _of_errors, _of_sandwich):
         yield from check(setup)

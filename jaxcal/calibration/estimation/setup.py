@@ -1,7 +1,7 @@
 """Everything that defines a fit."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,12 @@ from jaxcal.base.types import Numbers
 from jaxcal.base.validate import is_traced, namespace
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.data.type_b import rows_of
+from jaxcal.calibration.estimation.inferences import Inference, inference_for
 from jaxcal.calibration.estimation.options import METHODS, Options
 from jaxcal.calibration.models.base import Model
+
+if TYPE_CHECKING:
+    from jaxcal.calibration.estimation.components.base import Component
 
 
 class Roles(NamedTuple):
@@ -59,6 +63,11 @@ class Setup:
     groups: Numbers | None = None  # (n,): the numbers of the labels that ``sandwich`` gave, from 0
     options: Options = static(Options())
     roles: Roles = static(X_AND_Y)
+    components: tuple["Component", ...] = static(None)  # the variances that it estimates, from ``with_components``
+
+    @property
+    def inference(self) -> Inference:
+        return inference_for(self.options)
 
     @property
     def labels(self) -> tuple[str, ...]:

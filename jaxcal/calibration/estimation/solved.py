@@ -1,16 +1,15 @@
 """A solved fit, as a pure function of its setup. Every fit, study, bootstrap and design criterion runs ``solve``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import Status
 from jaxcal.base.pytrees import pytree
-from jaxcal.calibration.estimation.components import Data, components_of, least_dof, shares_of, variance_names
+from jaxcal.calibration.estimation.components.base import Data, shares_of, variance_names
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.problems import make_problem
 from jaxcal.calibration.estimation.setup import Setup
@@ -18,16 +17,12 @@ from jaxcal.calibration.estimation.starting import make_start
 from jaxcal.calibration.models.base import Frame
 from jaxcal.core import estimator, small
 from jaxcal.core.estimator import Solution
-from jaxcal.core.kenward_roger import Reference, moments, reference
+from jaxcal.core.kenward_roger import Reference
 from jaxcal.core.numerics import nan_if_failed, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.core.problem import Problem
-from jaxcal.core.sandwich import Groups
 from jaxcal.core.step import Step, take_step
 from jaxcal.runtime.compiling import compiled
-
-# Fewer blocks would leave too few degrees of freedom, and more would be too short to be independent of each other.
-SERIAL_BLOCKS = 8
 
 
 class Estimates(NamedTuple):
@@ -110,40 +105,28 @@ class Solved:
         return problem, take_step(problem, solution.theta, solution.params, solution.shift if problem.curved else ())
 
 
-def _groups(setup: Setup) -> Groups | None:
-    """Those of the sandwich. Serial ones are consecutive blocks of the objects, as equal as they can be."""
-    if setup.options.sandwich == "serial":
-        blocks = max(SERIAL_BLOCKS, 2 * len(setup.free))
-        before = np.arange(setup.rows) if setup.present is None else (jnp.cumsum(setup.present) - 1).clip(0)
-        return Groups(jnp.asarray(before * blocks // setup.count, int), blocks)
-    labels = None if setup.groups is None else jnp.asarray(setup.groups)
-    return Groups(labels, setup.rows) if setup.options.sandwich else None
-
-
-def law_of(setup: Setup, solution: Solution, rows: Array | None = None) -> Reference:
-    """That of the Wald statistic of some orthonormal rows (r, q) of loadings; by default, of all parameters."""
-    relative = solution.derivatives if rows is None else jnp.einsum("ai,kij,bj->kab", rows, solution.derivatives, rows)
-    if solution.sandwich is None:
-        return reference(*moments(relative), relative.shape[1], least_dof(setup))
-    rows = jnp.eye(relative.shape[1], dtype=relative.dtype) if rows is None else rows
-    return solution.sandwich.law(rows, moments(relative)[1], least_dof(setup))
-
-
 def _estimate(setup: Setup, guarded: bool) -> Estimates:
     task, frame, identified = make_start(setup)
-    found = to_estimates(setup, estimator.estimate(task, setup.options.second_order, guarded, _groups(setup)), frame)
-    status = jnp.where(identified, found.solution.status, Status.NOT_IDENTIFIED)
-    stderr = jnp.where(setup.redundancy > 0, found.stderr, 0)
-    representable = jnp.isfinite(jnp.sum(found.params) + jnp.sum(stderr))
+    solution = estimator.estimate(task, setup.options.second_order, guarded, setup.inference.groups(setup))
+    estimates = to_estimates(setup, solution, frame)
+
+    stderr = jnp.where(setup.redundancy > 0, estimates.stderr, 0)
+    representable = jnp.isfinite(jnp.sum(estimates.params) + jnp.sum(stderr))
+    status = jnp.where(identified, solution.status, Status.NOT_IDENTIFIED)
     status = jnp.where((status == Status.OK) & ~representable, Status.NOT_FINITE, status)
     status = jnp.where(jnp.isfinite(jnp.sum(sum(setup.means))), status, Status.INVALID_INPUT)
-    found = found._replace(solution=found.solution._replace(status=status), frame=None)
-    return nan_if_failed(found, status)._replace(frame=frame)
+    return with_status(estimates, status)
+
+
+def with_status(estimates: Estimates, status: Array) -> Estimates:
+    """Where the status is not OK, every number becomes NaN. The frame stays."""
+    marked = estimates._replace(solution=estimates.solution._replace(status=status), frame=None)
+    return nan_if_failed(marked, status)._replace(frame=estimates.frame)
 
 
 @compiled(on_host=True)
 def estimate(setup: Setup) -> Estimates:
-    """Where the status is not OK, every number is NaN."""
+    """The estimator, for a setup from ``for_estimator``."""
     return _estimate(setup, guarded=True)
 
 
@@ -153,8 +136,17 @@ def estimate_plainly(setup: Setup) -> Estimates:
     return _estimate(setup, guarded=False)
 
 
+def for_estimator(setup: Setup) -> Setup:
+    """Without ``wald``, which ``solved_from`` applies. So fits with and without it share the estimator's program."""
+    return replace(setup, options=setup.options._replace(wald=False)) if setup.options.wald else setup
+
+
+def solved_from(setup: Setup, estimates: Estimates) -> Solved:
+    return Solved(setup, setup.inference.covariance(estimates))
+
+
 def solve(setup: Setup) -> Solved:
-    return Solved(setup, estimate(setup))
+    return solved_from(setup, estimate(for_estimator(setup)))
 
 
 def corrects_bend(setup: Setup) -> bool:
@@ -163,19 +155,15 @@ def corrects_bend(setup: Setup) -> bool:
 
 def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estimates:
     """From the estimator's coordinates to the user's."""
-    errors = solution.spread
-    if setup.options.wald:  # the variances have no errors, so Phi has no derivatives along them
-        spread, expansion, separate = jax.tree.map(jnp.zeros_like, (errors, solution.expansion, solution.separate))
-        solution = solution._replace(spread=spread, expansion=expansion, separate=separate)
     params, change = jax.linearize(Curve.of(setup, frame).to_params, solution.params)
     unscaled = jax.vmap(change, in_axes=1, out_axes=1)(solution.basis)
     cov = solution.factor * small.gram((unscaled,), (unscaled,))
     bias = solution.factor * small.gram((small.matmul(unscaled, solution.expansion.bias),), (unscaled,))
-    law = law_of(setup, solution)
+    law = setup.inference.law(setup, solution)
 
-    shares = [{part.name: share for part, share in each.parts(setup)} for each in components_of(setup)]
+    shares = [{part.name: share for part, share in each.parts(setup)} for each in setup.components]
     placed = jnp.array([[own.get(name, 0) for own in shares] for name in variance_names(setup)], params.dtype)
-    spread = solution.factor * small.matmul(placed, errors)
+    spread = solution.factor * small.matmul(placed, solution.spread)
     return Estimates(
         solution=solution,
         frame=frame,

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.pytrees import pytree
-from jaxcal.calibration.estimation.components import Data
+from jaxcal.calibration.estimation.components.base import Data
 from jaxcal.calibration.estimation.curves import Curve, frame_around
 from jaxcal.calibration.estimation.problems import in_frame, make_evidence, make_problem, weigh
 from jaxcal.calibration.estimation.setup import Setup

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.data.type_b import interpolate, is_common
-from jaxcal.calibration.estimation.components import components_of, least_dof, name_of, residual_component
+from jaxcal.calibration.estimation.components.base import name_of, residual_component
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.core import small
 from jaxcal.core.estimator import Solution
@@ -114,11 +114,11 @@ def known(solution: Solution, value: Array | int) -> Variance:
 def _stated(solved: Solved, variable: int, source: str, level: Array, variance: Array) -> Variance:
     """The variance of one stated term, with what is known of its own error."""
     setup, solution, name = solved.setup, solved.solution, name_of(solved.setup, variable, source)
-    owner = next((k for k, component in enumerate(components_of(setup)) if component.scales(name)), None)
+    owner = next((k for k, component in enumerate(setup.components) if component.scales(name)), None)
     if owner is None:
         return known(solution, variance)
     dof = setup.sides[variable].stated.dof_of(source)
-    if dof is None or not dof.ndim or setup.options.wald:
+    if dof is None or not dof.ndim or setup.inference.takes_variances_as_known:
         return _estimated(solution, owner, variance)
     # The new reading's u is one more separate estimate, with the degrees of freedom of the objects beside it. Its error
     # takes this component's place in the gradient, which is otherwise zero.
@@ -158,7 +158,7 @@ def new_reading(solved: Solved, variable: int, level: Array, u: Array | None, re
     setup, solution = solved.setup, solved.solution
     if u is not None:
         return _gathered(solution, {"u": known(solution, u**2)}, {})
-    side, components = setup.sides[variable], components_of(setup)
+    side, components = setup.sides[variable], setup.components
     sizes = {component.name: solution.theta[k] for k, component in enumerate(components)}
     parts, shared = {}, {}
     own = [
@@ -184,7 +184,7 @@ def new_object(solved: Solved, level: Array, residual: bool = False) -> Errors:
     be that of the instrument whose reading is converted.
     """
     setup, solution, parts = solved.setup, solved.solution, {}
-    for k, component in enumerate(components_of(setup)):
+    for k, component in enumerate(setup.components):
         if (weight := component.in_object(level)) is not None:
             parts[component.name] = _estimated(solution, k, weight)
     if residual and setup.variance_ratio is None and (resort := residual_component(setup)) is not None:
@@ -209,7 +209,7 @@ def dof_of(solution: Solution, least: Numbers | float, variance: Variance) -> Ar
 
 
 def effective_dof(solved: Solved, variance: Variance) -> Array:
-    return dof_of(solved.solution, least_dof(solved.setup), variance)
+    return dof_of(solved.solution, solved.setup.inference.least_dof(solved.setup), variance)
 
 
 def each(function: Callable[..., Answer], *arguments: object, chunk: int = 65536) -> Answer:

@@ -8,7 +8,6 @@ from jax import Array
 from jaxcal.base.formatting import table
 from jaxcal.base.host import shielded
 from jaxcal.base.results import Result, result
-from jaxcal.calibration.estimation.components import FallbackTypeA, components_of
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
 from jaxcal.calibration.inference.predictions import predict_at
@@ -67,8 +66,8 @@ def _of_calibration(solved: Solved, loadings: Array) -> tuple[dict[str, Array], 
     parts = OrderedDict(
         (term.name, solution.factor * term.quadratic(coefficients)) for term in problem.terms(solution.theta)
     )
-    for component in components_of(setup):
-        if isinstance(component, FallbackTypeA):  # it stands in for stated uncertainties that are all zero
+    for component in setup.components:
+        if component.is_fallback:  # it stands in for stated uncertainties that are all zero
             fallback = parts.pop(component.name)
             parts[next(iter(parts))] += fallback
     if setup.options.second_order or setup.options.sandwich:

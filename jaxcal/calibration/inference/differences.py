@@ -10,7 +10,7 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.solved import Solved, law_of
+from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.intervals import Test, root_of
 from jaxcal.calibration.models.functions import Function
 from jaxcal.core import small
@@ -71,7 +71,7 @@ def _wald(difference: Array, errors: list[_Errors]) -> tuple[Array, Array]:
         setup, solution = each.solved.setup, each.solved.solution
         law = each.solved.estimates.reference
         if rank < len(setup.free):
-            law = law_of(setup, solution, small.solve_lower(root_of(each.loadings), each.loadings))
+            law = setup.inference.law(setup, solution, small.solve_lower(root_of(each.loadings), each.loadings))
         rows = small.solve_lower(lower, each.scaled)
         covs.append((rows @ rows.T - rows @ solution.expansion.bias @ rows.T) / law.scale)
         dofs.append(law.dof)

@@ -21,7 +21,7 @@ from jaxcal.base.validate import is_traced
 from jaxcal.calibration.data.readings import Measured
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.solved import Solved, law_of
+from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point, propagation
 from jaxcal.calibration.inference.propagation import Provenance
 from jaxcal.calibration.inference.questions import NewValues
@@ -262,7 +262,7 @@ def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
         lower = root_of(contrast @ estimates.loadings)
         rows = small.solve_lower(lower, contrast @ estimates.loadings)
         distance = small.solve_lower(lower, params - contrast @ estimates.params)
-        law, bias = law_of(setup, solution, rows), rows @ solution.expansion.bias @ rows.T
+        law, bias = setup.inference.law(setup, solution, rows), rows @ solution.expansion.bias @ rows.T
     rank = len(distance)
     wald = jnp.sum(distance * small.matmul(small.inverse(jnp.eye(rank, dtype=bias.dtype) - bias), distance))
     if contrast is None and setup.options.fixed:

@@ -12,9 +12,9 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import in_order_of, labels_of
 from jaxcal.base.results import Result, result
-from jaxcal.base.types import Values
+from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import as_float, require_memory
-from jaxcal.calibration.estimation.components import Component, EstimatedTypeB, components_of, shown
+from jaxcal.calibration.estimation.components.base import shown
 from jaxcal.calibration.estimation.problems import make_evidence, make_problem
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
@@ -28,13 +28,15 @@ from jaxcal.core.variances import deviance, select
 from jaxcal.runtime.compiling import compiled
 
 
-def _is_separate(component: Component, setup: Setup) -> bool:
-    return isinstance(component, EstimatedTypeB) and bool(component.dof(setup).ndim)
+def _separate_dofs(setup: Setup) -> dict[int, Numbers]:
+    """By their places, the degrees of freedom (n,) of the components that are one estimate for each object."""
+    dofs = (component.separate_dof(setup) for component in setup.components)
+    return {k: dof for k, dof in enumerate(dofs) if dof is not None}
 
 
 def _places(setup: Setup) -> tuple[list[int], list[int]]:
     """Those of the components that are one number in theta, and then of those that are one for each object."""
-    separate = [k for k, component in enumerate(components_of(setup)) if _is_separate(component, setup)]
+    separate = list(_separate_dofs(setup))
     return [k for k in shown(setup) if k not in separate], separate
 
 
@@ -64,7 +66,7 @@ class Linearised(Result):
     def names(self) -> tuple[str, ...]:
         """Those of the K variance components. Where each object's u is an estimate, each is a component."""
         setup = self._single().setup
-        (single, separate), names = _places(setup), [each.name for each in components_of(setup)]
+        (single, separate), names = _places(setup), [each.name for each in setup.components]
         return *(names[k] for k in single), *(f"{names[k]}[{i}]" for k in separate for i in range(setup.rows))
 
     @property
@@ -145,8 +147,7 @@ def _theta(solved: Solved) -> Array:
 def _theta_cov(solved: Solved) -> Array:
     setup, solution = solved.setup, solved.solution
     spread = solution.factor * select(solution.spread, _places(setup)[0])
-    dofs = (each.dof(setup) for each in components_of(setup) if isinstance(each, EstimatedTypeB))
-    return block_diag(spread @ spread.T, *(jnp.diag(2 / dof) for dof in dofs if dof.ndim))
+    return block_diag(spread @ spread.T, *(jnp.diag(2 / dof) for dof in _separate_dofs(setup).values()))
 
 
 @compiled()
@@ -169,17 +170,17 @@ def _phi(model: Linearised, theta: Array) -> Array:
 def _loglik(model: Linearised, theta: Array) -> Array:
     (data, whole, multipliers), solved = _split(model, theta), model._solved
     setup, evidence = solved.setup, make_evidence(solved.data)
-    for component in components_of(setup):
+    for component in setup.components:
         if component.statistic(solved.data).unit is not None:
             raise InputError(f"loglik needs variances that mean squares estimate, and {component.name!r} is not one")
     sizes = whole if evidence.mixing is None else jnp.linalg.solve(evidence.mixing, whole)
-    separate = [components_of(setup)[k].dof(setup) for k in _places(setup)[1]]  # type: ignore[attr-defined]
-    squares: list[tuple[Array, Array | int, Array]] = [
+    separate = _separate_dofs(setup).values()
+    squares: list[tuple[Numbers, Array | int, Array]] = [
         (evidence.dof, evidence.pooled, sizes),
         *((dof, 1, own) for dof, own in zip(separate, multipliers, strict=True)),
     ]
     total = model._logdet + jnp.sum(deviance(data, whole, model._orthonormal))
-    total = total + sum(component.log_factors(solved.data) for component in components_of(setup))
+    total = total + sum(component.log_factors(solved.data) for component in setup.components)
     for dof, square, size in squares:
         counts = jnp.isfinite(dof) & (dof * square > 0)
         size = jnp.where(counts, size, 1)

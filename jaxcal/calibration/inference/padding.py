@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxcal.base.host import inside_transform
 from jaxcal.calibration.data.sides import Side
-from jaxcal.calibration.estimation.components import has_columns
+from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.solved import Estimates, Solved, estimate, estimate_plainly
+from jaxcal.calibration.estimation.solved import Estimates, Solved, estimate, estimate_plainly, for_estimator
 from jaxcal.calibration.inference.questions import NewValues
 from jaxcal.runtime.packing import to_device
 from jaxcal.runtime.sizes import in_pieces, padded_rows, padded_width
@@ -55,8 +55,11 @@ def trimmed(found: Estimates, setup: Setup) -> Solved:
 
 def solve_padded(setup: Setup) -> Solved:
     """For a concrete setup whose objects are all present."""
-    found = estimate_plainly(longer := padded_setup(setup))
-    return trimmed(estimate(longer) if found.solution.status else found, setup)
+    longer = padded_setup(for_estimator(setup))
+    estimates = estimate_plainly(longer)
+    if estimates.solution.status:
+        estimates = estimate(longer)
+    return trimmed(setup.inference.covariance(estimates), setup)
 
 
 def padded(solved: Solved) -> Solved:

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.types import Numbers
-from jaxcal.calibration.estimation.components import least_dof
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
 from jaxcal.calibration.inference.at_point import Unshared
@@ -59,7 +58,7 @@ class Provenance(NamedTuple):
 
 def source_of(solved: Solved, shared: Array, unshared: Unshared | None) -> Source:
     without_objects = solved.solution._replace(shift=(), levels=None, offset=None)
-    least = least_dof(solved.setup)
+    least = solved.setup.inference.least_dof(solved.setup)
     return Source(without_objects, least if validate.is_traced(least) else np.asarray(least, float), shared, unshared)
 
 

@@ -10,7 +10,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import warn_of_order
 from jaxcal.base.types import Numbers, Parameters, Values
-from jaxcal.calibration.estimation.components import has_type_a
+from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.estimation.solved import Solved
 
 # Rows of a contrast count as dependent if they leave less than this share of one of them, in any units.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcal.calibration.data.type_b import FORMS
-from jaxcal.calibration.estimation.components import EXCESS, name_of
+from jaxcal.calibration.estimation.components.base import EXCESS, name_of
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.padding import of_objects
 from jaxcal.core.numerics import reciprocal, safe_divide, safe_sqrt
@@ -41,7 +41,8 @@ def _uncertainty(solved: Solved, variable: int, names: set[str]) -> Uncertainty:
     by_component = jnp.array([variances(terms) for terms in problem.components]).reshape(-1, len(like))
     squares = jnp.sum(safe_divide(solution.spread.T @ by_component, whole) ** 2, axis=0)
     for source, dof in (setup.sides[variable].stated.dofs or {}).items():
-        if dof.ndim and not setup.options.wald:  # each object's own estimate is no component of the fit
+        # Each object's own estimate is no component of the fit.
+        if dof.ndim and not setup.inference.takes_variances_as_known:
             own = (term for term in problem.terms(solution.theta) if term.name == name_of(setup, variable, source))
             squares = squares + 2 / dof * safe_divide(variances(tuple(own)), whole) ** 2
     return Uncertainty(safe_sqrt(solution.factor * whole), 2 * reciprocal(squares))

@@ -16,7 +16,7 @@ from jaxcal.calibration.arguments import as_model, mark_refused, predictors_in
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
 from jaxcal.calibration.estimation.options import OF_OBJECTS, FitOptions, require_known
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.solved import Estimates, estimate
+from jaxcal.calibration.estimation.solved import Estimates, solve
 from jaxcal.calibration.many import gaps, groups
 from jaxcal.calibration.many.result import Fits
 from jaxcal.calibration.models import line
@@ -26,7 +26,7 @@ from jaxcal.runtime.progress import Progress, reporter
 
 
 def solve_one(shared: Setup, own: dict[str, Any]) -> Estimates:
-    return estimate(mark_refused(groups.setup_of(shared, own)))
+    return solve(mark_refused(groups.setup_of(shared, own))).estimates
 
 
 def _is_list(sets: Any) -> bool:

@@ -12,7 +12,8 @@ from jaxcal.calibration.data.anova import require_runs
 from jaxcal.calibration.data.readings import Replicates
 from jaxcal.calibration.data.sides import Origin, Side
 from jaxcal.calibration.data.type_b import Stated
-from jaxcal.calibration.estimation.components import components_of, shown, variance_names
+from jaxcal.calibration.estimation.components.base import shown, variance_names
+from jaxcal.calibration.estimation.components.choosing import with_components
 from jaxcal.calibration.estimation.options import LABELLED, METHODS, Options, as_method
 from jaxcal.calibration.estimation.setup import Roles, Setup
 from jaxcal.calibration.estimation.solved import Estimates, Solved, corrects_bend
@@ -37,7 +38,7 @@ def write(fit: Fit) -> dict[str, Any]:
     kept = np.array(shown(setup), int)
     if np.delete(solution.theta, kept).any():  # a fit under jit, of uncertainties that are all zero
         setup = without_uncertainties(setup)
-        kept = np.arange(len(components_of(setup)))
+        kept = np.arange(len(setup.components))
     options, square, version = setup.options, np.ix_(kept, kept), 4 if fit.remedies else _oldest_version(solved)
     content: dict[str, Any] = {
         "kind": "curve" if setup.is_curve else "implicit",
@@ -111,7 +112,7 @@ def _oldest_version(solved: Solved) -> int:
     chosen = [
         method.since for name, method in METHODS.items() if getattr(setup.options, name) != getattr(Options(), name)
     ]
-    return max([least, *chosen, *(component.since for component in components_of(setup))])
+    return max([least, *chosen, *(component.since for component in setup.components)])
 
 
 def _write_readings(side: Side) -> dict[str, Any]:
@@ -195,7 +196,7 @@ def _read_setup(fields: Fields, sides: tuple[Side, ...], model: Model, implicit:
     if not set(held.content) < set(model.names):
         raise chosen.fault("fixed", "must name some of the parameters")
     fixed = tuple(k for k, name in enumerate(model.names) if name in held.content)
-    return Setup(
+    setup = Setup(
         sides,
         model,
         start=chosen.optional("start", (len(model.names),)),
@@ -209,6 +210,7 @@ def _read_setup(fields: Fields, sides: tuple[Side, ...], model: Model, implicit:
         options=Options(**methods, fixed=fixed),
         roles=Roles.alike(len(sides)) if implicit else Roles.of_curve(len(sides)),
     )
+    return with_components(setup)
 
 
 def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None]:
@@ -218,7 +220,7 @@ def _read_solution(whole: Fields, setup: Setup) -> tuple[Solution, Frame | None]
 
     def placed(values: np.ndarray, axes: int) -> Any:
         """With zeros for the components that are not stored."""
-        count = len(components_of(setup))
+        count = len(setup.components)
         whole = np.zeros((count,) * axes + values.shape[axes:])
         whole[np.ix_(*[np.array(shown(setup), int)] * axes)] = values
         return whole
