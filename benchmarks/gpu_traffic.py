@@ -23,8 +23,8 @@ from jax.experimental.topologies import get_topology_desc
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxcal as jc
+from jaxcal.calibration.estimation.padding import padded_setup
 from jaxcal.calibration.estimation.solved import estimate
-from jaxcal.calibration.inference.padding import padded_setup
 from jaxcal.calibration.many import fitting, groups
 from jaxcal.calibration.result import solved_of
 from jaxcal.runtime import devices, mapping

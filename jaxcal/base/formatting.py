@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.base.tracing import is_traced
 from jaxcal.base.types import Numbers, Values
-from jaxcal.base.validate import is_traced
 
 MAX_ROWS = 40
 # Rounded parameters may move their curve by this share of its standard uncertainty. A float has at most these digits.

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree
-from jaxcal.base.validate import is_traced
+from jaxcal.base.tracing import is_traced
 
 Kind = TypeVar("Kind")
 # A larger array is given out read-only. Copying it at each use would make a loop over its rows slow.

@@ -6,7 +6,6 @@ condition back, and the caller lets the result fail instead.
 
 import os
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +15,7 @@ from jax import Array
 
 from jaxcal.base.errors import InputError, row_name, warn
 from jaxcal.base.labelled import magnitude, unit_of
+from jaxcal.base.tracing import is_traced
 from jaxcal.base.types import Numbers
 
 Condition = TypeVar("Condition")
@@ -24,16 +24,6 @@ Condition = TypeVar("Condition")
 ROUNDING = 1e-8
 # A variable counts as a combination of others when they leave less than this share of its variance unexplained.
 DEPENDENT = 1e-12
-
-
-def is_traced(*values: object) -> bool:
-    """Whether any leaf of the values is under a JAX transform."""
-    return any(type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def namespace(*values: object) -> ModuleType:
-    """The library that computes with these values: NumPy, which compiles nothing, unless one of them is traced."""
-    return jnp if is_traced(*values) else np
 
 
 def require_float64() -> None:

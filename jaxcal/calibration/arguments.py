@@ -11,6 +11,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
 from jaxcal.base.labelled import Labels, labels_of, warn_of_order
+from jaxcal.base.tracing import is_traced, namespace, require_concrete
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.data.anova import require_pairs
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
@@ -91,8 +92,7 @@ def labels_of_curve(x: Predictors, y: Given) -> Labels:
 
 def _as_groups(labels: Any, rows: int) -> np.ndarray:
     """From a label for each object, to numbers in the order in which the labels first appear."""
-    if validate.is_traced(labels):
-        raise InputError("the labels of sandwich must be concrete: close over them")
+    require_concrete(labels, "the labels of sandwich must be concrete: close over them")
     labels = np.asarray(labels, object)
     if labels.shape != (rows,):
         raise InputError(f"sandwich must be True, 'serial', or a label for each of the {rows} objects")
@@ -237,7 +237,7 @@ def _in_domain(setup: Setup) -> Numbers:
     """The x that must lie in the model's domain. A reading of a blank may fall below zero, but its true value not."""
     x = setup.x.mean
     if setup.model.logarithmic and not setup.has_exact_x:
-        return validate.namespace(x).abs(x)
+        return namespace(x).abs(x)
     return x * ((x >= 0) | (x**2 > BLANK_WITHIN**2 * setup.x.independent_variance()))
 
 
@@ -256,6 +256,8 @@ def _require_spread(setup: Setup) -> None:
 
 def check_values(setup: Setup) -> Setup:
     """Check what only concrete numbers decide. Uncertainties that are all zero count as not given."""
+    if is_traced(setup):
+        return setup
     sides = setup.sides
     for label, side in zip(setup.labels, sides, strict=True):
         if side.stated.two_component and len(np.unique(np.abs(side.mean[side.counts > 1]))) < 2:
@@ -295,7 +297,7 @@ def mark_refused(setup: Setup) -> Setup:
 
     The other faults that ``check_values`` finds make the estimator fail by themselves.
     """
-    if not setup.is_curve:
+    if not (setup.is_curve and is_traced(setup)):
         return setup
     good = jnp.array(True)
     for side in jax.lax.stop_gradient(setup.sides):

@@ -8,6 +8,7 @@ from scipy import special
 from jaxcal.calibration.diagnostics.hysteresis import hysteresis_of
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
+from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.inference.intervals import Interval
 from jaxcal.calibration.inference.uncertainties import Uncertainty, error_bars
 
@@ -94,7 +95,7 @@ def _are_listed(setup: Setup, points: np.ndarray) -> np.ndarray:
 
 def measured_errors(solved: Solved, points: np.ndarray, level: float) -> Singles:
     """For a concrete fit whose x and y are one quantity."""
-    setup, bars = solved.setup, error_bars(solved)
+    setup, bars = solved.setup, ask(error_bars, solved)
     of_x, of_y = _compared(setup)
     errors = of_x - of_y
     # The scatter of single reference values is that of the set point, or is the hysteresis: no doubt about the error.

@@ -9,16 +9,18 @@ from numpy.polynomial import polynomial as numpy_polynomial
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import Listing, as_text
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
+from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import Predictors, check_values, setup_of_curve
 from jaxcal.calibration.data.readings import Readings
-from jaxcal.calibration.diagnostics.residuals import of_residuals
+from jaxcal.calibration.diagnostics.residuals import lack_of_fit
 from jaxcal.calibration.estimation.options import FitOptions, require_known
+from jaxcal.calibration.estimation.padding import solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.fitting import finish
-from jaxcal.calibration.inference.padding import padded, solve_padded
+from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.models.builtin import line, polynomial
 from jaxcal.calibration.result import Fit
 from jaxcal.runtime.threads import cores, in_order
@@ -88,7 +90,7 @@ def _row(setup: Setup) -> tuple[float, ...]:
         size, deviance = size + 1, -np.inf if solution.exact else objects * np.log(chi2 / objects)
     aic, spare = deviance + 2 * size, objects - size - 1
     criteria = aic, aic + 2 * size * (size + 1) / spare if spare > 0 else np.inf, deviance + size * np.log(objects)
-    rmsr, pvalue = np.sqrt(chi2 / setup.redundancy), float(of_residuals(padded(solved)).lack_of_fit.pvalue)
+    rmsr, pvalue = np.sqrt(chi2 / setup.redundancy), float(ask(lack_of_fit, solved).pvalue)
     return degree, chi2, int(setup.redundancy), float(rmsr), *criteria, pvalue, _is_monotonic(solved)
 
 
@@ -116,8 +118,9 @@ def select_degree(
     Returns:
         A ``DegreeChoice``.
     """
-    if inside_transform():
-        raise InputError("select_degree chooses a model, and cannot run inside jit, vmap or grad: call it outside")
+    require_outside_transforms(
+        "select_degree chooses a model, and cannot run inside jit, vmap or grad: call it outside"
+    )
     validate.as_choice("criterion", criterion, CRITERIA)
     require_known(options)
     setup = check_values(setup_of_curve(x, y, line, **options))

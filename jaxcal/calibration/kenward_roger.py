@@ -13,7 +13,8 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import plain_repr
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import warn_of_order
-from jaxcal.base.types import Values
+from jaxcal.base.tracing import if_concrete, possibly
+from jaxcal.base.types import Numbers, Values
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import contrast_moments, expand, reference
 
@@ -37,6 +38,14 @@ class KenwardRoger(NamedTuple):
         return plain_repr(self)
 
 
+@if_concrete()
+def _require_independent(cov: Numbers, contrast: Numbers) -> None:
+    inner = np.asarray(contrast) @ np.asarray(cov) @ np.asarray(contrast).T
+    unit = np.sqrt(inner.diagonal())
+    if not unit.all() or np.linalg.matrix_rank(inner / unit / unit[:, None]) < len(contrast):
+        raise InputError("contrast has rows that are zero or depend on one another, or cov_fn(theta) is singular")
+
+
 def checked_arguments(
     cov_fn: Callable[[Array], Array], theta: Values, theta_cov: Values, contrast: Values | None
 ) -> tuple[Array, Array, Array, Array]:
@@ -57,22 +66,16 @@ def checked_arguments(
         raise InputError(
             f"contrast has shape {contrast.shape}: it must have {len(cov)} columns, one for each parameter"
         )
-    if not validate.is_traced(cov, contrast):
-        inner = np.asarray(contrast) @ np.asarray(cov) @ np.asarray(contrast).T
-        unit = np.sqrt(inner.diagonal())
-        if not unit.all() or np.linalg.matrix_rank(inner / unit / unit[:, None]) < len(contrast):
-            raise InputError("contrast has rows that are zero or depend on one another, or cov_fn(theta) is singular")
+    _require_independent(cov, contrast)
     spread = small.cholesky(jnp.asarray(theta_cov), semidefinite=True)
     concave = _is_concave(cov_fn, theta, spread, cov, contrast)
-    if validate.is_traced(concave):
-        return theta, jnp.where(concave, spread, jnp.nan), cov, contrast
-    if not concave:
+    if not possibly(concave):
         raise InputError(
             "cov_fn is not concave in theta, so the data's covariance is not linear in theta, and Kenward and Roger's "
             "(1997) adjustment does not hold. Give theta as variances and covariances, not as standard deviations, "
             "logarithms or correlations"
         )
-    return theta, spread, cov, contrast
+    return theta, jnp.asarray(validate.nan_unless(concave, spread)), cov, contrast
 
 
 def _is_concave(cov_fn: Callable[[Array], Array], theta: Array, spread: Array, cov: Array, contrast: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxcal.base.formatting import Listing, as_text, chance, digits_for, estimat
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import warn_of_order
 from jaxcal.base.results import result
+from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.readings import Readings, as_side
 from jaxcal.calibration.inference.intervals import Interval
@@ -121,7 +122,7 @@ def passing_bablok(x: Readings | Values, y: Readings | Values, level: Values = 0
     share, count = validate.one_number("level", validate.as_probability("level", level)), len(xs)
     if xs.shape != ys.shape or not 3 <= count <= MOST_OBJECTS:
         raise InputError(f"x has {count} objects and y has {len(ys)}: both need the same 3 to {MOST_OBJECTS:,}")
-    xp, z = validate.namespace(xs, ys, share), ndtri((1 + share) / 2)
+    xp, z = namespace(xs, ys, share), ndtri((1 + share) / 2)
     (slopes, total, rises), z = _slopes(xp.asarray(xs), xp.asarray(ys), xp), xp.asarray(z)
     beyond = xp.round((total - z * np.sqrt(count * (count - 1) * (2 * count + 5) / 18)) / 2).astype(int)
     places = xp.stack([(total - 1) // 2, total // 2, beyond - 1, total - beyond])

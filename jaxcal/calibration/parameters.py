@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import in_order_of
+from jaxcal.base.tracing import namespace, possibly, surely
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.models.base import Model
 
@@ -73,14 +73,12 @@ def as_bounds(bounds: object, model: Model, values: dict[str, dict[int, Any]]) -
         ]
         if low.ndim or high.ndim:
             raise InputError(f"{name} must be two single numbers")
-        if validate.is_traced(low, high):
-            ends[k] = jnp.where(low < high, low, jnp.nan), high
-            continue
-        if not low < high or (k in model.positive and high <= 0):
+        ends[k] = validate.nan_unless(low < high, low), high
+        if not possibly(low < high) or (k in model.positive and surely(high <= 0)):
             remedy = "to hold it there, use fixed" if low == high else "no value that it can take lies between them"
             raise InputError(f"{name} are {low:g} and {high:g}: {remedy}")
         for argument in (argument for argument, given in values.items() if k in given):
             value, problem = values[argument][k], f"it lies outside its bounds, {low:g} to {high:g}"
             validate.require(f"{model.names[k]} in {argument}", value, (low <= value) & (value <= high), problem)
     found = validate.as_float("bounds", ends).T
-    return found if validate.is_traced(found) or np.isfinite(found).any() else None
+    return found if possibly(namespace(found).isfinite(found)) else None

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import inside_transform
+from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.data.readings import to_readings
 from jaxcal.calibration.diagnostics.cautions import each_caution
 from jaxcal.calibration.diagnostics.remedies import Remedy
+from jaxcal.calibration.estimation.padding import on_host, solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.padding import on_host, solve_padded
 from jaxcal.calibration.refitting import changed_setup
 
 
@@ -46,8 +45,9 @@ def _refitted(remedy: Remedy, setup: Setup) -> Solved | None:
 
 def remedied(solved: Solved) -> tuple[Solved, tuple[str, ...]]:
     """The last fit, and a sentence for each remedy that it has. No remedy is tried twice, so this ends."""
-    if inside_transform() or validate.is_traced(solved):
-        raise InputError("remedied chooses what to compile from the data, so it cannot run inside a study, jit or vmap")
+    require_outside_transforms(
+        "remedied chooses what to compile from the data, so it cannot run inside a study, jit or vmap"
+    )
     solved, tried, reasons = on_host(solved), set(), dict[object, str]()
     while True:
         for caution, remedy in ((each, remedy) for each in each_caution(solved) for remedy in each.remedies):

@@ -1,9 +1,7 @@
-"""The result of a fit. Its methods check their arguments and call the pure functions that do the work."""
+"""The result of a fit. Each of its methods asks one question, which is defined beside the work that answers it."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,9 +10,10 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
 from jaxcal.base.host import shielded
-from jaxcal.base.labelled import Labels, in_order_of, u_is_not_the_level, warn_of_order
+from jaxcal.base.labelled import Labels, u_is_not_the_level, warn_of_order
 from jaxcal.base.pytrees import dropped, pytree
 from jaxcal.base.results import GivesCopies
+from jaxcal.base.tracing import if_concrete, require_concrete
 from jaxcal.base.types import Parameters, Values
 from jaxcal.calibration.data.readings import Readings, to_readings
 from jaxcal.calibration.diagnostics import residuals, summary
@@ -22,55 +21,28 @@ from jaxcal.calibration.diagnostics.cautions import warnings_of
 from jaxcal.calibration.diagnostics.residuals import Diagnostics, Influence
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference import (
-    budgets,
-    detection,
-    differences,
-    intervals,
-    inversion,
-    padding,
-    predictions,
-    profiles,
-)
+from jaxcal.calibration.inference import budgets, detection, differences, intervals, inversion, predictions, profiles
 from jaxcal.calibration.inference.agreement import Agreement, agreement
+from jaxcal.calibration.inference.asking import ask, ask_for_user
 from jaxcal.calibration.inference.budgets import Budget
 from jaxcal.calibration.inference.chi_square import chi2_at
 from jaxcal.calibration.inference.detection import DetectionLimits
-from jaxcal.calibration.inference.intervals import Interval, Test, with_provenance
+from jaxcal.calibration.inference.intervals import Interval, Test
 from jaxcal.calibration.inference.inversion import Inverse
 from jaxcal.calibration.inference.linearised import Linearised, linearised
-from jaxcal.calibration.inference.questions import (
-    NewValues,
-    hypothesis,
-    in_precision,
-    new_responses,
-    new_values,
-    probability,
-    require_curve,
-)
+from jaxcal.calibration.inference.questions import Answer, Question, Shape, question
 from jaxcal.calibration.models.base import Model
-from jaxcal.calibration.parameters import as_params, parameter_index
 from jaxcal.calibration.refitting import changed_labels, changed_setup
 from jaxcal.calibration.remedying import remedied
 from jaxcal.calibration.solving import solve_or_raise
-from jaxcal.runtime.lapack import map_safely
 from jaxcal.runtime.packing import to_device
 
-Method = TypeVar("Method", bound=Callable[..., object])
-MAX_INFLUENCE_ROWS = 10_000
-INTERVALS = {"linearised": intervals.confint, "profile": profiles.profile}
+INTERVALS: dict[str, Question[Any]] = {"linearised": intervals.confint, "profile": profiles.profile}
 
 
-def _for_each_of_a_batch(method: Method) -> Method:
-    """A batch from ``jax.vmap`` asks each of its fits the same question. Their intervals have no joint covariance."""
-
-    @functools.wraps(method)
-    def call(fit: "Fit", *arguments: object, **keywords: object) -> object:
-        if not np.ndim(fit._solved.solution.status):
-            return method(fit, *arguments, **keywords)
-        return intervals.apart(map_safely(lambda one: call(one, *arguments, **keywords), fit))
-
-    return cast(Method, call)
+@question(Shape.COMPOSED)
+def _refitted(solved: Solved, changes: dict[str, Any], labels: Labels) -> Solved:
+    return solve_or_raise(changed_setup(solved.setup, changes), labels)
 
 
 @shielded
@@ -199,7 +171,6 @@ class Fit(GivesCopies):
         """The fitted true y (n,)."""
         return self.true_values[self._solved.setup.roles.response or 1]
 
-    @_for_each_of_a_batch
     def test(self, params: "Parameters | Fit", contrast: Values | None = None) -> Test:
         """Test a hypothesis about the parameters. The joint confidence region is where it is not rejected.
 
@@ -211,26 +182,11 @@ class Fit(GivesCopies):
         Returns:
             A ``Test``.
         """
-        solved = solved_of(self)
         if isinstance(params, Fit):
-            other = solved_of(params)
-            differences.require_alike(solved.setup, other.setup)
             self._warn_of_predictors(other=Labels(None, params._labels.columns))
-            differences.require_uncertainty(solved, other)
-            rows = None
-            if contrast is not None:
-                rows = validate.as_finite("contrast", in_order_of(self.names, contrast))
-                _, rows = hypothesis(solved, np.zeros(rows.shape[:-1]), rows)
-            found = padding.of_parameters(differences.test, solved, padding.padded(other), rows)
-            return intervals.require_resolved(found, solved, other)
-        if contrast is None:
-            return padding.of_parameters(
-                intervals.test, solved, in_precision(solved, as_params("params", params, self.model)), None
-            )
-        values, rows = hypothesis(solved, params, in_order_of(self.names, contrast))
-        return intervals.require_resolved(padding.of_parameters(intervals.test, solved, values, rows), solved)
+            return self._ask(differences.test, solved_of(params), contrast)
+        return self._ask(intervals.test, params, contrast)
 
-    @_for_each_of_a_batch
     def confint(self, level: Values = 0.95, method: str = "linearised") -> Interval:
         """Each parameter's interval (p,), with its own degrees of freedom, and within any bounds.
 
@@ -242,11 +198,8 @@ class Fit(GivesCopies):
         Returns:
             An ``Interval`` of shape (p,); by profile, a ``ConfidenceSet``.
         """
-        solved, function = solved_of(self), INTERVALS[validate.as_choice("method", method, tuple(INTERVALS))]
-        level = probability(solved, "level", level)
-        return with_provenance(padding.of_parameters(function, solved, level), solved, level)
+        return self._ask(INTERVALS[validate.as_choice("method", method, tuple(INTERVALS))], level)
 
-    @_for_each_of_a_batch
     def band(self, x: Values, level: Values = 0.95, simultaneous: bool = True) -> Interval:
         """The curve at exact x, with its confidence band.
 
@@ -259,13 +212,9 @@ class Fit(GivesCopies):
         Returns:
             An ``Interval`` with the shape of x.
         """
-        solved = solved_of(self)
-        new = self._new("band", x, None, 1)
-        band = functools.partial(intervals.band, bool(simultaneous))
-        level = probability(solved, "level", level)
-        return with_provenance(padding.at_values(band, solved, new, level), solved, level, not simultaneous)
+        self._check_predictors("band", x)
+        return self._ask(intervals.band, x, level, simultaneous)
 
-    @_for_each_of_a_batch
     def difference(self, other: "Fit", x: Values, level: Values = 0.95) -> Interval:
         """This curve less another, such as last year's, with an interval at each x.
 
@@ -282,14 +231,12 @@ class Fit(GivesCopies):
         """
         if not isinstance(other, Fit) or other.model.predictors != self.model.predictors:
             raise InputError("difference needs another Fit that has the same predictors, and then the values of x")
-        for each in (self, other):
-            require_curve(solved_of(each), "difference")
         self._warn_of_predictors(other=Labels(None, other._labels.columns))
-        bands = [each.band(x, level, simultaneous=False) for each in (self, other)]
-        return intervals.between(bands[0], bands[1], probability(self._solved, "level", level))
+        for each in (self, other):
+            each._check_predictors("band", x)
+        return self._ask(differences.of_curves_at, solved_of(other), x, level)
 
     @u_is_not_the_level
-    @_for_each_of_a_batch
     def predict(self, x: Values, u: Values | None = None, replicates: Values = 1, level: Values = 0.95) -> Interval:
         """The true y behind each new reading x, with an interval for that one reading.
 
@@ -311,12 +258,9 @@ class Fit(GivesCopies):
             >>> print(f"{found.value:.3f}, from {found.lower:.3f} to {found.upper:.3f}")
             5.025, from 4.914 to 5.136
         """
-        solved = solved_of(self)
-        new = self._new("predict", x, u, replicates)
-        level = probability(solved, "level", level)
-        return with_provenance(padding.at_values(predictions.predict, solved, new, level), solved, level)
+        self._check_predictors("predict", x, u)
+        return self._ask(predictions.predict, x, u, replicates, level)
 
-    @_for_each_of_a_batch
     def predict_multiple(
         self,
         x: Values,
@@ -344,14 +288,10 @@ class Fit(GivesCopies):
         Returns:
             An ``Interval`` with the shape of x.
         """
-        solved = solved_of(self)
-        new = self._new("predict_multiple", x, u, replicates)
-        levels = probability(solved, "alpha", alpha), probability(solved, "gamma", gamma)
-        predict = functools.partial(predictions.predict_multiple, validate.as_flag("tolerance", tolerance))
-        return with_provenance(padding.at_values(predict, solved, new, *levels), solved, levels[0], pointwise=False)
+        self._check_predictors("predict_multiple", x, u)
+        return self._ask(predictions.predict_multiple, x, u, replicates, alpha, gamma, tolerance)
 
     @u_is_not_the_level
-    @_for_each_of_a_batch
     def inverse(
         self,
         y: Values,
@@ -375,13 +315,8 @@ class Fit(GivesCopies):
         Returns:
             An ``Inverse`` with the shape of y.
         """
-        solved = solved_of(self)
-        sought, new = new_responses(solved, "inverse", y, u, replicates, given, u_given)
-        invert = functools.partial(inversion.inverse, sought)
-        level = probability(solved, "level", level)
-        return with_provenance(padding.at_values(invert, solved, new, level), solved, level)
+        return self._ask(inversion.inverse, y, u, replicates, level, given, u_given)
 
-    @_for_each_of_a_batch
     def detection_limits(
         self,
         alpha: Values = 0.05,
@@ -406,9 +341,8 @@ class Fit(GivesCopies):
         Raises:
             InputError: the curve is flat or turns, or y has no uncertainty. Under a transform the limits are then NaN.
         """
-        return detection.detection_limits(solved_of(self), alpha, beta, u, replicates, k)
+        return self._ask(detection.limits, alpha, beta, u, replicates, k)
 
-    @_for_each_of_a_batch
     def agreement(self, at: Values | None = None, level: Values = 0.95, *, relative: bool | None = None) -> Agreement:
         """Compare two methods for one quantity: test y = x, and find the bias and the limits of agreement.
 
@@ -420,13 +354,12 @@ class Fit(GivesCopies):
         Returns:
             An ``Agreement``.
         """
-        return agreement(self, solved_of(self), at, level, relative)
+        return self._ask(agreement, at, level, relative)
 
     def linearised(self) -> Linearised:
         """The linearised model at the solution, as a ``Linearised``: its matrices, and Z, Phi and the likelihood."""
         return linearised(solved_of(self))
 
-    @_for_each_of_a_batch
     def chi2_at(self, params: Parameters) -> Array:
         """Chi-square at any ``params``, (p,) or a dict, with each object at its nearest point on that curve.
 
@@ -434,26 +367,16 @@ class Fit(GivesCopies):
         be differentiated. At the estimates it is ``chi2``; or the degrees of freedom, if the residuals gave the
         scale.
         """
-        solved = solved_of(self)
-        return padding.of_parameters(chi2_at, solved, in_precision(solved, as_params("params", params, self.model)))
+        return self._ask(chi2_at, params)
 
-    @_for_each_of_a_batch
     def diagnostics(self) -> Diagnostics:
         """The ``Diagnostics``: the lack-of-fit test, residuals, leverage and second-order terms."""
-        return padding.of_objects(residuals.diagnose, solved_of(self))
+        return self._ask(residuals.diagnose)
 
-    @_for_each_of_a_batch
     def influence(self) -> Influence:
         """The ``Influence`` of each object, from refits without it. It takes up to 10,000 objects."""
-        solved = solved_of(self)
-        setup, rows = solved.setup, solved.setup.rows
-        if setup.redundancy < self.model.outputs + bool(setup.options.rescale or setup.options.excess):
-            raise InputError(f"influence refits without each object, and {rows - 1} objects are too few for this fit")
-        if rows > MAX_INFLUENCE_ROWS:
-            raise InputError(f"influence takes at most {MAX_INFLUENCE_ROWS} objects: use the leverage in diagnostics()")
-        return padding.of_objects(residuals.leave_one_out, solved)
+        return self._ask(residuals.leave_one_out)
 
-    @_for_each_of_a_batch
     def budget(
         self,
         parameter: str | int | None = None,
@@ -473,24 +396,21 @@ class Fit(GivesCopies):
         Returns:
             A ``Budget``.
         """
-        solved = solved_of(self)
         if (parameter is None) == (x is None) or (x is None and (u is not None or replicates != 1)):
             raise InputError("budget takes either a parameter, or x with an optional u or replicates")
         if x is None:
-            return padding.of_objects(budgets.of_parameter, solved, parameter_index("parameter", parameter, self.model))
-        new = self._new("budget", x, u, replicates)
-        if new.shape:
-            raise InputError("budget takes one x at a time")
-        return padding.of_objects(budgets.of_prediction, solved, new)
+            return self._ask(budgets.of_parameter, parameter)
+        self._check_predictors("budget", x, u)
+        return self._ask(budgets.of_prediction, x, u, replicates)
 
     def warnings(self) -> list[str]:
         """What the data show to be wrong with the fit: a text for each finding, with its remedy, the gravest first."""
-        if validate.is_traced(self):
-            raise InputError("warnings are texts, so they cannot be given inside a study, jit or vmap: use diagnostics")
+        require_concrete(
+            self, "warnings are texts, so they cannot be given inside a study, jit or vmap: use diagnostics"
+        )
         with jax.core.eval_context():  # a traced function may close over a concrete fit
             return warnings_of(solved_of(self), self._labels)
 
-    @_for_each_of_a_batch
     def refit(self, **changes: Any) -> "Fit":
         """The same fit again, with its readings, model, start, correlations and options, but for some ``changes``.
 
@@ -507,8 +427,8 @@ class Fit(GivesCopies):
             >>> print(f"a = {again.params[0]:.2f}, b = {again.params[1]:.2f}")
             a = 0.00, b = 3.01
         """
-        setup, labels = changed_setup(solved_of(self).setup, changes), changed_labels(self._labels, changes)
-        return Fit(solve_or_raise(setup, labels), labels, () if changes else self._remedies)
+        labels = changed_labels(self._labels, changes)
+        return Fit(ask(_refitted, self._solved, changes, labels), labels, () if changes else self._remedies)
 
     def remedied(self) -> "Fit":
         """The fit with the remedies that its warnings name, applied one by one while an option can mend any.
@@ -524,19 +444,22 @@ class Fit(GivesCopies):
         solved, remedies = remedied(solved_of(self))
         return Fit(solved, self._labels, self._remedies + remedies)
 
-    def _new(self, method: str, x: Values, u: Values | None, replicates: Values) -> NewValues:
+    def _ask(self, question: Question[Answer], *arguments: object) -> Answer:
+        return ask_for_user(question, self._solved, *arguments)
+
+    def _check_predictors(self, method: str, x: Values, u: Values | None = None) -> None:
         if isinstance(x, Interval):
             raise InputError(f"{method} takes plain values: give the Interval's value, and as u its u")
         self._warn_of_predictors(x=x, u=u)
-        return new_values(self._solved, method, x, u, replicates)
 
     def _warn_of_predictors(self, **arguments: object) -> None:
         if self.model.predictors > 1:
             warn_of_order({"the fit's predictors": Labels(None, self._labels.columns)} | arguments)
 
+    @if_concrete(otherwise="Fit(traced)")
     def _unprintable(self) -> str | None:
         status = self._solved.solution.status
-        if validate.is_traced(self) or not hasattr(status, "shape"):
+        if not hasattr(status, "shape"):
             return "Fit(traced)"
         if np.ndim(status):
             return f"{status.size} fits of {self.model.equation}, of which {np.count_nonzero(status)} failed"

@@ -1,15 +1,14 @@
 """From a checked setup to its solution. A concrete fit raises if it fails, and warns of grave faults."""
 
-from jaxcal.base import validate
 from jaxcal.base.errors import FitError, Status, warn
 from jaxcal.base.host import inside_transform
 from jaxcal.base.labelled import Labels
 from jaxcal.calibration.arguments import check_values, mark_refused
 from jaxcal.calibration.diagnostics.cautions import warnings_of
 from jaxcal.calibration.diagnostics.failures import explain, let_jax_find_the_nan
+from jaxcal.calibration.estimation.padding import solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved, solve
-from jaxcal.calibration.inference.padding import solve_padded
 
 
 def warn_of_untold_scatter(setup: Setup) -> None:
@@ -28,9 +27,10 @@ def warn_of_untold_scatter(setup: Setup) -> None:
 def solve_or_raise(setup: Setup, labels: Labels) -> Solved:
     """``labels`` name the objects in a warning."""
     warn_of_untold_scatter(setup)
+    setup = check_values(setup)
     if inside_transform():
-        return solve(mark_refused(setup) if validate.is_traced(setup) else check_values(setup))
-    solved = solve_padded(check_values(setup))
+        return solve(mark_refused(setup))
+    solved = solve_padded(setup)
     if status := solved.solution.status.item():
         let_jax_find_the_nan(solved.setup)
         raise FitError(explain(solved.setup, Status(status)))

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
+from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import PyTree
 from jaxcal.checking import layouts, symmetry
 from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, explained, noise
@@ -230,8 +231,9 @@ def check_derivative(
         (True, 'sign')
     """
     validate.require_float64()
-    if inside_transform():
-        raise InputError("check_derivative writes a report, and cannot run inside jit, vmap or grad: call it outside")
+    require_outside_transforms(
+        "check_derivative writes a report, and cannot run inside jit, vmap or grad: call it outside"
+    )
     single = isinstance(argnums, int | np.integer)
     numbers = [int(k) for k in np.atleast_1d(argnums)]
     if not callable(f) or not args:

@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
+from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.kenward_roger import checked_arguments
 from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, noise
@@ -78,8 +79,7 @@ def check_kenward_roger(
     """
     if unknown := set(claimed) - set(NAMES):
         raise InputError(f"{min(unknown)} is not a Kenward-Roger term; those are {', '.join(NAMES)}")
-    if inside_transform():
-        raise InputError("check_kenward_roger writes a report, and cannot run inside jit, vmap or grad")
+    require_outside_transforms("check_kenward_roger writes a report, and cannot run inside jit, vmap or grad")
     try:
         point, spread, _, rows = checked_arguments(cov_fn, theta, theta_cov, contrast)
         program = jit_quickly(lambda theta: _terms(steady(cov_fn), theta, spread, rows))

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.tracing import if_concrete, namespace, possibly, surely
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.data.type_b import RUN_GAIN
@@ -42,7 +43,7 @@ def with_counts(experiment: Experiment, counts: Sequence[Numbers | int | None], 
 def noisy_in(experiment: Experiment) -> tuple[bool, ...]:
     """Whether each instrument may have a type A error."""
     sizes = ((each.sd, each.faults.get("sd_rel", 0)) for each in behaviours(experiment))
-    return tuple(validate.is_traced(own) or any(own) for own in sizes)
+    return tuple(any(map(possibly, own)) for own in sizes)
 
 
 def stated_for_each_object(experiment: Experiment) -> list[Numbers]:
@@ -71,7 +72,8 @@ def is_true_ratio(experiment: Experiment, ratio: Numbers) -> bool:
 def _require_true_ratio(experiment: Experiment, ratio: Numbers) -> None:
     if not all(noisy_in(experiment)):
         raise InputError("variance_ratio is that of the two instruments' sd, squared: give both of them an sd")
-    if not validate.is_traced(ratio, true := true_ratio(experiment)) and not is_true_ratio(experiment, ratio):
+    true = true_ratio(experiment)
+    if surely(namespace(ratio, true).abs(ratio / true - 1) > TYPED):
         raise InputError(
             f"variance_ratio is {ratio:g}, and the instruments' sd make it {true:.4g}. The expected fit cannot allow "
             "for the bias from a wrong ratio: make them equal, or simulate it with study"
@@ -110,7 +112,7 @@ class Brief:
 
     def candidate(self, x: Numbers, counts: Numbers, params: Numbers, changed: Numbers | None = None) -> Experiment:
         """The experiment of a design, whose counts need not be whole. ``changed`` (2,) says which rows to use."""
-        given, xp, rows = self.experiment, validate.namespace(x, counts), [0] * (len(self.noisy) - 1) + [1]
+        given, xp, rows = self.experiment, namespace(x, counts), [0] * (len(self.noisy) - 1) + [1]
         x = xp.concatenate([given.x_true[: self.existing], x.reshape(-1, *given.x_true.shape[1:])])
         replicates = [
             xp.concatenate([xp.broadcast_to(side.replicates, (len(x),))[: self.existing], counts[row]])
@@ -146,8 +148,14 @@ def _require_told(label: str, side: Behaviour) -> None:
     for name, remedy in untold.items():
         if remedy:
             raise InputError(f"the expected fit cannot allow for the {name} of {label}: {remedy}")
-    if stated.by_run and (validate.is_traced(side.replicates) or np.ptp(side.replicates)):
+    if stated.by_run and possibly(namespace(side.replicates).ptp(side.replicates)):
         raise InputError(f"with by_run, the replicates of {label} are its runs: give one concrete number")
+
+
+@if_concrete()
+def _require_held_at_truth(held: Numbers, true: Numbers) -> None:
+    if not np.allclose(held, true, rtol=1e-9, atol=0):
+        raise InputError("fixed holds a parameter at another value than the experiment's params: make them equal")
 
 
 def checked_analysis(experiment: Experiment, options: dict[str, Any]) -> Setup:
@@ -167,9 +175,7 @@ def checked_analysis(experiment: Experiment, options: dict[str, Any]) -> Setup:
         raise InputError(
             "the expected fit cannot allow for corr_readings, or for both kinds of excess: compare designs with study"
         )
-    relative, constant = (
-        validate.is_traced(size) or bool(size) for size in (experiment.excess_rel, experiment.excess_sd)
-    )
+    relative, constant = (possibly(size) for size in (experiment.excess_rel, experiment.excess_sd))
     scatters = "relative" if relative else constant
     if scatters and options.get("excess", scatters) != scatters:
         raise InputError(
@@ -182,12 +188,10 @@ def checked_analysis(experiment: Experiment, options: dict[str, Any]) -> Setup:
         raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
     if setup.variance_ratio is not None:
         _require_true_ratio(experiment, setup.variance_ratio)
-    held, comparable = setup.fixed, not validate.is_traced(setup.fixed, experiment.params)
-    if held is not None and comparable and not np.allclose(held, experiment.params[list(setup.options.fixed)], 1e-9, 0):
-        raise InputError("fixed holds a parameter at another value than the experiment's params: make them equal")
+    if setup.fixed is not None:
+        _require_held_at_truth(setup.fixed, experiment.params[np.array(setup.options.fixed)])
     try:
-        if not validate.is_traced(setup):
-            check_values(setup)
+        check_values(setup)
     except InputError as error:
         raise InputError(f"the given design cannot identify the model or cannot be fitted: {error}") from None
     return setup

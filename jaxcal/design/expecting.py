@@ -10,14 +10,11 @@ from jax import Array
 
 from jaxcal.base.errors import FitError, Status
 from jaxcal.base.host import shielded
-from jaxcal.base.validate import is_traced, namespace
+from jaxcal.base.tracing import constant, namespace, surely
 from jaxcal.calibration.data.anova import run_shapes
 from jaxcal.calibration.data.sides import Replicates, Side
 from jaxcal.calibration.data.type_b import RUN_GAIN
-from jaxcal.calibration.estimation.components.base import (
-    Data,
-    residual_component,
-)
+from jaxcal.calibration.estimation.components.base import Data, residual_component
 from jaxcal.calibration.estimation.components.choosing import with_components
 from jaxcal.calibration.estimation.curves import Curve, as_x
 from jaxcal.calibration.estimation.problems import make_evidence, make_problem
@@ -154,9 +151,9 @@ def expected(experiment: Experiment, **options: Any) -> Fit:
         0.050
     """
     setup = checked_analysis(experiment, options)
-    x = jax.lax.stop_gradient(experiment.x_true) if is_traced(experiment.x_true) else experiment.x_true
+    x = constant(experiment.x_true)
     fit = _of_the_given_design(Brief.of(experiment, setup, namespace(x).stack([x.min(axis=0), x.max(axis=0)])))
-    if not is_traced(fit) and fit.status:
+    if surely(fit.status):
         raise FitError(
             "the experiment cannot separate the parameters, or the two components of a reading's variance: spread or "
             "add objects, and replicate them at two levels or more"

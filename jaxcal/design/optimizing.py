@@ -12,8 +12,9 @@ from jax.typing import ArrayLike
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, in_order_of, labels_of, warn_of_order
+from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.result import Fit
 from jaxcal.design import criteria, equivalence, profile
@@ -86,7 +87,7 @@ def optimize(
         >>> sorted(jc.design.optimize(even, (-1, 1)).experiment.x_true.round(3).tolist())
         [-1.0, -1.0, 1.0, 1.0]
     """
-    require_outside_transforms()
+    require_whole_numbers()
     tables = {"x_true": experiment, "candidates": candidates, "at": at, "existing": existing}
     warn_of_order({name: Labels(None, labels_of(each).columns) for name, each in tables.items()})
     whole, kept = _with_existing(experiment, existing)
@@ -145,11 +146,10 @@ def optimize(
     return Design(found, value, baseline, bound, allocation.cost(counts), allocation.cost(given), kept)
 
 
-def require_outside_transforms() -> None:
-    if inside_transform():
-        raise InputError(
-            "a design has whole numbers, and cannot be chosen inside jit, vmap or grad: use expected there"
-        )
+def require_whole_numbers() -> None:
+    require_outside_transforms(
+        "a design has whole numbers, and cannot be chosen inside jit, vmap or grad: use expected there"
+    )
 
 
 def _with_existing(experiment: Experiment, existing: Experiment | Fit | Values | None) -> tuple[Experiment, int]:

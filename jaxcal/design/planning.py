@@ -21,7 +21,7 @@ from jaxcal.core.distributions import mean_root
 from jaxcal.design import criteria
 from jaxcal.design.allocation import ROUNDING, as_prices
 from jaxcal.design.brief import Brief, checked_analysis, noisy_in, residuals_give_sd, stated_for_each_object
-from jaxcal.design.optimizing import require_outside_transforms
+from jaxcal.design.optimizing import require_whole_numbers
 from jaxcal.design.profile import evenly, scale_of
 from jaxcal.design.result import Plan
 from jaxcal.design.sizes import OBJECTS, READINGS, RUNS, Family, Space, resized
@@ -98,7 +98,7 @@ class _Planner:
         objects: Counts,
         options: dict[str, Any],
     ):
-        require_outside_transforms()
+        require_whole_numbers()
         if not isinstance(experiment, Experiment) or experiment.model.predictors > 1:
             raise InputError(
                 "a size is chosen for an Experiment with one predictor: for several, compare with expected"

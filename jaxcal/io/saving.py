@@ -15,6 +15,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.files import write_atomically
 from jaxcal.base.host import shielded
+from jaxcal.base.tracing import possibly
 from jaxcal.base.types import Path, Values
 from jaxcal.calibration.result import Fit
 from jaxcal.io import strict_json
@@ -64,7 +65,7 @@ def save(
     """
     if type(fit) not in (Fit, *multivariate.KINDS):
         raise InputError(f"save takes a fit and then a path, and {type(fit).__name__} is not a fit")
-    if validate.is_traced(fit) or np.ndim(fit.status) or fit.status:
+    if np.ndim(fit.status) or possibly(fit.status):
         raise InputError("only one successful fit can be saved, and this one is traced, a batch, or has failed")
     if not isinstance(fit, Fit):
         body = multivariate.write(fit, reading, reference)

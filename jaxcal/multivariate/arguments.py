@@ -7,6 +7,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import Labels, warn_of_order
+from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers, Values
 
 # The columns of the reading that are averaged to make each channel, as a user gives them and as they are kept.
@@ -82,7 +83,7 @@ def as_cov(name: str, value: Values, size: int, expand: bool = True) -> Numbers:
     if cov.shape not in ((), (size,)):
         return validate.as_covariance(name, cov, size)
     variances = validate.as_uncertainty(name, cov) * np.ones(size)
-    return validate.namespace(variances).diag(variances) if expand else variances
+    return namespace(variances).diag(variances) if expand else variances
 
 
 def as_population(mean: Values | None, cov: Values | None, size: int) -> Population | None:

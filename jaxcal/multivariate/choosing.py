@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.tracing import require_concrete
 from jaxcal.base.types import Values
-from jaxcal.base.validate import as_count, is_traced
+from jaxcal.base.validate import as_count
 from jaxcal.multivariate.arguments import as_table
 
 # The chosen samples for each principal component, unless the user says how many components there are.
@@ -62,8 +63,7 @@ def choose_samples(pool: Values, count: int, components: int | None = None) -> n
     Returns:
         Their indices (count,), in rising order.
     """
-    if is_traced(pool):
-        raise InputError("choose_samples chooses whole numbers, and cannot run inside jit, vmap or grad")
+    require_concrete(pool, "choose_samples chooses whole numbers, and cannot run inside jit, vmap or grad")
     pool, count = np.asarray(as_table("pool", pool)), as_count("count", count, least=2)
     if count > len(pool):
         raise InputError(f"count is {count}, and the pool has only {len(pool)} rows: it needs one row for each sample")

@@ -13,8 +13,11 @@ from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, labels_of
 from jaxcal.base.pytrees import dropped
 from jaxcal.base.results import result
+from jaxcal.base.tracing import possibly
 from jaxcal.base.types import Numbers, Values
-from jaxcal.base.validate import as_count, as_finite, is_definite, is_semidefinite, is_traced
+from jaxcal.base.validate import as_count, as_finite, is_definite, is_semidefinite
+from jaxcal.calibration.inference.asking import ask_for_user
+from jaxcal.calibration.inference.questions import Question
 from jaxcal.core.numerics import nan_if_failed
 from jaxcal.multivariate import algebra, arguments, estimators
 from jaxcal.multivariate.arguments import ChannelChoice, Channels, column_name
@@ -79,7 +82,7 @@ class ClassicalFit(Regression):
                 "from a population"
             )
         repeats = arguments.as_repeats(replicates, cov_object, self.columns)
-        return self._checked(estimators.estimate(False, self, self._new(new), None, *repeats))
+        return self._ask(estimators.estimate, self._new(new), None, *repeats, predictor=False)
 
     def blp(
         self,
@@ -106,7 +109,7 @@ class ClassicalFit(Regression):
         """
         population = arguments.as_population(mean, cov, len(self.slope))
         repeats = arguments.as_repeats(replicates, cov_object, self.columns)
-        return self._checked(estimators.estimate(True, self, self._new(new), population, *repeats))
+        return self._ask(estimators.estimate, self._new(new), population, *repeats, predictor=True)
 
     def compare(
         self,
@@ -132,7 +135,7 @@ class ClassicalFit(Regression):
         truth = arguments.as_vectors("reference", reference, len(self.slope))
         population = arguments.as_population(mean, cov, len(self.slope))
         repeats = arguments.as_repeats(replicates, cov_object, self.columns)
-        return self._checked(estimators.compare(self, truth, population, *repeats))
+        return self._ask(estimators.compare, truth, population, *repeats)
 
     def region(
         self, new: Values, level: Values = 0.95, *, replicates: int = 1, cov_object: Values | None = None
@@ -156,12 +159,12 @@ class ClassicalFit(Regression):
         if self.cov_setpoint is not None:
             raise InputError("the region is not exact with set-point errors: use gls(new).u, or omit cov_setpoint")
         count, shared = arguments.as_repeats(replicates, cov_object, self.columns)
-        if shared is not None and (is_traced(shared) or shared.any()):
+        if shared is not None and possibly(shared):
             raise InputError(
                 "the region is exact only for independent replicates, with a literal cov_object=0: use gls(new).u, "
                 "or train on means of as many replicates and leave both options out"
             )
-        return self._checked(brown_region(self, self._new(new), arguments.as_level(level), count))
+        return self._ask(brown_region, self._new(new), arguments.as_level(level), count)
 
     def test(self, new: Values) -> Novelty:
         """Test whether readings, each taken like those of the training set, could have come from it.
@@ -172,12 +175,13 @@ class ClassicalFit(Regression):
         Returns:
             A ``Novelty``.
         """
-        return self._checked(novelty(self, self._new(new)))
+        return self._ask(novelty, self._new(new))
 
     def _new(self, new: Values) -> Numbers:
         return arguments.as_new(new, self.columns, self._labels)
 
-    def _checked(self, result: Answer) -> Answer:
+    def _ask(self, question: Question[Answer], *given: object, **constants: bool) -> Answer:
+        result = ask_for_user(question, self, *given, **constants)
         if not has_failed(result):
             return result
         require_fitted(self)
@@ -287,7 +291,7 @@ def training_size(unknowns: int, channels: int | None = None, *, fraction: float
     count = as_count("unknowns", unknowns)
     count = count if channels is None else as_count("channels", channels)
     share = as_finite("fraction", fraction)
-    if is_traced(share) or share.ndim or share <= 0:
+    if share.ndim or possibly(share <= 0):
         raise InputError(f"fraction is {fraction!r}: give one positive number, such as 0.1")
     return max(math.ceil(round((1 + count) / float(share), 9)), int(unknowns) + count + 1)
 

@@ -15,6 +15,8 @@ from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import as_count, is_definite, require
+from jaxcal.calibration.inference.asking import ask_for_user
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.distributions import f_quantile
 from jaxcal.core.numerics import nan_if_failed, safe_sqrt
 from jaxcal.multivariate import algebra, arguments, classical
@@ -26,7 +28,6 @@ from jaxcal.multivariate.outcome import (
     Printable,
     Uncertain,
     all_finite,
-    compiled_for_vectors,
     first_failure,
     has_failed,
     require_fitted,
@@ -104,7 +105,7 @@ class CurvedFit(Printable):
 
     def response(self, reference: Values) -> Array:
         """The expected channels (..., q) at reference values (..., p)."""
-        return _response(self, arguments.as_vectors("reference", reference, len(self.lower)))
+        return ask_for_user(_response, self, arguments.as_vectors("reference", reference, len(self.lower)))
 
     def solve(
         self,
@@ -133,7 +134,7 @@ class CurvedFit(Printable):
         population = arguments.as_population(mean, cov, p)
         if population is None and q < p:
             raise InputError(f"{q} channels cannot determine {p} unknowns: add channels, or give mean and cov")
-        result = _solve(self, readings, population, _as_bounds(bounds, p), arguments.as_level(level))
+        result = ask_for_user(_solve, self, readings, population, _as_bounds(bounds, p), arguments.as_level(level))
         if has_failed(result):
             require_fitted(self)
             if population and np.any(result.status == Status.INVALID_INPUT):
@@ -237,13 +238,13 @@ def _fit(degree: int, channels: Channels | None, table: Numbers, reference: Numb
     return nan_if_failed(fit, status), defects._replace(constant_reference=constant)
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def _response(fit: CurvedFit, values: Numbers) -> Array:
     terms = _terms(_to_unit(values, fit.lower, fit.upper), fit.degree)
     return fit.linear.reading_mean + (terms - fit.linear.reference_mean) @ fit.linear.slope
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def _solve(
     fit: CurvedFit, new: Numbers, population: Population | None, bounds: tuple[Numbers, Numbers] | None, level: Numbers
 ) -> Solutions:

@@ -14,15 +14,18 @@ from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import result
+from jaxcal.base.tracing import namespace, surely
 from jaxcal.base.types import Numbers, Values
-from jaxcal.base.validate import as_count, is_definite, is_traced
+from jaxcal.base.validate import as_count, is_definite
 from jaxcal.calibration.diagnostics.cautions import LACK_OF_FIT_LEVEL
+from jaxcal.calibration.inference.asking import ask_for_user
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.numerics import nan_if_failed, reciprocal, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_new
 from jaxcal.multivariate.coefficients import Coefficients
 from jaxcal.multivariate.estimators import Estimate
-from jaxcal.multivariate.outcome import Printable, compiled_for_vectors, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Printable, first_failure, has_failed, text
 from jaxcal.runtime.compiling import compiled
 
 
@@ -113,11 +116,11 @@ class EivFit(Printable):
         Returns:
             An ``Estimate`` (..., p).
         """
-        return _estimate(self, self._new(new), as_count("replicates", replicates))
+        return ask_for_user(_estimate, self, self._new(new), as_count("replicates", replicates))
 
     def predict(self, new: Values) -> Array:
         """The true reference values (..., p) behind new readings (..., q): a + B · new."""
-        return _predict(self, self._new(new))
+        return ask_for_user(_predict, self, self._new(new))
 
     def predict_inverse(self, new: Values) -> Array:
         """The prediction (..., p) for ``new`` (..., q), found by solving ``reading = c + D · reference``.
@@ -130,8 +133,8 @@ class EivFit(Printable):
                 f"the reverse relation has {q} equations for {p} reference values and cannot determine them: "
                 "use predict, which needs no inversion"
             )
-        prediction = _predict_inverse(self, self._new(new))
-        if not is_traced(prediction) and not has_failed(self) and np.isnan(prediction).any():
+        prediction = ask_for_user(_predict_inverse, self, self._new(new))
+        if not has_failed(self) and surely(namespace(prediction).isnan(prediction).any()):
             raise FitError("the rows of the slope are linearly dependent, so it cannot be reversed: use predict")
         return prediction
 
@@ -145,7 +148,7 @@ class EivFit(Printable):
 
     def mse_parts(self, new: Values, replicates: int = 1) -> ErrorParts:
         """The error matrix of ``predict`` by source, for new readings (..., q) that are means of ``replicates``."""
-        return _mse_parts(self, self._new(new), as_count("replicates", replicates))
+        return ask_for_user(_mse_parts, self, self._new(new), as_count("replicates", replicates))
 
     def _new(self, new: Values) -> Numbers:
         return as_new(new, self.slope.shape[1], self._labels)
@@ -219,12 +222,12 @@ def _mean_errors(fit: EivFit) -> tuple[Array, Array]:
     return carried / fit.reading_replicates, fit.cov_reference / fit.reference_replicates
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def _predict(fit: EivFit, new: Numbers) -> Array:
     return fit.reference_mean + jnp.subtract(new, fit.reading_mean) @ fit.slope.T
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def _predict_inverse(fit: EivFit, new: Numbers) -> Array:
     # The pseudo-inverses are taken in the metric of the spread, which has no preferred units.
     reverse = _reverse(fit)
@@ -234,7 +237,7 @@ def _predict_inverse(fit: EivFit, new: Numbers) -> Array:
     return nan_if_failed(fit.reference_mean + shift, status)
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def _mse_parts(fit: EivFit, new: Numbers, replicates: int) -> ErrorParts:
     p, q = fit.slope.shape
     blocks, offset = fit.slope_cov.reshape(p, q, p, q), new - fit.reading_mean
@@ -252,7 +255,7 @@ def _mse_parts(fit: EivFit, new: Numbers, replicates: int) -> ErrorParts:
     return ErrorParts(reading + centre + noise + distance, reading, centre, noise + distance)
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def _estimate(fit: EivFit, new: Numbers, replicates: int) -> Estimate:
     parts = _mse_parts(fit, new, replicates)
     total, own, of_reading, of_reference = (jnp.diagonal(each, 0, -2, -1) for each in (*parts[:2], *_mean_errors(fit)))

@@ -8,10 +8,11 @@ from jaxcal.base.host import shielded
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers
 from jaxcal.base.validate import is_definite, is_semidefinite
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.numerics import nan_if_failed, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import Population
-from jaxcal.multivariate.outcome import Printable, Uncertain, all_finite, compiled_for_vectors, text
+from jaxcal.multivariate.outcome import Printable, Uncertain, all_finite, text
 from jaxcal.multivariate.regression import Regression, Scores, offsets, reading_status, scores
 
 
@@ -108,14 +109,15 @@ def _outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-@compiled_for_vectors(static=1)
+@question(Shape.VECTORS)
 def estimate(
-    predictor: bool,
     fit: Regression,
     new: Numbers,
     population: Population | None,
     replicates: int,
     cov_object: Numbers | None,
+    *,
+    predictor: bool,
 ) -> Estimate:
     """The best linear predictor if ``predictor``, otherwise the classical estimate, for readings (m, columns)."""
     model = scores(fit, replicates, cov_object)
@@ -163,7 +165,7 @@ def estimate(
     return nan_if_failed(Estimate(value, cov, adjusted, status, dof, safe_sqrt(of_reading)), status)
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def compare(
     fit: Regression, truth: Numbers, population: Population | None, replicates: int, cov_object: Numbers | None
 ) -> Comparison:

@@ -7,10 +7,11 @@ from jax import Array
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers
 from jaxcal.base.validate import is_definite
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.distributions import f_sf, t_sf
 from jaxcal.core.numerics import nan_if_failed
 from jaxcal.multivariate import algebra
-from jaxcal.multivariate.outcome import Printable, compiled_for_vectors, text
+from jaxcal.multivariate.outcome import Printable, text
 from jaxcal.multivariate.reduction import misfit
 from jaxcal.multivariate.regression import Regression, offsets, reading_status, scores
 
@@ -37,7 +38,7 @@ class Novelty(Printable):
         ]
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def novelty(fit: Regression, new: Numbers) -> Novelty:
     """Split Hotelling's distance of readings (m, columns) into its parts along and across the calibrated plane."""
     n, (p, q) = fit.samples, fit.slope.shape

@@ -1,8 +1,4 @@
-"""What the questions to a fit have in common: how they are compiled, and the status and text of their results."""
-
-import functools
-from collections.abc import Callable
-from typing import cast
+"""What the questions to a fit have in common: the status and text of their results."""
 
 import jax
 import jax.numpy as jnp
@@ -11,42 +7,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcal.base.errors import FitError, Status
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
 from jaxcal.base.results import Result
+from jaxcal.base.tracing import if_concrete
 from jaxcal.base.types import Numbers, PyTree, Values
-from jaxcal.base.validate import is_traced
 from jaxcal.calibration.inference.intervals import Interval
 from jaxcal.core.distributions import coverage_factor
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.multivariate.arguments import as_level
-from jaxcal.runtime.compiling import Function, compiled
-from jaxcal.runtime.packing import to_device
-from jaxcal.runtime.sizes import FEW_VALUES, in_pieces
-
-
-def compiled_for_vectors(static: int = 0) -> Callable[[Function], Function]:
-    """``compiled``, for a function of ``static`` constants, a fit and rows (m, k), whose results begin with m.
-
-    The compiled function takes vectors (..., k) in place of the rows, and its results begin with (...).
-    Concrete vectors go in pieces of a few sizes, so that most questions to a fit share a compiled program.
-    """
-
-    def decorate(function: Function) -> Function:
-        program = compiled(static, on_host=True)(function)
-
-        @functools.wraps(function)
-        def call(*arguments: PyTree) -> PyTree:
-            before, (vectors, *after) = arguments[: static + 1], arguments[static + 1 :]
-            rows, shape = vectors.reshape(-1, vectors.shape[-1]), vectors.shape[:-1]
-            if inside_transform() or not len(rows):
-                found = program(*before, rows, *after)
-                return to_device(jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found))
-            places = np.arange(len(rows)).reshape(shape)
-            return to_device(in_pieces(lambda piece: program(*before, rows[piece], *after), places, shape, FEW_VALUES))
-
-        return cast(Function, call)
-
-    return decorate
+from jaxcal.runtime.compiling import compiled
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
@@ -61,9 +30,10 @@ def all_finite(*values: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values)]))
 
 
+@if_concrete(otherwise=False)
 def has_failed(result: "Printable") -> bool:
     """Whether the result is concrete and holds a failure, so that the caller should raise."""
-    return not is_traced(result) and bool(np.any(np.asarray(result.status) != Status.OK))
+    return bool(np.any(np.asarray(result.status) != Status.OK))
 
 
 def require_fitted(fit: "Printable") -> None:

@@ -7,11 +7,12 @@ from jaxcal.base.host import shielded
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import is_definite
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.distributions import f_quantile
 from jaxcal.core.numerics import nan_if_failed, safe_divide, safe_sqrt
 from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_vectors
-from jaxcal.multivariate.outcome import Printable, compiled_for_vectors, text
+from jaxcal.multivariate.outcome import Printable, text
 from jaxcal.multivariate.regression import Regression, offsets, reading_status
 
 
@@ -64,7 +65,7 @@ class Region(Printable):
         return [f"{name} is unbounded: the calibration is too weak to confine the reference values."]
 
 
-@compiled_for_vectors()
+@question(Shape.VECTORS)
 def brown_region(fit: Regression, new: Numbers, level: Numbers, replicates: int) -> Region:
     """The x with e′R⁻¹e ≤ (1/replicates + 1/n + leverage of x) (q/v) F(q, v), for readings (m, columns)."""
     assert fit.cov_residual is not None

@@ -17,6 +17,7 @@ from jaxcal.calibration.diagnostics.residual_tests import limit_of_residuals
 from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.solved import corrects_bend
 from jaxcal.calibration.inference.agreement import Agreement
+from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.inference.detection import DetectionLimits
 from jaxcal.calibration.inference.digits import digits_of
 from jaxcal.calibration.inference.inversion import Inverse
@@ -316,7 +317,7 @@ def _replicates(side: Side, rows: range, with_gaps: bool) -> list[str]:
 def _inputs(fit: Fit, names: Names) -> Parts:
     setup, found = solved_of(fit).setup, jax.device_get(fit.diagnostics())
     rows, rest = first_rows(len(fit.readings[0]))
-    bars, count = [u[: len(rows)] for u in error_bars(solved_of(fit)).means], len(rows)
+    bars, count = [u[: len(rows)] for u in ask(error_bars, solved_of(fit)).means], len(rows)
     first, scientific = (
         ("object", [names.labels[k] if names.labels else str(k + 1) for k in rows]),
         needs_exponents(bars),

@@ -14,8 +14,9 @@ from jaxcal.base.host import shielded
 from jaxcal.base.types import Values
 from jaxcal.calibration.inference import outlines
 from jaxcal.calibration.inference.agreement import Agreement, points_of
+from jaxcal.calibration.inference.asking import ask
+from jaxcal.calibration.inference.checks import require_curve
 from jaxcal.calibration.inference.predictions import band_risk
-from jaxcal.calibration.inference.questions import require_curve
 from jaxcal.calibration.inference.uncertainties import error_bars
 from jaxcal.calibration.parameters import parameter_index
 from jaxcal.calibration.result import Fit, solved_of
@@ -75,7 +76,7 @@ def curve(
     quantities.require_fit(fit, "the plot of the curve")
     names, ax = _names(fit, table), axes.or_new(ax)
     x, (at, y) = _along_x(fit, ax), (np.asarray(side.mean) for side in fit.readings)
-    band, errors = jax.device_get(fit.band(x, level)), error_bars(solved_of(fit))
+    band, errors = jax.device_get(fit.band(x, level)), ask(error_bars, solved_of(fit))
     alike, (u_x, u_y), heading = quantities.is_comparison(fit, names), errors.means, names.heading("y")
     if deviations is None:
         hidden = 0 < np.max(np.nan_to_num(band.upper - band.lower)) < THINNEST * np.ptp(band.value)
@@ -133,7 +134,7 @@ def residuals(
         at, heading = np.asarray(fit.y_true), f"fitted {names.heading('y')}"
     common = any(side.u_common is not None or side.u_rel_common is not None or side.by_run for side in fit.readings)
     label = "residuals ± u" + ", without common errors" * common
-    axes.points(ax, at, found.residuals, yerr=error_bars(solved_of(fit)).residuals, label=label)
+    axes.points(ax, at, found.residuals, yerr=ask(error_bars, solved_of(fit)).residuals, label=label)
     unit = f" ({names.y_unit})" if names.y_unit else ""
     return axes.legend(axes.name(ax, heading, f"{names.y_name} − curve{unit}"))
 

@@ -8,6 +8,7 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import last_place, needs_exponents
 from jaxcal.base.types import Values
 from jaxcal.calibration.conformity import MARGIN
+from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.inference.uncertainties import error_bars
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.names import Names
@@ -52,7 +53,7 @@ def chosen_points(fit: Fit, at: Values | None) -> np.ndarray:
 
 
 def valid_range(fit: Fit, names: Names) -> str:
-    spans, bars = [], error_bars(solved_of(fit)).means
+    spans, bars = [], ask(error_bars, solved_of(fit)).means
     for label, side, u in zip(solved_of(fit).setup.labels[:-1], fit.readings, bars, strict=False):
         x = np.asarray(side.mean)
         ends = [x.argmin(), x.argmax()]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.calibration.inference.questions import require_curve
+from jaxcal.base.tracing import possibly
+from jaxcal.calibration.inference.checks import require_curve
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.names import Names
 
@@ -17,7 +17,7 @@ def require_fit(fit: Any, curve: str | None = None) -> None:
     """``curve`` names what needs an explicit curve."""
     if not isinstance(fit, Fit):
         raise InputError(f"the result of jaxcal.fit is needed, not {type(fit).__name__}")
-    if validate.is_traced(fit) or np.ndim(fit.status) or fit.status:
+    if np.ndim(fit.status) or possibly(fit.status):
         raise InputError("only one successful fit can be shown, and this one is traced, a batch, or has failed")
     if curve:
         require_curve(solved_of(fit), curve, predictors=1)

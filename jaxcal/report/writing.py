@@ -14,7 +14,7 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.files import require_name_for, write_atomically
 from jaxcal.base.host import shielded
 from jaxcal.base.types import Path, Values
-from jaxcal.calibration.inference.questions import probability
+from jaxcal.calibration.inference.checks import probability
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.names import Names, names_of
 from jaxcal.io.read import Table

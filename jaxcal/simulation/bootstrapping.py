@@ -16,15 +16,16 @@ from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.labelled import u_is_not_the_level
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.results import result
+from jaxcal.base.tracing import is_traced, namespace
 from jaxcal.base.types import Numbers, Seed, Values
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved, solve
 from jaxcal.calibration.inference import at_point, intervals
+from jaxcal.calibration.inference.checks import NewValues, Uncertainties, new_values, probability
 from jaxcal.calibration.inference.intervals import Interval
 from jaxcal.calibration.inference.predictions import predict_at
-from jaxcal.calibration.inference.questions import NewValues, Uncertainties, new_values, probability
 from jaxcal.calibration.models.base import Frame
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.core import small
@@ -140,7 +141,7 @@ class BootstrapInterval(Interval):
 
 def _quantiles(values: Array, probabilities: Values) -> Array:
     """Over the first axis, leaving out NaN. NumPy sorts far faster than XLA does on a CPU."""
-    if validate.is_traced(values, probabilities):
+    if is_traced(values, probabilities):
         return jnp.nanquantile(values, jnp.asarray(probabilities), axis=0)
     return jnp.asarray(np.nanquantile(values, np.asarray(probabilities), axis=0))
 
@@ -149,7 +150,7 @@ def _interval(
     like: Interval, values: Array, u: Array, level: Numbers | float, method: str, labels: tuple[str, ...] = ()
 ) -> BootstrapInterval:
     """From each refit's values and standard uncertainties, (runs, ...)."""
-    xp = validate.namespace(like, values)
+    xp = namespace(like, values)
     errors = xp.asarray(values) - xp.asarray(like.value)[None]
     good = ~xp.isnan(errors)
     bias = xp.nanmean(errors, axis=0)
@@ -258,7 +259,7 @@ class Bootstrap:
         return doubts.of_percentiles(found, float(level), len(self.params), estimated_afresh=self._resampled)
 
     def _doubted(self, found: BootstrapInterval, level: Numbers | float, method: str) -> BootstrapInterval:
-        if method == "percentile" and not validate.is_traced(found, level):
+        if method == "percentile" and not is_traced(found, level):
             for doubt in self._doubts(found, level):
                 warn(doubt)
         return found
@@ -307,7 +308,7 @@ class Bootstrap:
         return replace(plain, lower=plain.value - half_width, upper=plain.value + half_width)
 
     def __repr__(self) -> str:
-        if validate.is_traced(self):
+        if is_traced(self):
             return "Bootstrap(traced)"
         heading = f"{len(self.params)} refits, of which {self.failures} failed. Percentile intervals, 95 %:"
         cautions = (textwrap.fill(f"Warning: {line}", 110, subsequent_indent="  ") for line in self.warnings())

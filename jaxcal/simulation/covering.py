@@ -15,6 +15,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.tracing import if_concrete
 from jaxcal.base.types import Numbers, Seed, Values
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.result import Fit, solved_of
@@ -133,6 +134,12 @@ def judging(interval: str, level: Values, at: Values | None) -> Preparation:
     return prepare
 
 
+@if_concrete()
+def _as_typed(points: Numbers) -> list[str] | None:
+    """The values (m, 1) of one predictor."""
+    return [f"{x:.10g}" for x in points[:, 0]] if points.shape[1] == 1 else None
+
+
 def entries_of(interval: str, experiment: Experiment, at: Values | None) -> tuple[str, ...]:
     """A name for each of an experiment's rates."""
     if interval in ("parameters", "profile"):
@@ -144,8 +151,7 @@ def entries_of(interval: str, experiment: Experiment, at: Values | None) -> tupl
     if at is None:
         return (f"{interval} at mid-range",)
     points = validate.as_float("at", at).reshape(-1, experiment.model.predictors)
-    numbered = validate.is_traced(at) or points.shape[1] > 1
-    places = [f"x[{k}]" for k in range(len(points))] if numbered else map("{:.10g}".format, points[:, 0])
+    places = _as_typed(points) or [f"x[{k}]" for k in range(len(points))]
     return tuple(f"{interval} at {place}" for place in places)
 
 

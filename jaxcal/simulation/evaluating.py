@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
 from jaxcal.base.labelled import by_name
+from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Parameters, PyTree, Seed
 from jaxcal.calibration.inference.intervals import Interval, names_in
 from jaxcal.calibration.result import Fit
@@ -187,8 +188,7 @@ def evaluate(
         [0.3, 0.4]
     """
     validate.require_float64()
-    if inside_transform():
-        raise InputError("evaluate cannot run inside jit, vmap or grad: use study there")
+    require_outside_transforms("evaluate cannot run inside jit, vmap or grad: use study there")
     if not (isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))):
         raise InputError("estimators must be a dict from a name to a function (data, key), and come before runs")
     if not isinstance(scenario, Scenario | Experiment | Grid | list | tuple):

@@ -12,6 +12,7 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, labels_of, warn_of_order
 from jaxcal.base.results import GivesCopies
+from jaxcal.base.tracing import namespace, surely
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.arguments import as_model, make_setup
 from jaxcal.calibration.estimation.components.base import EXCESS, PROPORTIONAL, TYPE_A
@@ -160,7 +161,7 @@ class Experiment(GivesCopies):
 def _for_any_objects(instrument: Instrument) -> Instrument:
     """Replicates that are the same for each object, as those of a fit often are, become one number."""
     counts = instrument.replicates
-    equal = np.ndim(counts) and not validate.is_traced(counts) and not np.ptp(counts)
+    equal = np.ndim(counts) and surely(counts == counts[0])
     return instrument.replace(replicates=counts[0]) if equal else instrument
 
 
@@ -175,10 +176,8 @@ def _curve(model: Model, x: Numbers, params: Numbers) -> Array:
 
 def true_setup(experiment: Experiment) -> Setup:
     """The fit of readings whose errors all happen to be zero, with the true model and no options."""
-    y_true: Numbers = experiment.y_true
-    if not validate.is_traced(y_true):
-        y_true = np.asarray(y_true)
-        validate.require("the true curve", y_true, np.isfinite(y_true), "check params, and x_true there")
+    y_true = validate.as_float("the true curve", experiment.y_true)
+    validate.require("the true curve", y_true, namespace(y_true).isfinite(y_true), "check params, and x_true there")
     sides = tuple(
         each.expected(true)
         for each, true in zip(behaviours(experiment), (*columns_of(experiment), y_true), strict=True)

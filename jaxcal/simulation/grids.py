@@ -15,6 +15,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.results import copied
+from jaxcal.base.tracing import require_concrete
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.estimation.options import FIT_OPTIONS
 from jaxcal.calibration.models.base import Model
@@ -88,8 +89,7 @@ def _labelled(name: str, choices: Any) -> tuple[list[object], list[object]]:
     """An axis's labels and values."""
     if isinstance(choices, str) or not np.iterable(choices) or not len(choices := _listed(choices)):
         raise InputError(f"the axis {name} must be a list of the values to try, or a dict from a label to each")
-    if validate.is_traced(choices):
-        raise InputError(f"the axis {name} is traced, and cannot be labelled: use a list of experiments")
+    require_concrete(choices, f"the axis {name} is traced, and cannot be labelled: use a list of experiments")
     return _labels(list(choices)), copied(list(choices.values() if isinstance(choices, Mapping) else choices))
 
 

@@ -13,6 +13,7 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, labels_of, warn_of_order
 from jaxcal.base.pytrees import dropped, pytree, static
+from jaxcal.base.tracing import if_concrete, possibly
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.sides import Origin, Replicates, Side
 from jaxcal.calibration.data.type_b import Dofs, HasStated, Stated
@@ -51,7 +52,7 @@ class Behaviour:
     @property
     def is_exact(self) -> bool:
         """Whether it is known to have no errors."""
-        return not (self.replicated or self.faults or self.stated.has_terms or validate.is_traced(self.sd) or self.sd)
+        return not (self.replicated or self.faults or self.stated.has_terms or possibly(self.sd))
 
     @property
     def origin(self) -> Origin:
@@ -133,18 +134,17 @@ class Instrument(HasStated):
         sd, replicates = validate.as_uncertainty("sd", sd), validate.as_finite("replicates", replicates)
         if sd.ndim:
             raise InputError("sd must be one number: let it vary between objects with variance_factors")
-        traced = validate.is_traced(replicates)
         validate.require("replicates", replicates, (replicates >= 1) & (replicates % 1 == 0), "it must be 1, 2, 3, ...")
         validate.as_choice("distribution", distribution, ("normal", "rectangular", "t"))
         if (distribution == "t") != (dof is not None) or (dof is not None and not 2 < dof < np.inf):
             raise InputError(f"dof is {dof!r}: distribution='t', and no other, needs a finite dof above 2")
         stated = Stated.checked(None, u, u_rel, u_common, u_rel_common, cov, variance_factors, u_dof, by_run)
         law = Law(distribution, None if dof is None else float(dof))
-        replicated = traced or bool(np.max(replicates, initial=1) > 1)
+        replicated = possibly(replicates > 1)
         if stated.by_run and not replicated:
             raise InputError("by_run needs replicates, one in each run")
         faults = _checked_faults(sd_rel, run_sd, outlier_rate, outlier_sd, run_sd_rel)
-        scatters = any(validate.is_traced(size) or size > 0 for size in (sd, faults.get("sd_rel", 0)))
+        scatters = any(possibly(size) for size in (sd, faults.get("sd_rel", 0)))
         behaviour = Behaviour(sd, replicates, stated, law, replicated, faults, scatters)
         vars(self).update(_behaviour=behaviour, _labels=Labels(rows))
 
@@ -194,7 +194,10 @@ def behaviour_of(instrument: Instrument) -> Behaviour:
     return instrument._behaviour
 
 
+@if_concrete()
+def _numbers_of(array: Numbers) -> str:
+    return np.array2string(np.asarray(array), separator=", ", threshold=20, formatter={"all": "{:g}".format})
+
+
 def shortened(value: object) -> str:
-    if isinstance(value, np.ndarray | jax.Array) and not validate.is_traced(value):
-        return np.array2string(np.asarray(value), separator=", ", threshold=20, formatter={"all": "{:g}".format})
-    return repr(value)
+    return (isinstance(value, np.ndarray | jax.Array) and _numbers_of(value)) or repr(value)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.tracing import if_concrete, possibly
 from jaxcal.base.types import PyTree
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.estimation.setup import Setup
@@ -217,6 +218,7 @@ class Prepared(NamedTuple):
 Preparation = Callable[[Any], Prepared]  # of a job
 
 
+@if_concrete()
 def _require_resolution(setup: Setup, experiment: Experiment) -> None:
     """float32 must resolve the errors of the means, and hold their squares' squares."""
     for label, side, instrument in zip(setup.labels, setup.sides, behaviours(experiment), strict=True):
@@ -228,13 +230,10 @@ def _require_resolution(setup: Setup, experiment: Experiment) -> None:
 
 
 def make_job(experiment: Experiment, precision: str, options: dict[str, Any], keeps: bool) -> StudyJob:
-    setup = planned_setup(experiment, **options)
-    if not validate.is_traced(setup):
-        setup = check_values(setup)
-        if precision == "float32":
-            _require_resolution(setup, experiment)
-        errors = [size for each in behaviours(experiment) for size in (each.sd, *each.faults.values())]
-        errors += [size for size in (experiment.excess_sd, experiment.excess_rel) if size is not None]
-        if not (setup.has_stated or validate.is_traced(errors) or any(errors)):
-            raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
+    setup = check_values(planned_setup(experiment, **options))
+    if precision == "float32":
+        _require_resolution(setup, experiment)
+    errors = [size for each in behaviours(experiment) for size in (each.sd, *each.faults.values())]
+    if not (setup.has_stated or any(map(possibly, [*errors, experiment.excess_sd, experiment.excess_rel]))):
+        raise InputError("the experiment has no errors at all: give an Instrument an sd or an uncertainty")
     return StudyJob(experiment, setup, drawings_of(experiment, setup.options.paired), precision=precision, keeps=keeps)

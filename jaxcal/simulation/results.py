@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcal.base import validate
+from jaxcal.base.tracing import namespace
 from jaxcal.base.tuples import Extended
 from jaxcal.base.types import Numbers, PyTree
 from jaxcal.simulation.replaying import Replayable, Run, Runs
@@ -136,7 +136,7 @@ class Coverage(_Tabled, _Rates):  # type: ignore[misc]
 
 def as_coverage(found: Study, entries: tuple[str, ...]) -> Coverage:
     """From the study of a true-or-false statistic, with a name for each of its numbers."""
-    xp = validate.namespace(found.mean)
+    xp = namespace(found.mean)
     rate = xp.round(found.mean * found.runs) / found.runs
     if xp is not np:  # rounding has no derivative
         rate = rate + (found.mean - jax.lax.stop_gradient(found.mean))

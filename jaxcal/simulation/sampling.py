@@ -13,6 +13,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.tracing import is_traced
 from jaxcal.base.types import Numbers, Seed
 from jaxcal.calibration.data.readings import Readings, Replicates, to_readings, with_origin
 from jaxcal.calibration.data.sides import Origin, Side
@@ -186,7 +187,7 @@ def choose_drawings(
         needed = whole or paired or stated.by_run or stated.two_component
         if not (needed or (replicated and (always or stated.proportional))):
             drawings.append(Drawing())
-        elif not validate.is_traced(behaviour.replicates):
+        elif not is_traced(behaviour.replicates):
             drawings.append(Drawing(int(np.max(behaviour.replicates)), whole))
         elif needed:
             raise InputError(

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import dropped, pytree, static
 from jaxcal.base.results import copied
+from jaxcal.base.tracing import is_traced
 from jaxcal.base.types import Numbers, Parameters, PyTree
 from jaxcal.calibration.data.sides import Origin
 from jaxcal.runtime.programs import Program, freeze
@@ -208,7 +208,7 @@ def _trace(generate: Callable[..., PyTree], condition: Condition, numbers: Condi
             if not more.keys() <= traced.keys() and str(shapes_with(traced | more)) == str(expected):
                 traced |= more
     program = freeze(drawing, key, traced, order=0)
-    if validate.is_traced(program):
+    if is_traced(program):
         program = jax.tree.map(functools.partial(without_derivative, NO_DERIVATIVE), program)
     elif _numbers_in(program) != _numbers_in(freeze(drawing, key, traced, order=0)):
         raise InputError(
@@ -244,8 +244,8 @@ def _simulations_of(experiments: Experiments, truths: list[np.ndarray], keeps: b
 
 
 def _size_of(job: DataJob) -> runner.Size:
-    is_traced = isinstance(job.generate, Program)
-    shapes = job.generate.code.shapes if is_traced else jax.eval_shape(job.generate, jax.random.key(0), job.numbers)
+    is_users = isinstance(job.generate, Program)
+    shapes = job.generate.code.shapes if is_users else jax.eval_shape(job.generate, jax.random.key(0), job.numbers)
     return runner.Size(runner.numbers_in(shapes), max(max(leaf.shape, default=1) for leaf in jax.tree.leaves(shapes)))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.tracing import require_concrete
 from jaxcal.base.types import Numbers, PyTree, Seed, Values
 from jaxcal.runtime.lanes import holds_a_batch
 from jaxcal.runtime.margins import Margins
@@ -68,8 +69,7 @@ def _with_derivatives(figures: tuple[PyTree, ...], margins: list[Margins], runs:
 def _as_levels(quantiles: Values | None) -> np.ndarray:
     if quantiles is None:
         return np.zeros(0)
-    if validate.is_traced(quantiles):
-        raise InputError("quantiles must be concrete numbers: close over them")
+    require_concrete(quantiles, "quantiles must be concrete numbers: close over them")
     levels = validate.as_probability("quantiles", quantiles)
     if levels.ndim > 1 or not levels.size:
         raise InputError("quantiles must be a list of probabilities, such as [0.05, 0.5, 0.95]")

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from samples import LEVELS, U_X, U_Y, X, Y, replicated, stated, thorough
 
 import jaxcal as jc
+from jaxcal.calibration.estimation.padding import padded_setup
 from jaxcal.calibration.estimation.solved import solve
-from jaxcal.calibration.inference.padding import padded_setup
 from jaxcal.calibration.result import solved_of
 from jaxcal.runtime.sizes import FEWEST_ROWS
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxcal as jc
 from jaxcal.calibration import fitting
-from jaxcal.calibration.inference.padding import padded_setup
+from jaxcal.calibration.estimation.padding import padded_setup
 from jaxcal.runtime import loaded, sizes
 
 RNG = np.random.default_rng(0)

@@ -75,9 +75,9 @@ def test_every_kind_survives_another_round(name, tmp_path):
 
 def test_a_loaded_fit_is_the_original_without_a_refit(fit, table, tmp_path, monkeypatch):
     jc.save(fit, tmp_path / "cal.json", table=table, x_name="Fühler")
-    for module in ("estimation.solved", "inference.padding"):
+    for module in ("estimation.solved", "estimation.padding"):
         monkeypatch.setattr(f"jaxcal.calibration.{module}.estimate", None)
-    monkeypatch.setattr("jaxcal.calibration.inference.padding.estimate_plainly", None)
+    monkeypatch.setattr("jaxcal.calibration.estimation.padding.estimate_plainly", None)
     loaded, names, _ = load_with_names(tmp_path / "cal.json")
     assert_same_fit(loaded, fit)
     x = np.array([10.0, 40.0])

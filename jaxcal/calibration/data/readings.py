@@ -12,6 +12,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
 from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.labelled import Labels, in_unit_of, labels_of, magnitude, warn_of_order
+from jaxcal.base.tracing import is_traced, namespace, possibly, surely
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.anova import require_runs
 from jaxcal.calibration.data.sides import Replicates, Side
@@ -35,7 +36,7 @@ def _with_own_errors(result: Any, keywords: dict[str, Any]) -> tuple[Numbers, di
     count = len(result.value)
     validate.require_memory(f"a fit to an Interval of {count} values", 128.0 * count**2, "use fewer of them")
     fewest = result.dof.min()
-    if validate.is_traced(fewest) or np.isfinite(fewest):
+    if possibly(namespace(fewest).isfinite(fewest)):
         dofs["cov"] = fewest
     return result.value, keywords | {"cov": result.cov, "u_dof": dofs}
 
@@ -114,13 +115,13 @@ class Readings(HasStated):
         mean, _ = _reduce("mean", mean)
         sd = validate.per_row("sd", validate.as_float("sd", keywords.pop("sd")), len(mean))
         count = validate.per_row("count", validate.as_finite("count", count), len(mean))
-        xp = validate.namespace(mean, sd, count)
+        xp = namespace(mean, sd, count)
         counts = count + xp.zeros(len(mean))
         sd = xp.where(counts == 1, 0, sd)
         whole, usable = (counts >= 1) & (counts % 1 == 0), (sd >= 0) & xp.isfinite(sd)
         validate.require("count", counts, whole, "it must be 1, 2, 3, ...")
         validate.require("sd", sd, usable, "it must be a finite number, zero or more")
-        single = not validate.is_traced(count) and np.max(count) == 1
+        single = surely(validate.as_float("count", count) == 1)
         replicates = None if single else Replicates(counts, (counts - 1) * sd**2, None)
         return to_readings(_stating(xp.where(whole & usable, mean, np.nan), replicates, **keywords), labels)
 
@@ -190,10 +191,10 @@ def _side(mean: Numbers, replicates: Replicates | None, stated: Stated) -> Side:
         scatters = (stated.variance_factors == 0) & (replicates.squares > 0)
         problem = "that says that its readings do not scatter, and they do. Give it a factor above zero"
         validate.require("variance_factors", stated.variance_factors, ~scatters, problem)
-        mean = jnp.where(scatters, jnp.nan, mean) if validate.is_traced(scatters) else mean
+        mean = validate.nan_unless(~scatters, mean)
     if stated.by_run:
         require_runs(replicates, len(stated.run_errors))
-    if inside_transform() and validate.is_traced(stated):
+    if inside_transform() and is_traced(stated):
         mean = jnp.where(stated.is_valid(), mean, jnp.nan)
     return Side(mean, replicates, stated)
 
@@ -246,7 +247,7 @@ def _pad(name: str, values: Any) -> object:
     if len(set(sizes)) == 1 and isinstance(values, list | tuple):
         return values
     rows = [validate.as_float(f"{name} at {row_name(i)}", row).reshape(-1) for i, row in enumerate(values)]
-    xp = validate.namespace(rows)
+    xp = namespace(rows)
     width = max(map(len, rows), default=0)
     validate.require_memory(f"padding {name}", 32.0 * width * len(rows), "average the object with the most readings")
     return xp.stack([xp.concatenate([row, np.full(width - len(row), np.nan)]) for row in rows]) if rows else []
@@ -268,7 +269,7 @@ def _reduce(name: str, given: object) -> tuple[Numbers, Replicates | None]:
                 name, mean, np.isfinite(mean), "every object needs a finite reading; drop it from both sides"
             )
         return mean, None
-    xp = validate.namespace(values)
+    xp = namespace(values)
     present = ~xp.isnan(values)
     counts = present.sum(axis=1).astype(float)
     validate.require(name, values, ~xp.isinf(values), "a reading must be finite; pad with NaN")

@@ -13,12 +13,12 @@ from jaxcal.calibration.data.type_b import RUN_GAIN
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.bounds import allowed
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.second_order import bend, estimates_bias, slope_inflation, widening
 from jaxcal.core.terms import own_variances
 from jaxcal.core.variances import Basis
-from jaxcal.runtime.compiling import compiled
 
 # A variance that is estimated near zero has any relative error. But it is estimated from the scatter of all of Z, whose
 # relative error is below this with even one degree of freedom.
@@ -30,14 +30,14 @@ def _length(solved: Solved, coordinates: Array) -> Array:
     return safe_sqrt(safe_divide(jnp.sum(coordinates**2), solved.solution.factor))
 
 
-@compiled(on_host=True)
+@question()
 def from_observed_levels(solved: Solved) -> Array:
     """The step that the fit would take if its relative errors were taken at the fitted true values."""
     problem, step = solved.with_solution(levels=solved.true_values).relinearise()
     return _length(solved, allowed(problem.bounds, solved.solution.params, step.lower, step.coordinates))
 
 
-@compiled(on_host=True)
+@question()
 def pull_on_bounds(solved: Solved) -> Array:
     """The step that the fit would take without its bounds."""
     return _length(solved, solved.relinearise()[1].coordinates)
@@ -60,7 +60,7 @@ def most_from_observed_levels(solved: Solved) -> float:
     return bound
 
 
-@compiled(on_host=True)
+@question(Shape.OBJECTS)
 def of_values(solved: Solved) -> tuple[Array, Array]:
     """The second-order bias (n,) of the curve at each object's x, and that over the curve's uncertainty there."""
     (problem, step), solution = solved.relinearise(), solved.solution
@@ -82,7 +82,7 @@ class Bend(NamedTuple):
     widening: Array  # the most that the second order would still multiply an uncertainty by
 
 
-@compiled(on_host=True)
+@question()
 def from_bend(solved: Solved) -> Bend:
     (problem, step), solution = solved.relinearise(), solved.solution
     expected, within = bend(problem, solution.theta, solution.params, step, solution.factor)
@@ -94,7 +94,7 @@ def from_bend(solved: Solved) -> Bend:
     return Bend(_length(solved, step.coordinates_of(expected)), sharpness, jnp.max(jnp.linalg.norm(factors, axis=1)))
 
 
-@compiled(on_host=True)
+@question()
 def slope_widening(solved: Solved) -> Array:
     """What the second order multiplies the uncertainty of a line's slope by."""
     (problem, step), solution = solved.relinearise(), solved.solution

@@ -11,10 +11,10 @@ from jaxcal.calibration.diagnostics import biases
 from jaxcal.calibration.diagnostics.remedies import GRAVE, Caution, Remedy
 from jaxcal.calibration.diagnostics.residuals import of_residuals
 from jaxcal.calibration.estimation.components.base import EXCESS
+from jaxcal.calibration.estimation.padding import on_host
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import profiles
-from jaxcal.calibration.inference.padding import on_host, padded
-from jaxcal.calibration.inference.questions import probability
+from jaxcal.calibration.inference.asking import ask
 
 LACK_OF_FIT_LEVEL = 0.05
 # With more objects than this, the residuals are tested only when a fit is printed or asked for its warnings.
@@ -40,7 +40,7 @@ def _of_fit(solved: Solved, grave_only: bool) -> Iterator[Caution]:
     setup, solution = solved.setup, solved.solution
     if grave_only and not _may_fit_gravely(solved):
         return
-    found, excess = of_residuals(padded(solved)), solved.variance(EXCESS)
+    found, excess = ask(of_residuals, solved), solved.variance(EXCESS)
     pvalue = float(found.lack_of_fit.pvalue)
     if excess is not None and excess > 0:
         from scipy.special import chdtrc
@@ -86,7 +86,7 @@ def _of_slope(solved: Solved, grave_only: bool) -> Iterator[Caution]:
         or biases.most_slope_widening(solved) <= limit
     ):
         return
-    if (factor := float(biases.slope_widening(padded(solved)))) > WIDENING_LIMIT:
+    if (factor := float(ask(biases.slope_widening, solved))) > WIDENING_LIMIT:
         yield Caution(
             "x is noisy beside the spread of the objects, so the slope's uncertainty is too small by a factor of "
             f"{factor:.3g}. Use {SECOND_ORDER.words(solved.setup)}.",
@@ -99,7 +99,7 @@ def _of_biases(solved: Solved, grave_only: bool) -> Iterator[Caution]:
     setup = solved.setup
     limit = GRAVE_BIAS if grave_only else BIAS_LIMIT
     observed = setup.is_relative and solved.solution.levels is None and biases.most_from_observed_levels(solved) > limit
-    if observed and (bias := float(biases.from_observed_levels(padded(solved)))) > BIAS_LIMIT:
+    if observed and (bias := float(ask(biases.from_observed_levels, solved))) > BIAS_LIMIT:
         fitted = Remedy("relative_to", "fitted")
         yield Caution(
             f"taking relative errors at the observed means biases the curve by about {bias:.2g} times its "
@@ -109,7 +109,7 @@ def _of_biases(solved: Solved, grave_only: bool) -> Iterator[Caution]:
         )
     if setup.model.straight or setup.has_exact_x:
         return
-    bias, sharpness, widening = map(float, biases.from_bend(padded(solved)))
+    bias, sharpness, widening = map(float, ask(biases.from_bend, solved))
     noise = "x" if setup.is_curve else "the variables"
     remedy = f"Use {SECOND_ORDER.words(setup)}."
     if solved.solution.offset is None and bias > BIAS_LIMIT:
@@ -138,7 +138,7 @@ def _of_bounds(solved: Solved) -> Iterator[Caution]:
         if params[k] == ends[k]
     ]
     if held:
-        pull = float(biases.pull_on_bounds(padded(solved)))
+        pull = float(ask(biases.pull_on_bounds, solved))
         yield Caution(
             f"{', and '.join(held)}. Without bounds the estimates would lie about {pull:.2g} uncertainties further "
             "out. The uncertainties are those without bounds, and the parameters' intervals are cut off at the bounds. "
@@ -163,7 +163,7 @@ def _may_be_skewed(solved: Solved) -> bool:
 def _of_skew(solved: Solved, grave_only: bool) -> Iterator[Caution]:
     if grave_only or not _may_be_skewed(solved):
         return
-    heights = profiles.heights_at_linearised_ends(padded(solved), probability(solved, "level", 0.95))
+    heights = ask(profiles.heights_at_linearised_ends, solved, 0.95)
     skewed = ~np.all(heights > SKEW_LIMIT, axis=0)  # an end outside the model's domain has NaN
     if names := [solved.setup.model.names[k] for k in np.array(solved.setup.free)[skewed]]:
         yield Caution(

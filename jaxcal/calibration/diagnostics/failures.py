@@ -10,8 +10,8 @@ from jax import Array
 from jaxcal.base.errors import Status, row_name
 from jaxcal.base.host import host_debugs_nans
 from jaxcal.calibration.estimation.curves import Curve, as_x
+from jaxcal.calibration.estimation.padding import padded_setup, solve_padded
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.inference.padding import padded_setup, solve_padded
 from jaxcal.calibration.models.functions import Function
 from jaxcal.runtime.compiling import compiled
 

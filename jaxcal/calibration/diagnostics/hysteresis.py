@@ -10,8 +10,8 @@ from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
-from jaxcal.calibration.inference.padding import of_objects
-from jaxcal.runtime.compiling import compiled
+from jaxcal.calibration.inference.asking import ask
+from jaxcal.calibration.inference.questions import Shape, question
 
 RISING, FALLING = 1, -1
 # Set points that differ are one level if they are this many times closer to each other than to any other. More visits
@@ -105,7 +105,7 @@ def _falling_less_rising(series: _Series, levels: np.ndarray) -> np.ndarray:
         return mean(FALLING) - mean(RISING)
 
 
-@compiled(on_host=True)
+@question(Shape.OBJECTS)
 def _slopes(solved: Solved) -> Array:
     """The curve's at each object, (n, k)."""
     xs = as_x([solved.true_values[k] - solved.curve.origin[0] for k in solved.setup.predictors])
@@ -134,7 +134,7 @@ def hysteresis_of(solved: Solved) -> Hysteresis | None:
         return Hysteresis(sum(of_x) - of_y, levels, setup.response)
     if len(of_x) == 1 and not np.nan_to_num(of_y).any():
         return Hysteresis(of_x[0] - of_y, levels, setup.predictor)
-    slopes = [np.bincount(levels, own) / np.bincount(levels) for own in np.asarray(of_objects(_slopes, solved)).T]
+    slopes = [np.bincount(levels, own) / np.bincount(levels) for own in np.asarray(ask(_slopes, solved)).T]
     in_y = sum(slope * own for slope, own in zip(slopes, of_x, strict=True)) - of_y
     if len(of_x) > 1:
         return Hysteresis(in_y, levels, setup.response)

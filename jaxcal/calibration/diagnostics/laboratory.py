@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -13,8 +11,8 @@ from jaxcal.calibration.diagnostics.hysteresis import hysteresis_of
 from jaxcal.calibration.diagnostics.remedies import Caution
 from jaxcal.calibration.estimation.components.base import TYPE_A, name_of
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference import intervals, padding
-from jaxcal.calibration.inference.questions import new_values, probability
+from jaxcal.calibration.inference import intervals
+from jaxcal.calibration.inference.asking import ask
 
 # So seldom do independent errors of the stated size leave as little scatter as brings them into doubt.
 TOO_CLOSE = 0.002
@@ -24,9 +22,7 @@ MOSTLY_SHARED = 0.75
 
 
 def _band(solved: Solved, x: np.ndarray) -> intervals.Interval:
-    new = new_values(solved, "band", x.clip(solved.setup.model.lowest), None, 1)
-    level = probability(solved, "level", 0.95)
-    return jax.device_get(padding.at_values(partial(intervals.band, False), solved, new, level))
+    return ask(intervals.band, solved, x.clip(solved.setup.model.lowest), 0.95, simultaneous=False)
 
 
 def _differs_from_zero(gaps: np.ndarray) -> bool:

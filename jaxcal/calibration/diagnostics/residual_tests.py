@@ -15,9 +15,9 @@ from jaxcal.calibration.diagnostics.replicate_tests import HIDDEN, NOTHING, USUA
 from jaxcal.calibration.diagnostics.residuals import Diagnostics
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.padding import padded
+from jaxcal.calibration.inference.asking import ask
+from jaxcal.calibration.inference.questions import ForEachObject, Shape, question
 from jaxcal.core.problem import linearise
-from jaxcal.runtime.compiling import compiled
 
 # The chance that each of the four tests warns of good data. It is less where the replicates are tested too.
 LEVEL, LEVEL_BESIDE_REPLICATES = 0.0125, 0.006
@@ -36,14 +36,15 @@ FINEST_STEP = 1e-7
 MOST_COMPARED = 100
 
 
-@compiled(on_host=True)
-def _whitened(solved: Solved, further: Numbers) -> Numbers:
-    """The residuals, the design and some further columns (k, n), each (c, n), with errors of unit variance."""
+@question(Shape.OBJECTS)
+def _whitened(solved: Solved, columns: ForEachObject) -> Numbers:
+    """The residuals, the design and some further columns, side by side in (n, ..., c), with errors of unit variance."""
     problem, solution = solved.problem, solved.solution
     design, slopes, misclosure = linearise(problem, solution.theta, solution.params, solution.shift)
-    further = problem.masked(jnp.broadcast_to(further[:, None], (len(further), *misclosure.shape)))
+    further = problem.masked(jnp.broadcast_to(columns.rows.T[:, None], (columns.rows.shape[1], *misclosure.shape)))
     vectors = jnp.concatenate([-misclosure[None], design, further])
-    return problem.structure(solution.theta, slopes).whiten(vectors)[0].reshape(vectors.shape)
+    whitened = problem.structure(solution.theta, slopes).whiten(vectors)[0]
+    return jnp.moveaxis(whitened.reshape(vectors.shape), -1, 0)
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
@@ -219,7 +220,7 @@ class Residuals:
 
 def faults_of(solved: Solved, serial: bool) -> dict[str, Finding]:
     """Of a concrete fit, by their kind. A bend's size is its degree, and its place the variable."""
-    setup, solution, longer = solved.setup, solved.solution, padded(solved)
+    setup, solution = solved.setup, solved.solution
     if solution.exact or setup.redundancy < 2:
         return {}
     true, free = list(map(np.asarray, solved.true_values)), len(setup.free)
@@ -228,7 +229,7 @@ def faults_of(solved: Solved, serial: bool) -> dict[str, Finding]:
     columns = np.concatenate(
         [np.cos(np.arange(powers)[:, None] * np.arccos(2 * _spread(x) - 1)) for x in xs]
     )  # Chebyshev's
-    vectors = _whitened(longer, columns[:, np.arange(longer.setup.rows).clip(max=setup.rows - 1)])[..., : setup.rows]
+    vectors = ask(_whitened, solved, ForEachObject(columns.T)).transpose(1, 2, 0)
     if np.sum(vectors[0] ** 2) < 1e-9 * solution.factor:  # as in an expected fit, which has no residuals
         return {}
     known = 0 if solution.from_residuals or setup.options.excess else min(float(solved.estimates.reference.dof), 1e3)

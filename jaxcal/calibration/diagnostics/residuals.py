@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import plain_repr
 from jaxcal.base.tuples import Extended
 from jaxcal.calibration.diagnostics.biases import of_values, slope_widening
 from jaxcal.calibration.estimation.problems import make_evidence
 from jaxcal.calibration.estimation.solved import Solved, solve
+from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.inference.intervals import Test, displacement
+from jaxcal.calibration.inference.questions import Asked, Shape, asked, question
 from jaxcal.core.distributions import f_sf_of_rank
 from jaxcal.core.kenward_roger import reference_of_rank
 from jaxcal.core.numerics import at_least, safe_divide, safe_sqrt
@@ -20,13 +23,13 @@ from jaxcal.core.problem import Problem
 from jaxcal.core.step import Step
 from jaxcal.core.variances import separately, traces
 from jaxcal.runtime import extrema
-from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.lapack import map_safely
 
 # An object whose leverage is this close to 1 decides its own fitted value, so its residual is rounding.
 TESTABLE = 1e-10
 # Numbers in the refits that run side by side.
 REFIT_NUMBERS = 2**22
+MAX_INFLUENCE_ROWS = 10_000
 
 
 class _OfResiduals(NamedTuple):
@@ -95,7 +98,7 @@ def _lack_of_fit(solved: Solved, problem: Problem, step: Step) -> Test:
     return Test(*jnp.where(untestable, jnp.nan, test))
 
 
-@compiled(on_host=True)
+@question(Shape.OBJECTS)
 def of_residuals(solved: Solved) -> Diagnostics:
     """All but those of the second order, which are slow to compile and seldom needed for a summary."""
     setup, solution = solved.setup, solved.solution
@@ -128,16 +131,33 @@ def of_residuals(solved: Solved) -> Diagnostics:
     )
 
 
+@question(Shape.COMPOSED)
+def lack_of_fit(solved: Solved) -> Test:
+    return ask(of_residuals, solved).lack_of_fit
+
+
+@question(Shape.COMPOSED)
 def diagnose(solved: Solved) -> Diagnostics:
-    found, setup = of_residuals(solved), solved.setup
+    diagnostics, setup = ask(of_residuals, solved), solved.setup
     if setup.is_curve:
         unbiased = setup.model.linear and setup.has_exact_x
-        bias, ratio = (0 * found.leverage,) * 2 if unbiased else of_values(solved)
-        found = found.extended(value_bias=bias, bias_ratio=ratio)
-    return found._replace(second_order_factor=slope_widening(solved)) if setup.has_noisy_line else found
+        bias, ratio = (0 * diagnostics.leverage,) * 2 if unbiased else ask(of_values, solved)
+        diagnostics = diagnostics.extended(value_bias=bias, bias_ratio=ratio)
+    if setup.has_noisy_line:
+        diagnostics = diagnostics._replace(second_order_factor=ask(slope_widening, solved))
+    return diagnostics
 
 
-@compiled(on_host=True)
+def _enough_objects(solved: Solved) -> Asked:
+    setup = solved.setup
+    if setup.redundancy < setup.model.outputs + bool(setup.options.rescale or setup.options.excess):
+        raise InputError(f"influence refits without each object, and {setup.rows - 1} objects are too few for this fit")
+    if setup.rows > MAX_INFLUENCE_ROWS:
+        raise InputError(f"influence takes at most {MAX_INFLUENCE_ROWS} objects: use the leverage in diagnostics()")
+    return asked()
+
+
+@question(Shape.OBJECTS, _enough_objects)
 def leave_one_out(solved: Solved) -> Influence:
     setup = replace(solved.setup, sides=tuple(side.by_object() for side in solved.setup.sides))
     begun = setup if setup.model.linear else replace(setup, start=solved.estimates.params)

@@ -15,11 +15,11 @@ from jaxcal.calibration.diagnostics.biases import slope_widening
 from jaxcal.calibration.diagnostics.cautions import cautions_of, in_words
 from jaxcal.calibration.diagnostics.residuals import Diagnostics, of_residuals
 from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, name_of
+from jaxcal.calibration.estimation.padding import on_host
 from jaxcal.calibration.estimation.solved import Solved, corrects_bend
+from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.inference.digits import NEVER_ENOUGH, digits_of
 from jaxcal.calibration.inference.intervals import confint
-from jaxcal.calibration.inference.padding import on_host, padded
-from jaxcal.calibration.inference.questions import probability
 
 DIGITS = 4  # of the parameters' uncertainties
 UNSEEN = "The residuals show no fault, but a slow drift or an error that all objects share would not show there"
@@ -117,13 +117,13 @@ def _findings(solved: Solved, found: Diagnostics) -> list[str]:
     if corrects_bend(setup):
         lines.append("The estimates are corrected for the bias from the bend, and their covariance is of second order")
     elif setup.options.second_order:
-        factor = slope_widening(padded(solved))
+        factor = ask(slope_widening, solved)
         lines.append(f"The second-order term multiplies the slope's uncertainty by {factor:.3g}")
     return lines
 
 
 def summarise(solved: Solved, level: float, labels: Labels, remedies: Sequence[str]) -> Summary:
-    interval, found = confint(padded(solved), probability(solved, "level", level)), of_residuals(padded(solved))
+    interval, found = ask(confint, solved, level), ask(of_residuals, solved)
     solved = on_host(solved)
     rows, scientific, digits = [], needs_exponents(interval.u, DIGITS), digits_of(solved, DIGITS)
     for k, name in enumerate(solved.setup.model.names):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers
-from jaxcal.base.validate import namespace
 from jaxcal.calibration.estimation.options import LABELLED, Options
 from jaxcal.core.estimator import Solution
 from jaxcal.core.kenward_roger import Reference, moments, reference

@@ -8,12 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.calibration.estimation.components.base import (
-    SCALE,
-    Data,
-    index_of,
-    residual_component,
-)
+from jaxcal.calibration.estimation.components.base import SCALE, Data, index_of, residual_component
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.models.base import Frame

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.tracing import namespace, possibly
 from jaxcal.base.types import Numbers
-from jaxcal.base.validate import is_traced, namespace
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.data.type_b import rows_of
 from jaxcal.calibration.estimation.inferences import Inference, inference_for
@@ -207,4 +207,4 @@ class Setup:
     def named_bounds(self) -> dict[str, tuple[Numbers, Numbers]]:
         """As ``fit`` takes them."""
         pairs = () if self.bounds is None else zip(self.model.names, *self.bounds, strict=True)
-        return {name: (low, high) for name, low, high in pairs if is_traced(low) or np.isfinite([low, high]).any()}
+        return {name: (low, high) for name, low, high in pairs if possibly((abs(low) < np.inf) | (abs(high) < np.inf))}

@@ -7,7 +7,7 @@ unless the readings are paired and unequal in number. Their intervals combine th
 
 from dataclasses import replace
 from types import ModuleType
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,17 +21,20 @@ from jaxcal.base.formatting import Listing, as_text, chance, degrees, interval_c
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import static
 from jaxcal.base.results import Result, result
+from jaxcal.base.tracing import if_concrete, namespace
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.intervals import Interval, Test, notes_of, with_provenance
-from jaxcal.calibration.inference.questions import probability, require_curve
+from jaxcal.calibration.inference import intervals
+from jaxcal.calibration.inference.asking import ask
+from jaxcal.calibration.inference.checks import probability, require_curve
+from jaxcal.calibration.inference.intervals import Interval, Test, notes_of
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.calibration.models.builtin import LineThroughOrigin, Polynomial
 from jaxcal.core.distributions import coverage_factor, mean_square_quantile
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
-from jaxcal.runtime.packing import to_device
 
 # Limits of agreement take the differences as alike at all levels. A trend with this correlation, if it is no chance,
 # makes them a fifth too wide in the middle, and off centre at the ends.
@@ -193,9 +196,10 @@ def _limits(
     return interval(mean, mean - margin, mean + margin, u_mean[None], ()), sd, of_limits
 
 
+@if_concrete(otherwise="")
 def _by_pairs(setup: Setup, relative: bool) -> str:
     """Bland and Altman's figures, from a one-way analysis of variance of the pairs' differences, where they differ."""
-    if not setup.options.paired or validate.is_traced(setup):
+    if not setup.options.paired:
         return ""
     x, y = (_readings(label, side, relative, np) for label, side in zip("xy", setup.sides, strict=True))
     counts, (means, _, dof) = np.sum(~np.isnan(y - x), axis=1), _of_table(y - x, np)
@@ -221,27 +225,29 @@ def _remarks(setup: Setup, relative: bool) -> tuple[str, str]:
     )
 
 
-def agreement(fit: Any, solved: Solved, at: Values | None, level: Values, relative: bool | None) -> Agreement:
+@question(Shape.COMPOSED)
+def agreement(solved: Solved, at: Values | None, level: Values, relative: bool | None) -> Agreement:
     require_curve(solved, "agreement", predictors=1)
-    setup, level, xp = solved.setup, probability(solved, "level", level), jnp if validate.is_traced(solved) else np
+    setup, level, xp = solved.setup, probability(solved, "level", level), namespace(solved)
     if setup.rows < 2:
         raise InputError("agreement needs at least two objects")
     proportional = all(side.stated.proportional for side in setup.sides)
     relative = proportional if relative is None else validate.as_flag("relative", relative)
     at = xp.quantile(setup.x.mean, xp.array([0, 0.5, 1])) if at is None else validate.as_finite("at", at).reshape(-1)
-    band = fit.band(at, level, simultaneous=False)
-    band = band if validate.is_traced(band) else jax.device_get(band)
+    band = ask(intervals.band, solved, at, level, simultaneous=False)
     bias = replace(band, value=band.value - at, lower=band.lower - at, upper=band.upper - at)
 
-    test, heading, model = None, (), setup.model
+    test, heading, model = None, tuple[str, ...](), setup.model
     if isinstance(model, LineThroughOrigin) or (isinstance(model, Polynomial) and model.degree):
         same = np.eye(len(model.names))[int(isinstance(model, Polynomial))]
         words = " and ".join(f"{name} = {value:g}" for name, value in zip(model.names, same, strict=True))
-        test, heading = fit.test(same), (words if model.straight else "y = x", str(len(setup.free)))  # type: ignore[assignment]
+        test, heading = (
+            ask(intervals.test, solved, same, None),
+            (words if model.straight else "y = x", str(len(setup.free))),
+        )  # type: ignore[assignment]
     differences, within = _differences(setup, relative, xp)
     variances = xp.stack([differences.var(ddof=1), *(each.added for each in within)])
     dofs = xp.stack([setup.rows - 1.0, *(each.dof for each in within)]).astype(variances.dtype)
     points = (setup.x.mean + setup.y.mean) / 2, xp.expm1(differences) if relative else differences
     found = _limits(relative, differences.mean(), variances, dofs, cast(Array, level))
-    whole = to_device(Agreement(test, at, bias, *found, level, points, heading, relative, _remarks(setup, relative)))  # type: ignore[call-arg, arg-type]
-    return replace(whole, bias=with_provenance(whole.bias, solved, level))
+    return Agreement(test, at, bias, *found, level, points, heading, relative, _remarks(setup, relative))  # type: ignore[call-arg, arg-type]

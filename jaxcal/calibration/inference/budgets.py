@@ -5,16 +5,19 @@ from collections import OrderedDict
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import table
 from jaxcal.base.host import shielded
 from jaxcal.base.results import Result, result
+from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
+from jaxcal.calibration.inference.checks import NewValues, new_values
 from jaxcal.calibration.inference.predictions import predict_at
-from jaxcal.calibration.inference.questions import NewValues
+from jaxcal.calibration.inference.questions import Asked, Shape, asked, question
+from jaxcal.calibration.parameters import parameter_index
 from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
-from jaxcal.runtime.compiling import compiled
 
 
 @shielded
@@ -76,14 +79,25 @@ def _of_calibration(solved: Solved, loadings: Array) -> tuple[dict[str, Array], 
     return parts, OrderedDict(zip(setup.labels, coefficients, strict=True))
 
 
-@compiled(on_host=True)
+def _checked_parameter(solved: Solved, parameter: str | int) -> Asked:
+    return asked(parameter_index("parameter", parameter, solved.setup.model))
+
+
+@question(Shape.OBJECTS, _checked_parameter)
 def of_parameter(solved: Solved, index: Array) -> Budget:
     estimates = solved.estimates
     parts, sensitivities = _of_calibration(solved, estimates.loadings[index])
     return Budget(estimates.params[index], estimates.stderr[index], parts, sensitivities)
 
 
-@compiled(on_host=True)
+def _checked_reading(solved: Solved, x: Values, u: Values | None, replicates: Values) -> Asked:
+    new = new_values(solved, "budget", x, u, replicates)
+    if new.shape:
+        raise InputError("budget takes one x at a time")
+    return asked(new)
+
+
+@question(Shape.OBJECTS, _checked_reading)
 def of_prediction(solved: Solved, new: NewValues) -> Budget:
     found = predict_at(solved, *new)
     parts, sensitivities = _of_calibration(solved, found.shared[: len(solved.setup.free)])

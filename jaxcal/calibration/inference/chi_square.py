@@ -7,16 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.types import Parameters
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.problems import make_problem
 from jaxcal.calibration.estimation.solved import Solved
+from jaxcal.calibration.inference.checks import in_precision
+from jaxcal.calibration.inference.questions import Asked, asked, question
+from jaxcal.calibration.parameters import as_params
 from jaxcal.core.fixed_point import Units, fixed_point
 from jaxcal.core.numerics import safe_divide
 from jaxcal.core.observations import Variables
 from jaxcal.core.problem import Problem
 from jaxcal.core.safeguards.closest import closest
 from jaxcal.core.step import project_once
-from jaxcal.runtime.compiling import compiled
 
 
 class _Trial(NamedTuple):
@@ -38,7 +41,11 @@ def _units(trial: _Trial, shift: Variables, _: None) -> Units[Variables]:
     )
 
 
-@compiled(on_host=True)
+def _checked_params(solved: Solved, params: Parameters) -> Asked:
+    return asked(in_precision(solved, as_params("params", params, solved.setup.model)))
+
+
+@question(check=_checked_params)
 def chi2_at(solved: Solved, params: Array) -> Array:
     """The least w' Z^-1 w over the true values, at the variances as estimated; NaN where those values do not settle."""
     setup, solution = solved.setup, solved.solution

@@ -6,7 +6,6 @@ Here x is the amount, which is zero in a blank, and y the signal.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +15,19 @@ from jax import Array, lax
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.formatting import Listing, as_text, degrees
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import static
 from jaxcal.base.results import Result, result
+from jaxcal.base.tracing import if_concrete, surely
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference import at_point, padding
-from jaxcal.calibration.inference.questions import NewValues, in_precision, new_responses, probability, require_curve
+from jaxcal.calibration.inference import at_point
+from jaxcal.calibration.inference.checks import NewValues, in_precision, new_responses, probability, require_curve
+from jaxcal.calibration.inference.questions import Asked, asked, question
 from jaxcal.core.distributions import coverage_factor, noncentrality, t_quantile
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.roots import Scalar, brackets, follow, narrowed
-from jaxcal.runtime.compiling import compiled
 
 # Limits are sought at these multiples of the highest standard, and between them.
 GRID = np.append(0, np.geomspace(1e-9, 1e3, 160))
@@ -114,7 +114,56 @@ def _first_root(function: Scalar, frozen: Scalar, highest: Array) -> Array:
     return follow(function, jnp.where(jnp.isnan(root), jnp.inf, root), elsewhere=highest * grid[1])
 
 
-@compiled(on_host=True)
+def _usual_digits(values: Numbers) -> float:
+    return float(np.median([len(f"{abs(value):.9e}"[:11].replace(".", "").rstrip("0")) for value in values[:100]]))
+
+
+@if_concrete(otherwise="")
+def _doubt_of(setup: Setup) -> str:
+    """Elsewhere x is the instrument and y the reference, so standards are often given as y."""
+    if setup.y.replicates is not None:
+        return ""
+    if setup.x.replicates is not None:
+        return SWAPPED.format("only x has replicates")
+    if _usual_digits(setup.y.mean) <= 2 < _usual_digits(setup.x.mean):
+        return SWAPPED.format("only y has round values")
+    return ""
+
+
+def _departure_of(setup: Setup, u: Values | None) -> str:
+    """The standard's first case fits a line to exact amounts, and takes one sigma from all readings' residuals."""
+    options, plain = setup.options, setup.model.straight and len(setup.free) == 2 and setup.has_exact_x
+    if not plain or u is not None or setup.y.stated.keywords() or options.excess or options.sandwich or options.wald:
+        return "They extend the definitions of ISO 11843-2 to this fit's curve and errors."
+    if setup.y.replicates is None or options.variances == "minque":
+        return ""
+    return (
+        "The scatter is that of the replicates alone. ISO 11843-2 takes it from the residuals of all readings: for its "
+        "figures, fit with variances='minque' (--variances minque)."
+    )
+
+
+def _checked(solved: Solved, alpha: Values, beta: Values, u: Values | None, replicates: Values, k: Values) -> Asked:
+    require_curve(solved, "detection_limits", predictors=1)
+    risks = [probability(solved, name, risk) for name, risk in (("alpha", alpha), ("beta", beta))]
+    for name, risk in zip(("alpha", "beta"), risks, strict=True):
+        validate.require(name, risk, risk < 0.5, "it is a risk of error, such as 0.05, and must be below 0.5")
+    k, (_, new) = validate.as_finite("k", k), new_responses(solved, "detection_limits", 0.0, u, replicates)
+    validate.require("k", k, k > 0, "it must be positive")
+    if new.shape or k.ndim:
+        raise InputError("u, replicates and k must be single numbers")
+    if doubt := _doubt_of(solved.setup):
+        warn(doubt)
+    return asked(new, *risks, in_precision(solved, k))
+
+
+def _with_remarks(answer: DetectionLimits, solved: Solved, new: NewValues, *_: Array) -> DetectionLimits:
+    if surely(solved.solution.status == 0) and surely(answer._fault > 0):
+        raise InputError(f"there is no detection limit: {FAULTS[int(answer._fault)]}")
+    return replace(answer, _doubt=_doubt_of(solved.setup), _departure=_departure_of(solved.setup, new.u[0]))
+
+
+@question(check=_checked, finish=_with_remarks)
 def limits(solved: Solved, new: NewValues, alpha: Array, beta: Array, k: Array) -> DetectionLimits:
     setup, zero = solved.setup, jnp.zeros_like(alpha)
     standards = lax.stop_gradient(setup.x.mean)
@@ -180,57 +229,3 @@ def limits(solved: Solved, new: NewValues, alpha: Array, beta: Array, k: Array) 
     asked = jnp.stack([alpha, beta, k, new.replicates[0]])
     extent = jnp.stack([jnp.min(jnp.where(standards > 0, standards, highest)), highest])
     return DetectionLimits(*(jnp.where(fault > 0, jnp.nan, each) for each in figures), asked, extent, fault)  # type: ignore[call-arg, arg-type]
-
-
-def _usual_digits(values: Numbers) -> float:
-    return float(np.median([len(f"{abs(value):.9e}"[:11].replace(".", "").rstrip("0")) for value in values[:100]]))
-
-
-def _doubt_of(setup: Setup) -> str:
-    """Elsewhere x is the instrument and y the reference, so standards are often given as y."""
-    if validate.is_traced(setup) or setup.y.replicates is not None:
-        return ""
-    if setup.x.replicates is not None:
-        return SWAPPED.format("only x has replicates")
-    if _usual_digits(setup.y.mean) <= 2 < _usual_digits(setup.x.mean):
-        return SWAPPED.format("only y has round values")
-    return ""
-
-
-def _departure_of(setup: Setup, u: Values | None) -> str:
-    """The standard's first case fits a line to exact amounts, and takes one sigma from all readings' residuals."""
-    options, plain = setup.options, setup.model.straight and len(setup.free) == 2 and setup.has_exact_x
-    if not plain or u is not None or setup.y.stated.keywords() or options.excess or options.sandwich or options.wald:
-        return "They extend the definitions of ISO 11843-2 to this fit's curve and errors."
-    if setup.y.replicates is None or options.variances == "minque":
-        return ""
-    return (
-        "The scatter is that of the replicates alone. ISO 11843-2 takes it from the residuals of all readings: for its "
-        "figures, fit with variances='minque' (--variances minque)."
-    )
-
-
-def checked(
-    solved: Solved, alpha: Values, beta: Values, u: Values | None, replicates: Values, k: Values
-) -> tuple[Any, ...]:
-    """The arguments of ``limits``."""
-    require_curve(solved, "detection_limits", predictors=1)
-    risks = [probability(solved, name, risk) for name, risk in (("alpha", alpha), ("beta", beta))]
-    for name, risk in zip(("alpha", "beta"), risks, strict=True):
-        validate.require(name, risk, risk < 0.5, "it is a risk of error, such as 0.05, and must be below 0.5")
-    k, (_, new) = validate.as_finite("k", k), new_responses(solved, "detection_limits", 0.0, u, replicates)
-    validate.require("k", k, k > 0, "it must be positive")
-    if new.shape or k.ndim:
-        raise InputError("u, replicates and k must be single numbers")
-    if doubt := _doubt_of(solved.setup):
-        warn(doubt)
-    return new, *risks, in_precision(solved, k)
-
-
-def detection_limits(
-    solved: Solved, alpha: Values, beta: Values, u: Values | None, replicates: Values, k: Values
-) -> DetectionLimits:
-    found = padding.of_parameters(limits, solved, *checked(solved, alpha, beta, u, replicates, k))
-    if not (inside_transform() or solved.solution.status) and (fault := int(found._fault)):
-        raise InputError(f"there is no detection limit: {FAULTS[fault]}")
-    return replace(found, _doubt=_doubt_of(solved.setup), _departure=_departure_of(solved.setup, u))

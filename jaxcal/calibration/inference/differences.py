@@ -9,17 +9,23 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.labelled import in_order_of
+from jaxcal.base.tracing import if_concrete, namespace, surely
+from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.intervals import Test, root_of
+from jaxcal.calibration.inference.asking import ask
+from jaxcal.calibration.inference.checks import hypothesis, probability, require_curve
+from jaxcal.calibration.inference.intervals import Interval, Test, band, between, require_resolved, root_of
+from jaxcal.calibration.inference.questions import Asked, Shape, asked, question
 from jaxcal.calibration.models.functions import Function
 from jaxcal.core import small
 from jaxcal.core.distributions import f_sf
 from jaxcal.core.numerics import only_present, reciprocal, safe_rsqrt, safe_sqrt
 from jaxcal.core.observations import Variables
-from jaxcal.runtime.compiling import compiled
 
 
+@if_concrete(otherwise=True)
 def _agree(first: Setup, second: Setup) -> bool:
     """Whether two users' functions are one, as far as the first fit's objects show. Their equations do not say."""
     points = np.column_stack([first.means[k] for k in first.predictors or range(len(first.sides))])[:64]
@@ -34,16 +40,16 @@ def why_not_alike(first: Setup, second: Setup) -> str | None:
     """Why the parameters of two fits cannot be compared, if they cannot."""
     if (first.model.equation, first.model.names) != (second.model.equation, second.model.names):
         return f"their models differ, {first.model.equation} and {second.model.equation}"
-    if isinstance(first.model, Function) and not validate.is_traced(first, second) and not _agree(first, second):
+    if isinstance(first.model, Function) and not _agree(first, second):
         return "their functions give other values for the same parameters"
     if first.options.fixed != second.options.fixed:
         return "they do not fix the same parameters"
-    if first.options.fixed and not validate.is_traced(first.fixed, second.fixed):
-        return None if np.array_equal(first.fixed, second.fixed) else "their fixed values differ"  # type: ignore[arg-type]
+    if first.options.fixed and surely(namespace(first.fixed, second.fixed).any(first.fixed != second.fixed)):
+        return "their fixed values differ"
     return None
 
 
-def require_alike(first: Setup, second: Setup) -> None:
+def _require_alike(first: Setup, second: Setup) -> None:
     if why := why_not_alike(first, second):
         raise InputError(f"the parameters of these two fits cannot be compared: {why}. Use difference for the curves")
 
@@ -130,7 +136,33 @@ def _of_contrasts(first: Solved, second: Solved, contrast: Array) -> tuple[Array
     return _wald(contrast @ (first.estimates.params - second.estimates.params), errors)
 
 
-@compiled(on_host=True)
+@if_concrete()
+def _require_uncertainty(first: Solved, second: Solved) -> None:
+    """Refuse two fits that cannot say how large a difference chance would make."""
+    solutions = first.solution, second.solution
+    unknown = any(np.isnan(each.factor) and not each.status for each in solutions)
+    if unknown or all(each.from_residuals and each.exact for each in solutions):
+        raise InputError(
+            "the two fits cannot be compared: their uncertainty is to come from the residuals, and "
+            f"{'one has none' if unknown else 'both are exact'}. State u, or add objects"
+        )
+
+
+def _checked_pair(first: Solved, second: Solved, contrast: Values | None) -> Asked:
+    _require_alike(first.setup, second.setup)
+    _require_uncertainty(first, second)
+    if contrast is None:
+        return asked(second, None)
+    rows = validate.as_finite("contrast", in_order_of(first.setup.model.names, contrast))
+    return asked(second, hypothesis(first, np.zeros(rows.shape[:-1]), rows)[1])
+
+
+def _resolved(outcome: Test, first: Solved, second: Solved, contrast: Array | None) -> Test:
+    require_resolved(outcome, first, second)
+    return outcome
+
+
+@question(check=_checked_pair, finish=_resolved)
 def test(first: Solved, second: Solved, contrast: Array | None) -> Test:
     """Whether the contrasts of the two fits differ; by default, whether any of their parameters do."""
     count = len(first.setup.free)
@@ -141,14 +173,10 @@ def test(first: Solved, second: Solved, contrast: Array | None) -> Test:
     return Test(statistic, dof, f_sf(statistic, rank, dof))
 
 
-def require_uncertainty(first: Solved, second: Solved) -> None:
-    """Refuse two concrete fits that cannot say how large a difference chance would make."""
-    if validate.is_traced(first, second):
-        return
-    solutions = first.solution, second.solution
-    unknown = any(np.isnan(each.factor) and not each.status for each in solutions)
-    if unknown or all(each.from_residuals and each.exact for each in solutions):
-        raise InputError(
-            "the two fits cannot be compared: their uncertainty is to come from the residuals, and "
-            f"{'one has none' if unknown else 'both are exact'}. State u, or add objects"
-        )
+@question(Shape.COMPOSED)
+def of_curves_at(first: Solved, second: Solved, x: Values, level: Values) -> Interval:
+    """The first curve less the second."""
+    for solved in (first, second):
+        require_curve(solved, "difference")
+    mine, theirs = (ask(band, solved, x, level, simultaneous=False) for solved in (first, second))
+    return between(mine, theirs, probability(first, "level", level))

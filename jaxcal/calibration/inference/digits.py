@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxcal.base.formatting import MOST_MISS, Digits, digits_for, most_miss
 from jaxcal.calibration.estimation.curves import Curve
+from jaxcal.calibration.estimation.padding import on_host
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
-from jaxcal.calibration.inference.padding import on_host, padded
+from jaxcal.calibration.inference.asking import ask
+from jaxcal.calibration.inference.questions import question
 from jaxcal.core.numerics import safe_divide
-from jaxcal.runtime.compiling import compiled
 
 # The curve is compared at the objects, and at this many even steps across them.
 STEPS = 256
@@ -24,7 +25,7 @@ NEVER_ENOUGH = (
 )
 
 
-@compiled(on_host=True)
+@question()
 def _miss_in_range(solved: Solved, shown: Any) -> Array:
     setup, fitted = solved.setup, solved.curve
     other = Curve.of(replace(setup, fixed=shown[np.array(setup.options.fixed, int)]), solved.frame)
@@ -53,6 +54,6 @@ def digits_of(solved: Solved, digits: int) -> Digits:
         bound = most_miss(estimates.params, estimates.loadings, shown)
         if bound <= MOST_MISS or len(solved.setup.predictors) != 1:
             return bound
-        return float(_miss_in_range(padded(solved), shown))
+        return float(ask(_miss_in_range, solved, shown))
 
     return digits_for(estimates.params, estimates.stderr, digits, miss)

@@ -14,22 +14,33 @@ from jax.typing import ArrayLike
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import Listing, among, digits_for, interval_cells, interval_table, most_miss, plain_repr
 from jaxcal.base.host import shielded
+from jaxcal.base.labelled import in_order_of
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import Result, result
-from jaxcal.base.types import PyTree
-from jaxcal.base.validate import is_traced
+from jaxcal.base.tracing import if_concrete
+from jaxcal.base.types import Parameters, Values
 from jaxcal.calibration.data.readings import Measured
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point, propagation
+from jaxcal.calibration.inference.checks import (
+    NewValues,
+    checked_level,
+    hypothesis,
+    in_precision,
+    new_values,
+    probability,
+)
 from jaxcal.calibration.inference.propagation import Provenance
-from jaxcal.calibration.inference.questions import NewValues
+from jaxcal.calibration.inference.questions import Asked, Shape, asked, question
+from jaxcal.calibration.parameters import as_params
 from jaxcal.core import small
 from jaxcal.core.bounds import Bounds, inside
 from jaxcal.core.distributions import coverage_factor, f_quantile, f_sf
 from jaxcal.core.numerics import reciprocal, safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.packing import to_device
 
 Found = TypeVar("Found", bound="Interval")
 
@@ -132,13 +143,13 @@ class Interval(Result, Measured):
         return digits_for(self.value, self.u, digits, partial(most_miss, self.value, self._shared)).further
 
 
-def apart(answer: PyTree) -> PyTree:
-    """The answer of one of many fits. In a stack of such answers, their shared errors would pass for the same ones."""
-    return jax.tree.map(
-        lambda each: replace(each, _shared=None, _unshared=None) if isinstance(each, Interval) else each,  # type: ignore[arg-type]
-        answer,
-        is_leaf=lambda each: isinstance(each, Interval),
-    )
+def without_covariance(interval: Found) -> Found:
+    return replace(interval, _shared=None, _unshared=None)  # type: ignore[arg-type]
+
+
+def on_device(interval: Found) -> Found:
+    """With JAX's arrays, and still with its provenance."""
+    return replace(to_device(interval), _provenance=interval._provenance)
 
 
 def with_provenance(found: Found, solved: Solved, level: Array, pointwise: bool = True) -> Found:
@@ -251,7 +262,31 @@ def root_of(loadings: Array) -> Array:
     return jnp.where(jnp.all(small.diagonal(lower) > 0), lower, jnp.nan)
 
 
-@compiled(on_host=True)
+def _checked_hypothesis(solved: Solved, params: Parameters, contrast: Values | None) -> Asked:
+    model = solved.setup.model
+    if contrast is None:
+        return asked(in_precision(solved, as_params("params", params, model)), None)
+    return asked(*hypothesis(solved, params, in_order_of(model.names, contrast)))
+
+
+@if_concrete()
+def require_resolved(outcome: Test, *fits: Solved) -> None:
+    """Refuse a test that is NaN although its fits have an uncertainty."""
+    factors = np.array([each.solution.factor for each in fits])
+    if np.isnan(outcome.statistic) and np.all(factors >= 0) and np.any(factors > 0):
+        raise InputError(
+            "the test is lost in rounding, because the parameters in it are almost wholly correlated. Subtract an "
+            "offset from x, or test all parameters together"
+        )
+
+
+def _resolved(outcome: Test, solved: Solved, params: Array, contrast: Array | None) -> Test:
+    if contrast is not None:
+        require_resolved(outcome, solved)
+    return outcome
+
+
+@question(check=_checked_hypothesis, finish=_resolved)
 def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
     """The scaled Wald statistic of 2007 eq. 28, and its F law (eq. 29). Where it is small is the region of eq. 30."""
     setup, solution, estimates = solved.setup, solved.solution, solved.estimates
@@ -271,18 +306,6 @@ def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
     return Test(statistic, law.dof, f_sf(statistic, rank, law.dof))
 
 
-def require_resolved(found: Test, *fits: Solved) -> Test:
-    """Refuse a concrete test that is NaN although its fits have an uncertainty."""
-    if is_traced(found) or not np.isnan(found.statistic):
-        return found
-    if all(each.solution.factor >= 0 for each in fits) and any(each.solution.factor > 0 for each in fits):
-        raise InputError(
-            "the test is lost in rounding, because the parameters in it are almost wholly correlated. Subtract an "
-            "offset from x, or test all parameters together"
-        )
-    return found
-
-
 def within_bounds(setup: Setup, params: Array) -> Array:
     return params if setup.bounds is None else inside(Bounds(*setup.bounds), params)
 
@@ -294,7 +317,7 @@ def half_widths(solved: Solved, level: Array) -> tuple[Array, Array]:
     return coverage_factor(level, dof) * safe_sqrt(variance.adjusted), dof
 
 
-@compiled(on_host=True)
+@question(check=checked_level, finish=with_provenance)
 def confint(solved: Solved, level: Array) -> Interval:
     setup, estimates, (half_width, dof) = solved.setup, solved.estimates, half_widths(solved, level)
     value, outside = estimates.params, jnp.zeros(len(dof), bool)
@@ -308,8 +331,20 @@ def scheffe_factor(solved: Solved, level: Array | float) -> Array:
     return jnp.sqrt(rank * f_quantile(level, rank, law.dof) / law.scale)
 
 
-@compiled(static=1, on_host=True)
-def band(simultaneous: bool, solved: Solved, new: NewValues, level: Array) -> Interval:
+def _checked_band(solved: Solved, x: Values, level: Values, simultaneous: bool) -> Asked:
+    new = new_values(solved, "band", x, None, 1)
+    return asked(new, probability(solved, "level", level), simultaneous=bool(simultaneous))
+
+
+def of_new_values(
+    answer: Found, solved: Solved, new: NewValues, level: Array, simultaneous: bool = False, **_: object
+) -> Found:
+    """Finish intervals at new values."""
+    return with_provenance(answer, solved, level, pointwise=not simultaneous)
+
+
+@question(Shape.VALUES, _checked_band, of_new_values)
+def band(solved: Solved, new: NewValues, level: Array, *, simultaneous: bool) -> Interval:
     x0, y0 = solved.curve.origin
 
     def at(xs: tuple[Array, ...]) -> Interval:

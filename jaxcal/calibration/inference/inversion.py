@@ -12,11 +12,13 @@ from jax import Array, lax
 from jaxcal.base.formatting import among, interval_table
 from jaxcal.base.host import shielded
 from jaxcal.base.results import result
+from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
-from jaxcal.calibration.inference.intervals import ConfidenceSet, kind_of, notes_of, shapes_of
-from jaxcal.calibration.inference.questions import NewValues, Uncertainties
+from jaxcal.calibration.inference.checks import NewValues, Uncertainties, new_responses, probability
+from jaxcal.calibration.inference.intervals import ConfidenceSet, kind_of, notes_of, of_new_values, shapes_of
+from jaxcal.calibration.inference.questions import Asked, Shape, asked, question
 from jaxcal.calibration.models.builtin import Plane, Polynomial
 from jaxcal.core.distributions import coverage_factor
 from jaxcal.core.numerics import at_least, safe_sqrt
@@ -32,7 +34,6 @@ from jaxcal.core.roots import (
     real_roots,
     rising,
 )
-from jaxcal.runtime.compiling import compiled
 
 # How many roots, and pieces of the confidence set, are kept: those nearest to the calibrated range.
 KEPT = 6
@@ -231,6 +232,19 @@ def _invert(
     )
 
 
-@compiled(static=1, on_host=True)
-def inverse(sought: int, solved: Solved, new: NewValues, level: Array) -> Inverse:
+def _checked_responses(
+    solved: Solved,
+    y: Values,
+    u: Values | None,
+    replicates: Values,
+    level: Values,
+    given: Values | None,
+    u_given: Values | None,
+) -> Asked:
+    sought, new = new_responses(solved, "inverse", y, u, replicates, given, u_given)
+    return asked(new, probability(solved, "level", level), sought=sought)
+
+
+@question(Shape.VALUES, _checked_responses, of_new_values)
+def inverse(solved: Solved, new: NewValues, level: Array, *, sought: int) -> Inverse:
     return at_point.each(partial(_invert, sought, solved, level), *new, chunk=512)

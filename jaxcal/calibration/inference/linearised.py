@@ -18,7 +18,7 @@ from jaxcal.calibration.estimation.components.base import shown
 from jaxcal.calibration.estimation.problems import make_evidence, make_problem
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.questions import in_precision
+from jaxcal.calibration.inference.checks import in_precision
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import normal_matrix
 from jaxcal.core.observations import Observations

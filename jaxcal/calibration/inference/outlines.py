@@ -5,13 +5,14 @@ from jax import Array
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.types import Values
+from jaxcal.calibration.estimation.padding import on_host
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point, intervals, predictions
-from jaxcal.calibration.inference.padding import on_host, padded
-from jaxcal.calibration.inference.questions import NewValues, new_values, probability
-from jaxcal.runtime.compiling import compiled
+from jaxcal.calibration.inference.asking import ask
+from jaxcal.calibration.inference.checks import NewValues, checked_level, new_values, probability
+from jaxcal.calibration.inference.questions import question
 
-_scheffe_factor = compiled(on_host=True)(intervals.scheffe_factor)
+_scheffe_factor = question(check=checked_level)(intervals.scheffe_factor)
 
 
 def ellipse(solved: Solved, pair: list[int], level: float) -> np.ndarray:
@@ -23,11 +24,11 @@ def ellipse(solved: Solved, pair: list[int], level: float) -> np.ndarray:
         raise InputError("the fit has no uncertainty, so it has no confidence region")
     correlation, angles = np.clip(cov[0, 1] / sizes[0] / sizes[1], -1, 1), np.linspace(0, 2 * np.pi, 241)
     unit = np.stack([np.cos(angles), correlation * np.cos(angles) + np.sqrt(1 - correlation**2) * np.sin(angles)])
-    radius = float(_scheffe_factor(padded(solved), probability(solved, "level", level)))
+    radius = float(ask(_scheffe_factor, solved, level))
     return estimates.params[pair, None] + radius * sizes[:, None] * unit
 
 
-@compiled(on_host=True)
+@question()
 def _reach(solved: Solved, new: NewValues, alpha: Array, risk: Array | None) -> Array:
     reading = at_point.new_reading(solved, solved.setup.predictor, new.value[0], new.u[0], new.replicates[0])
     return predictions.reading_reach(reading.variance, alpha, risk)
@@ -36,4 +37,4 @@ def _reach(solved: Solved, new: NewValues, alpha: Array, risk: Array | None) -> 
 def reach(solved: Solved, x: Values, u: Values | None, replicates: Values, alpha: float, risk: float | None) -> float:
     """Half the width of the interval for a new reading's true x."""
     levels = probability(solved, "alpha", alpha), None if risk is None else probability(solved, "gamma", risk)
-    return float(_reach(padded(solved), new_values(solved, "reach", x, u, replicates), *levels))
+    return float(ask(_reach, solved, new_values(solved, "reach", x, u, replicates), *levels))

@@ -11,15 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from jaxcal.base import validate
+from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
-from jaxcal.calibration.inference.intervals import Interval, scheffe_factor, symmetric
-from jaxcal.calibration.inference.questions import NewValues, Uncertainties
+from jaxcal.calibration.inference.checks import NewValues, Uncertainties, new_values, probability
+from jaxcal.calibration.inference.intervals import Interval, of_new_values, scheffe_factor, symmetric, with_provenance
+from jaxcal.calibration.inference.questions import Asked, Shape, asked, question
 from jaxcal.core.distributions import coverage_factor, mean_square_quantile
 from jaxcal.core.numerics import at_least, safe_sqrt
 from jaxcal.core.observations import Variables
-from jaxcal.runtime.compiling import compiled
 
 Risk = TypeVar("Risk", Array, float)
 
@@ -82,7 +84,11 @@ def predict_at(solved: Solved, xs: tuple[Array, ...], us: Uncertainties, replica
     )
 
 
-@compiled(on_host=True)
+def _checked_readings(solved: Solved, x: Values, u: Values | None, replicates: Values, level: Values) -> Asked:
+    return asked(new_values(solved, "predict", x, u, replicates), probability(solved, "level", level))
+
+
+@question(Shape.VALUES, _checked_readings, of_new_values)
 def predict(solved: Solved, new: NewValues, level: Array) -> Interval:
     def at(xs: tuple[Array, ...], us: Uncertainties, replicates: Variables) -> Interval:
         found = predict_at(solved, xs, us, replicates)
@@ -125,8 +131,22 @@ def _highest(function: Callable[[Array], Array], straight: bool, like: Array) ->
     return function(best)
 
 
-@compiled(static=1, on_host=True)
-def predict_multiple(tolerance: bool, solved: Solved, new: NewValues, alpha: Array, gamma: Array) -> Interval:
+def _checked_multiple(
+    solved: Solved, x: Values, u: Values | None, replicates: Values, alpha: Values, gamma: Values, tolerance: bool
+) -> Asked:
+    new = new_values(solved, "predict_multiple", x, u, replicates)
+    risks = probability(solved, "alpha", alpha), probability(solved, "gamma", gamma)
+    return asked(new, *risks, tolerance=validate.as_flag("tolerance", tolerance))
+
+
+def _holding_together(
+    answer: Interval, solved: Solved, new: NewValues, alpha: Array, *_: Array, **__: bool
+) -> Interval:
+    return with_provenance(answer, solved, alpha, pointwise=False)
+
+
+@question(Shape.VALUES, _checked_multiple, _holding_together)
+def predict_multiple(solved: Solved, new: NewValues, alpha: Array, gamma: Array, *, tolerance: bool) -> Interval:
     x0, y0 = solved.curve.origin
     model, factor = solved.setup.model, scheffe_factor(solved, 1 - band_risk(gamma, tolerance))
     risk = gamma / 2 if tolerance else None

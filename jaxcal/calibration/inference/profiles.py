@@ -16,13 +16,14 @@ from jaxcal.base.errors import InputError
 from jaxcal.calibration.estimation.problems import make_problem
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.intervals import ConfidenceSet, confint, half_widths, kind_of
+from jaxcal.calibration.inference.checks import checked_level
+from jaxcal.calibration.inference.intervals import ConfidenceSet, confint, half_widths, kind_of, with_provenance
+from jaxcal.calibration.inference.questions import question
 from jaxcal.core import small
 from jaxcal.core.bounds import inside
 from jaxcal.core.numerics import Tree, safe_divide
 from jaxcal.core.profiling import ProfileTarget, rough_height, walk
 from jaxcal.core.step import take_step
-from jaxcal.runtime.compiling import compiled
 
 
 def is_linear(setup: Setup) -> bool:
@@ -63,7 +64,7 @@ def _refuse(primals: object, tangents: object) -> NoReturn:
     raise InputError("a profile interval cannot be differentiated: use confint() without method='profile'")
 
 
-@compiled(on_host=True)
+@question(check=checked_level, finish=with_provenance)
 def profile(solved: Solved, level: Array) -> ConfidenceSet:
     setup, plain = solved.setup, confint(solved, level)
     near, far = jnp.stack([plain.lower, plain.upper]), jnp.full((2, len(plain.value)), jnp.nan, plain.value.dtype)
@@ -86,7 +87,7 @@ def profile(solved: Solved, level: Array) -> ConfidenceSet:
     return ConfidenceSet(**fields, pieces=jnp.moveaxis(pieces, -1, 0), _kind=kind, _level=jnp.full_like(lower, level))
 
 
-@compiled(on_host=True)
+@question(check=checked_level)
 def heights_at_linearised_ends(solved: Solved, level: Array) -> Array:
     """(2, q): roughly, how far out each end is by the profile, over how far it should be. 1 if a bound cuts it off."""
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
+from jaxcal.base.tracing import if_concrete, namespace
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
@@ -59,7 +60,7 @@ class Provenance(NamedTuple):
 def source_of(solved: Solved, shared: Array, unshared: Unshared | None) -> Source:
     without_objects = solved.solution._replace(shift=(), levels=None, offset=None)
     least = solved.setup.inference.least_dof(solved.setup)
-    return Source(without_objects, least if validate.is_traced(least) else np.asarray(least, float), shared, unshared)
+    return Source(without_objects, namespace(least).asarray(least, float), shared, unshared)
 
 
 def _variances(source: Source) -> at_point.Variance:
@@ -191,17 +192,22 @@ def _traced(function: Callable[[Array], ArrayLike], value: Array) -> Program:
     return program
 
 
+@if_concrete()
+def _warn_of_flat_results(slopes: Array) -> None:
+    if len(flat := np.flatnonzero(~np.any(np.asarray(slopes), axis=1))):
+        warn(
+            f"the result of apply{f' at index {flat[0]}' * (len(slopes) > 1)} does not change with the values to "
+            "first order, so its uncertainty comes out as zero. That is wrong if the function rounds, or is at a "
+            "turning point"
+        )
+
+
 def propagate(
     function: Callable[[Array], ArrayLike], given: Values, provenance: Provenance | None
 ) -> tuple[Values, Provenance | None]:
     """The function of the values, and its own provenance."""
     value, slopes = _linearised(_traced(function, given.value), given.value)
-    if not validate.is_traced(slopes) and len(flat := np.flatnonzero(~np.any(slopes, axis=1))):
-        warn(
-            f"the result of apply{f' at index {flat[0]}' * (value.size > 1)} does not change with the values to "
-            "first order, so its uncertainty comes out as zero. That is wrong if the function rounds, or is at a "
-            "turning point"
-        )
+    _warn_of_flat_results(slopes)
     found, chained = _propagated(given, value, slopes, provenance)
     if provenance is not None:
         sources = (each._replace(slopes=own) for each, own in zip(provenance.sources, chained, strict=True))

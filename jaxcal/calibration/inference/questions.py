@@ -1,161 +1,86 @@
-"""Checking what is asked of a solved fit: levels, new readings and contrasts."""
+"""What a question to a fit consists of. ``asking.ask`` puts it to one fit, to a traced one, or to many."""
 
-from typing import Any, NamedTuple, cast
+import enum
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
-import numpy as np
-from jax import Array
+from jaxcal.base.pytrees import pytree, static
+from jaxcal.base.types import Numbers, PyTree
+from jaxcal.runtime.compiling import compiled
 
-from jaxcal.base import validate
-from jaxcal.base.errors import InputError
-from jaxcal.base.labelled import warn_of_order
-from jaxcal.base.types import Numbers, Parameters, Values
-from jaxcal.calibration.estimation.components.base import has_type_a
-from jaxcal.calibration.estimation.solved import Solved
-
-# Rows of a contrast count as dependent if they leave less than this share of one of them, in any units.
-DEPENDENT = 1e-10
-Uncertainties = tuple[Array | None, ...]  # of new readings; None for the instrument's own
+Answer = TypeVar("Answer")
 
 
-class NewValues(NamedTuple):
-    """Readings to convert. Each field has an entry for each variable that is given, and all broadcast together."""
+class Shape(enum.Enum):
+    """How the shapes of an answer follow from what is asked. That decides what can be padded."""
 
-    value: tuple[Array, ...]
-    u: Uncertainties
-    replicates: tuple[Array, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+    FIXED = "they depend on neither the objects nor any new values"
+    OBJECTS = "each array is one number, or has the objects on its first axis"
+    VALUES = "each array begins with the shape of the first argument, which is NewValues"
+    VECTORS = "the first argument is rows (m, k), and each array begins with m. Users may give (..., k)"
+    COMPOSED = "it asks other questions, and is neither compiled nor padded itself"
 
 
-def in_precision(solved: Solved, value: Numbers) -> Array:
-    """The argument of a compiled function. A concrete one stays NumPy's, which those take as they take JAX's."""
-    return cast(Array, value.astype(solved.estimates.params.dtype))
+@pytree
+@dataclass(frozen=True)
+class Asked:
+    """The checked arguments of a question."""
+
+    arguments: tuple[PyTree, ...]
+    constants: tuple[tuple[str, Hashable], ...] = static()  # keywords that choose what is compiled
 
 
-def probability(solved: Solved, name: str, value: Values) -> Array:
-    return in_precision(solved, validate.one_number(name, validate.as_probability(name, value)))
+def asked(*arguments: PyTree, **constants: Hashable) -> Asked:
+    return Asked(arguments, tuple(constants.items()))
 
 
-def _reading(
-    solved: Solved, variable: int, value: Values, u: Values | None, replicates: Values
-) -> tuple[Numbers, Numbers | None, Numbers]:
-    setup, label = solved.setup, solved.setup.labels[variable]
-    value, replicates = validate.as_finite(label, value), validate.as_finite("replicates", replicates)
-    validate.require("replicates", replicates, replicates >= 1, "it must be at least 1")
-    if variable != setup.response:
-        setup.model.require_domain(value)
-    if u is not None:
-        u = in_precision(solved, validate.as_uncertainty("u", u))
-        validate.require("replicates", replicates, replicates == 1, "u is already that of the mean: give only one")
-    elif not has_type_a(setup, variable):
-        problem = f"{label} was calibrated without replicates, so averaging is not known to help: give u instead"
-        validate.require("replicates", replicates, replicates == 1, problem)
-    return in_precision(solved, value), u, in_precision(solved, replicates)
+class ForEachObject(NamedTuple):
+    """An argument that is padded along with the fit."""
+
+    rows: Numbers  # (n, ...)
 
 
-def _readings(solved: Solved, given: list[tuple[Any, ...]]) -> NewValues:
-    """From the variable, the value, the u and the replicates of each."""
-    fields, labels = ("{}", "u of {}", "replicates of {}"), solved.setup.labels
-    warn_of_order(
-        {field.format(labels[k]): part for k, *parts in given for field, part in zip(fields, parts, strict=True)}
-    )
-    new = NewValues(*zip(*(_reading(solved, *each) for each in given), strict=True))
-    try:
-        _ = new.shape
-    except ValueError:
-        shape, label = new.value[0].shape, solved.setup.labels[given[0][0]]
-        raise InputError(f"u and replicates must be single numbers, or have the shape {shape} of {label}") from None
-    return new
+def _as_given(fit: PyTree, *arguments: PyTree, **constants: Hashable) -> Asked:
+    return asked(*arguments, **constants)
 
 
-def require_curve(solved: Solved, method: str, predictors: int | None = None) -> None:
-    setup = solved.setup
-    if not setup.is_curve:
-        raise InputError(f"{method} needs an explicit curve y = f(x), and this fit is implicit")
-    if predictors not in (None, len(setup.predictors)):
-        raise InputError(f"{method} needs a curve in one x, and this fit has {len(setup.predictors)} predictors")
+def _as_computed(answer: Answer, fit: PyTree, *arguments: PyTree, **constants: Hashable) -> Answer:
+    return answer
 
 
-def _columns(name: str, values: Values, count: int) -> list[Values | None]:
-    """From an array whose last axis runs over the predictors, or from a list in which some are None."""
-    if isinstance(values, list | tuple) and len(values) == count:
-        if any(each is None for each in values):
-            return list(values)
-        if all(getattr(each, "shape", None) == (count,) for each in values):
-            raise InputError(f"{name} is a list of {count} arrays, which may be points or predictors: give one array")
-    array = validate.as_float(name, values)
-    if not array.ndim:
-        raise InputError(f"{name} is one number, and there are {count} predictors: give a list with an entry for each")
-    if array.shape[-1:] != (count,):
-        raise InputError(
-            f"{name} has shape {array.shape}: its last axis must hold the {count} predictors, as np.column_stack gives"
-        )
-    return [array[..., k] for k in range(count)]
+@dataclass(frozen=True)
+class Question(Generic[Answer]):
+    """Calling it computes the answer from checked arguments, as one question may need that of another."""
+
+    name: str  # by which the cache knows its programs
+    shape: Shape = field(compare=False)
+    check: Callable[..., Asked] = field(compare=False)
+    compute: Callable[..., Answer] = field(compare=False)  # of the constants, the fit and the arguments
+    finish: Callable[..., Answer] = field(compare=False)
+
+    def __call__(self, fit: PyTree, *arguments: PyTree, **constants: Hashable) -> Answer:
+        return self.compute(tuple(constants.items()), fit, *arguments)
 
 
-def new_values(solved: Solved, method: str, x: Values, u: Values | None, replicates: Values) -> NewValues:
-    """New readings of the predictors."""
-    require_curve(solved, method)
-    predictors = solved.setup.predictors
-    if (count := len(predictors)) == 1:
-        return _readings(solved, [(predictors[0], x, u, replicates)])
-    values, sizes = _columns("x", x, count), [None] * count if u is None else _columns("u", u, count)
-    if isinstance(replicates, int | float):  # it is that of each predictor whose replicates can be averaged
-        averaged = [size is None and has_type_a(solved.setup, k) for k, size in zip(predictors, sizes, strict=True)]
-        replicates = [replicates if own or not any(averaged) else 1 for own in averaged]
-    return _readings(
-        solved, list(zip(predictors, values, sizes, _columns("replicates", replicates, count), strict=True))
-    )
+def question(
+    shape: Shape = Shape.FIXED, check: Callable[..., Asked] = _as_given, finish: Callable[..., Any] = _as_computed
+) -> Callable[[Callable[..., Answer]], Question[Answer]]:
+    """Make a question of a pure function ``compute(fit, *arguments, **constants)``.
 
+    Args:
+        shape: of the answer.
+        check: from the fit and a user's arguments to those of ``compute``, as ``asked(...)``. It refuses wrong ones.
+        finish: takes the answer and then what ``compute`` took. It adds what no compiled program can, such as words.
+    """
 
-def new_responses(
-    solved: Solved,
-    method: str,
-    y: Values,
-    u: Values | None,
-    replicates: Values,
-    given: Values | None = None,
-    u_given: Values | None = None,
-) -> tuple[int, NewValues]:
-    """The predictor that is sought; and new readings of the response, then of the other predictors."""
-    require_curve(solved, method)
-    setup, readings = solved.setup, [(solved.setup.response, y, u, replicates)]
-    if (count := len(setup.predictors)) == 1:
-        if given is not None or u_given is not None:
-            raise InputError("given holds the values of the other predictors, and this fit has only one")
-        return 0, _readings(solved, readings)
-    if not (isinstance(given, list | tuple) and len(given) == count and sum(each is None for each in given) == 1):
-        example = ", ".join(["None", *setup.labels[1:count]])
-        raise InputError(f"{method} finds one predictor from the others: give them as in given=[{example}]")
-    sizes = [None] * count if u_given is None else _columns("u_given", u_given, count)
-    readings += [(k, given[k], sizes[k], 1) for k in setup.predictors if given[k] is not None]
-    return next(k for k in setup.predictors if given[k] is None), _readings(solved, readings)
+    def define(function: Callable[..., Answer]) -> Question[Answer]:
+        @functools.wraps(function)
+        def compute(constants: tuple[tuple[str, Hashable], ...], *arguments: PyTree) -> Answer:
+            return function(*arguments, **dict(constants))
 
+        program = compute if shape == Shape.COMPOSED else compiled(static=1, on_host=True)(compute)
+        return Question(f"{function.__module__}.{function.__qualname__}", shape, check, program, finish)
 
-def hypothesis(solved: Solved, values: Parameters, contrast: Values) -> tuple[Numbers, Numbers]:
-    """The values (q,) and the contrast (q, p) of a test."""
-    setup, count = solved.setup, len(solved.setup.model.names)
-    values, contrast = validate.as_finite("params", values).reshape(-1), validate.as_finite("contrast", contrast)
-    if not values.size or contrast.size != len(values) * count or contrast.shape[-1:] != (count,):
-        raise InputError(f"contrast has shape {contrast.shape}: it must be ({len(values)}, {count})")
-    contrast = contrast.reshape(len(values), -1)
-    if isinstance(contrast, np.ndarray):
-        _require_independent(contrast[:, setup.free])
-    return in_precision(solved, values), in_precision(solved, contrast)
-
-
-def _require_independent(rows: np.ndarray) -> None:
-    if not rows.any():
-        raise InputError("contrast involves no fitted parameter")
-    for axis in (0, 1):
-        sizes = np.abs(rows).max(axis=axis, keepdims=True)
-        rows = rows / np.where(sizes > 0, sizes, 1)
-    for count in range(1, len(rows) + 1):
-        if np.linalg.matrix_rank(rows[:count], tol=DEPENDENT) < count:
-            raise InputError(
-                f"row {count} of contrast (index {count - 1}) involves no fitted parameter, or depends on the rows "
-                "before it: leave it out, with its value"
-            )
+    return define

@@ -2,17 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcal.calibration.data.type_b import FORMS
 from jaxcal.calibration.estimation.components.base import EXCESS, name_of
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.inference.padding import of_objects
+from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.numerics import reciprocal, safe_divide, safe_sqrt
 from jaxcal.core.terms import own_variances, variance
-from jaxcal.runtime.compiling import compiled
 
 
 class Uncertainty(NamedTuple):
@@ -48,8 +46,8 @@ def _uncertainty(solved: Solved, variable: int, names: set[str]) -> Uncertainty:
     return Uncertainty(safe_sqrt(solution.factor * whole), 2 * reciprocal(squares))
 
 
-@compiled(on_host=True)
-def _error_bars(solved: Solved) -> ErrorBars:
+@question(Shape.OBJECTS)
+def error_bars(solved: Solved) -> ErrorBars:
     problem, step = solved.relinearise()
     terms, factor = problem.terms(solved.solution.theta), solved.solution.factor
     measured = [term for term in terms if term.name != EXCESS]
@@ -60,8 +58,3 @@ def _error_bars(solved: Solved) -> ErrorBars:
         reference=_uncertainty(solved, last, {term.name for term in measured}),
         stated=_uncertainty(solved, last, {name_of(solved.setup, last, source) for source in (*FORMS, "cov")}),
     )
-
-
-def error_bars(solved: Solved) -> ErrorBars:
-    """Of a concrete fit, as NumPy's arrays."""
-    return jax.device_get(of_objects(_error_bars, solved))

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import shielded
 from jaxcal.base.labelled import warn_of_order
+from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import as_model, mark_refused, predictors_in
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
@@ -152,8 +153,7 @@ def fit_many(
         [2.1, 3.0]
     """
     validate.require_float64()
-    if inside_transform():
-        raise InputError("fit_many cannot run inside jit, vmap or grad: use jax.vmap of fit there")
+    require_outside_transforms("fit_many cannot run inside jit, vmap or grad: use jax.vmap of fit there")
     require_known(options)
     of_objects = {name: options.get(name) for name in OF_OBJECTS}
     warn_of_order({"xs": xs, "ys": ys, "u_x": u_x, "u_y": u_y} | of_objects)

@@ -15,8 +15,8 @@ from jaxcal.calibration.arguments import Predictors, check_values, setup_of_curv
 from jaxcal.calibration.data.readings import Readings, as_side, to_readings
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.options import FitOptions
+from jaxcal.calibration.estimation.padding import padded_setup
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.inference.padding import padded_setup
 from jaxcal.calibration.models.base import Model
 from jaxcal.runtime.sizes import FEWEST_ROWS, SHORT, padded_rows, power_of_two
 

@@ -12,43 +12,51 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
 from jaxcal.base.formatting import MAX_ROWS, estimate_text, rounded, table
 from jaxcal.base.host import shielded
-from jaxcal.base.labelled import in_order_of, u_is_not_the_level
-from jaxcal.base.types import Parameters, Values
+from jaxcal.base.labelled import u_is_not_the_level
+from jaxcal.base.types import Parameters, PyTree, Values
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.data.type_b import Stated
 from jaxcal.calibration.diagnostics.failures import explain
-from jaxcal.calibration.diagnostics.residuals import of_residuals
+from jaxcal.calibration.diagnostics.residuals import lack_of_fit
+from jaxcal.calibration.estimation.padding import trimmed
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Estimates, Solved
 from jaxcal.calibration.inference import detection, intervals, inversion, predictions
+from jaxcal.calibration.inference.asking import ask_many
 from jaxcal.calibration.inference.digits import digits_of
 from jaxcal.calibration.inference.intervals import Interval, Test
 from jaxcal.calibration.inference.inversion import Inverse
-from jaxcal.calibration.inference.padding import trimmed
-from jaxcal.calibration.inference.questions import NewValues, hypothesis, new_responses, new_values, probability
+from jaxcal.calibration.inference.questions import Answer, Question
 from jaxcal.calibration.many.groups import Group, Raw, setup_of
-from jaxcal.calibration.parameters import as_params
 from jaxcal.calibration.result import INTERVALS, Fit
 from jaxcal.runtime.mapping import map_rows
 
-_QUESTIONS: dict[str, Callable[..., Any]] = {
-    **INTERVALS,
-    "test": intervals.test,
-    "band": intervals.band,
-    "predict": predictions.predict,
-    "predict_multiple": predictions.predict_multiple,
-    "inverse": inversion.inverse,
-    "detection_limits": detection.limits,
-    "lack_of_fit": lambda solved: of_residuals(solved).lack_of_fit,
-}
+
+def _of_one_set(function: Callable[..., PyTree], constant: Any, shared: tuple[Setup, PyTree], row: tuple) -> PyTree:
+    (setup, common), (fields, estimates, own) = shared, row
+    return function(constant, Solved(setup_of(setup, fields), estimates), common, own)
 
 
-def _answer(
-    question: str, flags: tuple[int, ...], shared: tuple[Setup, tuple], own: tuple[dict, Estimates, tuple]
-) -> Any:
-    (setup, levels), (fields, outcome, new) = shared, own
-    return intervals.apart(_QUESTIONS[question](*flags, Solved(setup_of(setup, fields), outcome), *new, *levels))
+class _Many:
+    """The fits as ``ask_many`` takes them."""
+
+    def __init__(self, fits: "Fits") -> None:
+        self.fits = fits
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    def examples(self) -> list[Solved]:
+        return self.fits._examples
+
+    def map(self, function: Callable[..., PyTree], constant: Any, shared: PyTree, own: PyTree) -> PyTree:
+        answers = []
+        for group, estimates in zip(self.fits._groups, self.fits._outcomes, strict=True):
+            of_group = own if self.fits._order is None else jax.tree.map(operator.itemgetter(group.members), own)
+            rows = group.own, estimates, of_group
+            answers.append(map_rows(_of_one_set, (function, constant), (group.shared, shared), rows, lambda _: None))
+        return self.fits._joined(answers)
 
 
 @shielded
@@ -181,45 +189,14 @@ class Fits:
         firsts = (np.argmin(outcome.solution.status != 0) for outcome in self._outcomes)
         return [self._solved(group.members[first]) for group, first in zip(self._groups, firsts, strict=True)]
 
-    def _ask(self, question: str, flags: tuple[int, ...], new: NewValues | None, **levels: Values) -> Any:
-        checked = tuple(probability(self._examples[0], name, level) for name, level in levels.items())
-        return self._map(question, flags, new, checked)
-
-    def _map(self, question: str, flags: tuple[int, ...], new: NewValues | None, checked: tuple[Any, ...]) -> Any:
-        """``new`` has a row for each set, and all sets share the ``checked`` arguments."""
-        answers = []
-        for group, outcome in zip(self._groups, self._outcomes, strict=True):
-            own = (
-                ()
-                if new is None
-                else (new if self._order is None else jax.tree.map(lambda leaf, g=group: leaf[g.members], new),)
-            )
-            rows = group.own, outcome, own
-            answers.append(map_rows(_answer, (question, flags), (group.shared, checked), rows, lambda _: None))
-        return self._joined(answers)
-
-    def _new(self, method: str, value: Values, u: Values | None, replicates: Values) -> NewValues:
-        return self._for_all(value, lambda example, given: new_values(example, method, given, u, replicates))
-
-    def _for_all(self, value: Values, check: Callable[[Solved, Values], NewValues]) -> NewValues:
-        """A row of new values for each set. One that is missing gives NaN, and holds up no other."""
-        value = validate.as_float("the new values", value)
-        gaps = np.isnan(value)
-        new = [check(example, np.where(gaps, 1, value)) for example in self._examples][0]
-        missing = gaps if gaps.ndim == new.value[0].ndim else gaps.any(axis=-1)
-        new, shape = new._replace(value=jax.tree.map(lambda x: np.where(missing, np.nan, x), new.value)), new.shape
-        if len(shape) > 2 or (len(shape) == 2 and shape[0] not in (1, len(self))):
-            raise InputError(f"the new values have shape {shape}: give one number or (k,), or ({len(self)}, k)")
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(self), *shape[-1:])), new)
+    def _ask(self, question: Question[Answer], *arguments: object) -> Answer:
+        return ask_many(question, _Many(self), *arguments)
 
     def test(self, params: Parameters, contrast: Values | None = None) -> Test:
         """As ``Fit.test``, of one hypothesis for all sets: a ``Test`` (sets,)."""
-        example = self._examples[0]
         if isinstance(params, Fit | Fits):
             raise InputError("many fits are tested against values. To compare two fits, use fits[i].test(other)")
-        if contrast is None:
-            return self._map("test", (), None, (as_params("params", params, self.model), None))
-        return self._map("test", (), None, hypothesis(example, params, in_order_of(self.names, contrast)))
+        return self._ask(intervals.test, params, contrast)
 
     def warnings(self) -> list[list[str]]:
         """As ``Fit.warnings``, for each set. One that failed has none: see ``failures``."""
@@ -227,16 +204,16 @@ class Fits:
 
     def confint(self, level: Values = 0.95, method: str = "linearised") -> Interval:
         """As ``Fit.confint``, for all sets: an ``Interval`` (sets, p)."""
-        return self._ask(validate.as_choice("method", method, tuple(INTERVALS)), (), None, level=level)
+        return self._ask(INTERVALS[validate.as_choice("method", method, tuple(INTERVALS))], level)
 
     def band(self, x: Values, level: Values = 0.95, simultaneous: bool = True) -> Interval:
         """As ``Fit.band``: an ``Interval`` (sets,) or (sets, k)."""
-        return self._ask("band", (bool(simultaneous),), self._new("band", x, None, 1), level=level)
+        return self._ask(intervals.band, x, level, simultaneous)
 
     @u_is_not_the_level
     def predict(self, x: Values, u: Values | None = None, replicates: Values = 1, level: Values = 0.95) -> Interval:
         """As ``Fit.predict``: an ``Interval`` (sets,) or (sets, k)."""
-        return self._ask("predict", (), self._new("predict", x, u, replicates), level=level)
+        return self._ask(predictions.predict, x, u, replicates, level)
 
     def predict_multiple(
         self,
@@ -249,8 +226,7 @@ class Fits:
         tolerance: bool = False,
     ) -> Interval:
         """As ``Fit.predict_multiple``: an ``Interval`` (sets,) or (sets, k)."""
-        flags, new = (validate.as_flag("tolerance", tolerance),), self._new("predict_multiple", x, u, replicates)
-        return self._ask("predict_multiple", flags, new, alpha=alpha, gamma=gamma)
+        return self._ask(predictions.predict_multiple, x, u, replicates, alpha, gamma, tolerance)
 
     @u_is_not_the_level
     def inverse(
@@ -264,12 +240,7 @@ class Fits:
         u_given: Values | None = None,
     ) -> Inverse:
         """As ``Fit.inverse``: an ``Inverse`` (sets,) or (sets, k)."""
-
-        def check(example: Solved, values: Values) -> tuple[int, NewValues]:
-            return new_responses(example, "inverse", values, u, replicates, given, u_given)
-
-        new = self._for_all(y, lambda *arguments: check(*arguments)[1])
-        return self._ask("inverse", (check(self._examples[0], 1)[0],), new, level=level)
+        return self._ask(inversion.inverse, y, u, replicates, level, given, u_given)
 
     def detection_limits(
         self,
@@ -281,12 +252,11 @@ class Fits:
         k: Values = 3,
     ) -> detection.DetectionLimits:
         """As ``Fit.detection_limits``, with figures (sets,). They are NaN for a set that has no limits."""
-        checked = [detection.checked(example, alpha, beta, u, replicates, k) for example in self._examples][0]
-        return self._map("detection_limits", (), None, checked)
+        return self._ask(detection.limits, alpha, beta, u, replicates, k)
 
     def lack_of_fit(self) -> Test:
         """Each set's test of fit, as in ``Fit.diagnostics``: a ``Test`` (sets,)."""
-        return self._ask("lack_of_fit", (), None)
+        return self._ask(lack_of_fit)
 
     def table(self, level: Values = 0.95, method: str = "linearised") -> dict[str, np.ndarray]:
         """Columns with a row for each set, for ``pandas.DataFrame`` or ``polars.DataFrame``.

@@ -1,26 +1,17 @@
-"""Concrete fits run in a few sizes, so that most of them share their compiled programs. Users see their own shapes.
-
-Under a transform nothing is padded: the shapes there are the caller's to choose.
-"""
+"""Concrete fits run in a few sizes, so that most of them share their compiled programs."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcal.base.host import inside_transform
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Estimates, Solved, estimate, estimate_plainly, for_estimator
-from jaxcal.calibration.inference.questions import NewValues
-from jaxcal.runtime.packing import to_device
-from jaxcal.runtime.sizes import in_pieces, padded_rows, padded_width
-
-Answer = TypeVar("Answer")
+from jaxcal.runtime.sizes import padded_rows, padded_width
 
 
 def _table(side: Side, columns_matter: bool) -> Side:
@@ -63,8 +54,6 @@ def solve_padded(setup: Setup) -> Solved:
 
 
 def padded(solved: Solved) -> Solved:
-    if inside_transform():
-        return solved
     solved = on_host(solved)
     setup, rows = padded_setup(solved.setup), solved.setup.rows
     if setup.present is None:
@@ -78,22 +67,3 @@ def padded(solved: Solved) -> Solved:
 
 def on_host(solved: Solved) -> Solved:
     return solved if type(solved.solution.params) is np.ndarray else jax.device_get(solved)
-
-
-def of_parameters(function: Callable[..., Answer], solved: Solved, *arguments: object) -> Answer:
-    """``function(solved, *arguments)``, whose results do not depend on the number of objects in their shapes."""
-    return to_device(function(padded(solved), *arguments))
-
-
-def of_objects(function: Callable[..., Answer], solved: Solved, *arguments: object) -> Answer:
-    """The same for results that are single numbers, or have the objects on their first axis."""
-    found, rows = function(padded(solved), *arguments), solved.setup.rows
-    return to_device(jax.tree.map(lambda leaf: leaf[:rows] if leaf.ndim else leaf, found))
-
-
-def at_values(function: Callable[..., Answer], solved: Solved, new: NewValues, *arguments: object) -> Answer:
-    """``function(solved, new, *arguments)``, whose results have the shape of the new values first."""
-    if inside_transform():
-        return function(solved, new, *arguments)
-    solved, shape = padded(solved), new.shape
-    return to_device(in_pieces(lambda piece: function(solved, piece, *arguments), new, shape))
