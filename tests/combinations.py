@@ -1,17 +1,24 @@
 """Kinds of model, error structures and options, and a list of cases in which every pair of them meets.
 
-A new feature gets a line in one of the tables, and the sweep then tries it with all the others.
+A new feature gets a line in one of the tables. Then ``python tests/combinations.py`` writes the list of cases anew, and
+the sweep tries the feature with all the others.
 """
 
+import contextlib
+import functools
 import itertools
 import random
+from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcal as jc
+from jaxcal.calibration import fitting
 
+STORED = Path(__file__).with_suffix(".txt")
 N, M = 12, 4
 TRUE = np.linspace(1, 10, N)
 OTHER = np.cos(3 * TRUE) + 2  # a second predictor
@@ -128,11 +135,21 @@ def readings(table, replicates=False, summary=False, **stated):
     return jc.Readings(table if replicates else table[:, 0], **stated)
 
 
-def covering(is_accepted):
-    """Accepted cases that hold every pair that any case of up to two options can hold, chosen greedily.
+@functools.cache
+def _data_of(model, errors):
+    return Case(model, errors, ()).data()
 
-    ``is_accepted(case)`` says whether the arguments pass their checks.
-    """
+
+def is_accepted(case):
+    """Whether the arguments pass their checks. Anything but an ``InputError`` is a fault."""
+    data = _data_of(case.model, case.errors)
+    with mock.patch.object(fitting, "finish"), contextlib.suppress(jc.InputError):
+        return case.fit(*data) is not None
+    return False
+
+
+def covering():
+    """Accepted cases that hold every pair that any case of up to two options can hold, chosen greedily."""
     exclusive = {"excess", "relative excess"}, {"sandwich", "labelled sandwich"}
     choices = [(option,) for option in OPTIONS]
     choices += [pair for pair in itertools.combinations(list(OPTIONS)[1:], 2) if set(pair) not in exclusive]
@@ -144,4 +161,13 @@ def covering(is_accepted):
             if len(case.pairs() - covered) == new and is_accepted(case):
                 chosen.append(case)
                 covered |= case.pairs()
-    return chosen
+    return random.Random(0).sample(chosen, len(chosen))
+
+
+def stored_cases():
+    lines = (line.split("; ") for line in STORED.read_text("utf-8").splitlines())
+    return [Case(model, errors, tuple(options)) for model, errors, *options in lines]
+
+
+if __name__ == "__main__":
+    STORED.write_text("".join(f"{case}\n" for case in covering()), "utf-8")

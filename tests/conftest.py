@@ -2,6 +2,7 @@
 
 import gc
 import os
+from collections import OrderedDict
 
 import pytest
 
@@ -9,7 +10,8 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
 
-from jaxcal.runtime import compiling  # noqa: E402  (turns on float64)
+from jaxcal.runtime import compiling, loaded  # noqa: E402  (turns on float64)
+from jaxcal.simulation import schedules  # noqa: E402
 
 # XLA reads its flags once. The workers keep the cores busy, so splitting a module for threads only costs time.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_parallel_codegen_split_count=1"
@@ -34,3 +36,29 @@ def users_options(request, monkeypatch):
     restored = (("xla_cpu_use_fusion_emitters", True),) if optimised and jax.__version_info__ < (0, 11) else ()
     monkeypatch.setattr(compiling, "QUICK_TO_RUN", compiling.QUICK_TO_RUN + restored)
     return dict(restored)
+
+
+@pytest.fixture
+def as_long_studies(monkeypatch):
+    """However few their runs, studies are compiled as one program."""
+    monkeypatch.setattr(schedules, "SHORT", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-question", action="store_true", help="each case of the sweep asks all questions")
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows with each program that XLA compiles, or that we load from disk."""
+    seen, program = [], loaded.program
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    monkeypatch.setattr(loaded, "_programs", OrderedDict())
+    monkeypatch.setattr(loaded, "program", lambda key, build: program(key, lambda: seen.append(key) or build()))
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,49 +1,40 @@
 """Every pair among models, error structures and options answers every question, or is refused by name.
 
 Most faults of this kind show while a function is traced, so only a sample is compiled. The quick suite has some of
-the cases, and ``pytest -m ''`` has all.
+the cases, and ``pytest -m ''`` has all. Each asks a few questions, in rotation, unless ``--every-question`` is given.
 """
 
 import contextlib
-import functools
 import json
-import random
-from unittest import mock
 
 import jax
 import numpy as np
 import pytest
-from combinations import ERRORS, MODELS, OPTIONS, Case, covering
+from combinations import ERRORS, MODELS, OPTIONS, covering, stored_cases
 from numpy.testing import assert_allclose
 from samples import thorough
 
 import jaxcal as jc
-from jaxcal.calibration import fitting
 from jaxcal.calibration.diagnostics import biases
 from jaxcal.calibration.inference import profiles
 from jaxcal.calibration.result import solved_of
 from jaxcal.runtime.compiling import jit_quickly
 
-
-@functools.cache
-def data_of(model, errors):
-    return Case(model, errors, ()).data()
-
-
-def is_accepted(case):
-    """Anything but an ``InputError`` stops the collection of these tests."""
-    data = data_of(case.model, case.errors)
-    with mock.patch.object(fitting, "finish"), contextlib.suppress(jc.InputError):
-        return case.fit(*data) is not None
-    return False
-
-
-CASES = covering(is_accepted)
-SAMPLE = random.Random(0).sample(CASES, len(CASES))
+SAMPLE = stored_cases()
+QUESTIONS_OF_A_CASE = 3
 
 
 def at(fit):
     return [4.0, 2.0] if fit.model.predictors > 1 else 4.0
+
+
+def behind_the_warnings(fit):
+    """The programs that a concrete fit runs only if its numbers call for them."""
+    solved, setup = solved_of(fit), solved_of(fit).setup
+    answers = [profiles.heights_at_linearised_ends(solved, np.array(0.95))]
+    answers += [biases.from_observed_levels(solved)] if setup.is_relative else []
+    answers += [biases.pull_on_bounds(solved)] if setup.bounds is not None else []
+    return answers + ([] if setup.model.straight or setup.has_exact_x else [biases.from_bend(solved)])
 
 
 QUESTIONS = {
@@ -63,43 +54,46 @@ QUESTIONS = {
     "diagnostics": lambda fit: fit.diagnostics(),
     "influence": lambda fit: fit.influence(),
     "budget": lambda fit: (fit.budget(-1), fit.budget(x=at(fit))),
+    "warnings": behind_the_warnings,
     "attributes": lambda fit: [getattr(fit, name) for name in ("components", "true_values", "x_true", "y_true")],
 }
 OF_ONE_X = {"detection_limits", "agreement"}
 OF_CURVES = OF_ONE_X | {"band", "difference", "predict", "predict_multiple", "inverse", "budget"}
 
 
-def behind_the_warnings(fit):
-    """The programs that a concrete fit runs only if its numbers call for them."""
-    solved, setup = solved_of(fit), solved_of(fit).setup
-    found = [profiles.heights_at_linearised_ends(solved, np.array(0.95))]
-    found += [biases.from_observed_levels(solved)] if setup.is_relative else []
-    found += [biases.pull_on_bounds(solved)] if setup.bounds is not None else []
-    return found + ([] if setup.model.straight or setup.has_exact_x else [biases.from_bend(solved)])
+def in_rotation(case):
+    """The names of the questions that are this case's turn."""
+    names, first = list(QUESTIONS), QUESTIONS_OF_A_CASE * SAMPLE.index(case)
+    return {names[k % len(names)] for k in range(first, first + QUESTIONS_OF_A_CASE)}
 
 
 def test_every_method_is_a_question_and_every_entry_is_in_a_case():
     methods = {name for name, member in vars(jc.Fit).items() if callable(member) and not name.startswith("_")}
-    assert methods - set(QUESTIONS) == {"warnings", "remedied"}
-    assert {entry for case in CASES for pair in case.pairs() for entry in pair} == {*MODELS, *ERRORS, *OPTIONS}
+    assert methods - set(QUESTIONS) == {"remedied"}
+    assert {entry for case in SAMPLE for pair in case.pairs() for entry in pair} == {*MODELS, *ERRORS, *OPTIONS}
+
+
+@pytest.mark.thorough
+def test_the_stored_cases_are_those_that_cover_the_tables():
+    assert covering() == SAMPLE, "run python tests/combinations.py"
 
 
 @pytest.mark.parametrize("case", [*SAMPLE[:2], *thorough(*SAMPLE[2:])], ids=str)
-def test_every_question_is_traced_or_refused(case):
+def test_every_question_is_traced_or_refused(case, request):
+    names = set(QUESTIONS) if request.config.getoption("--every-question") else in_rotation(case)
     refused = set()
 
     def ask(*data):
         fit = case.fit(*data)
-        for name, question in QUESTIONS.items():
+        for name in names:
             try:
-                question(fit)
+                QUESTIONS[name](fit)
             except jc.InputError:
                 refused.add(name)
-        return behind_the_warnings(fit)
 
     jax.eval_shape(ask, *case.data())
-    expected = {0: OF_CURVES, 1: set(), 2: OF_ONE_X}
-    assert refused == expected[case.curve.predictors] | ({"linearised"} if "sandwich" in str(case) else set())
+    for_its_model = {0: OF_CURVES, 1: set(), 2: OF_ONE_X}[case.curve.predictors]
+    assert refused == names & (for_its_model | ({"linearised"} if "sandwich" in str(case) else set()))
 
 
 @pytest.mark.parametrize("case", [*SAMPLE[8:9], *thorough(*SAMPLE[9:20])], ids=str)

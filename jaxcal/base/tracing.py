@@ -29,6 +29,13 @@ def namespace(*values: object) -> ModuleType:
     return jnp if is_traced(*values) else np
 
 
+def in_numpy(tree: Returned) -> Returned:
+    """With NumPy's arrays for JAX's concrete ones, on which each operation would compile a program."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf, tree
+    )
+
+
 def constant(values: Returned) -> Returned:
     """Without a derivative. Concrete values stay as they are."""
     return jax.lax.stop_gradient(values) if is_traced(values) else values

@@ -11,14 +11,11 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxcal.base.host import inside_transform, tracing_settings
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import cache, devices, loaded
-from jaxcal.runtime.evaluating import inner_programs
-from jaxcal.runtime.lanes.rules import ELEMENTWISE
+from jaxcal.runtime.kernels import IN_ONE_THREAD, WITHOUT_LIBRARIES, as_one_kernel, is_self_contained
 from jaxcal.runtime.packing import Layout, can_pack, pack, to_device
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,19 +25,6 @@ CompilerOptions = tuple[tuple[str, int | str], ...]
 SMALL, SMALL_TABLE = 512, 64 * 64
 QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 QUICK_TO_RUN = (("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", ""))
-# No library of fused kernels is called, and no sum is split for threads.
-WITHOUT_LIBRARIES = (
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
-    ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
-)
-# A large result would be shared out among threads, which XLA cannot do within one kernel.
-IN_ONE_THREAD = (("xla_disable_hlo_passes", "tree_reduction_rewriter,cpu-parallel-task-assigner"),)
-# What XLA can write into one kernel. It cannot sort, scatter, or call LAPACK or a callback from there.
-_SELF_CONTAINED = ELEMENTWISE | frozenset(
-    """argmax argmin broadcast_in_dim concatenate cond custom_jvp_call custom_linear_solve dynamic_slice
-    dynamic_update_slice gather iota jit pad platform_index reduce_and reduce_max reduce_min reduce_or reduce_sum
-    reshape rev scan slice split squeeze stack transpose unstack while""".split()  # noqa: SIM905
-)
 
 
 @functools.cache
@@ -56,20 +40,13 @@ def supported(options: CompilerOptions, platform: str | None = None) -> dict[str
     return {name: value for name, value in dict(options).items() if on_cpu and _is_known(name, value)}
 
 
-def batch_options(quick: bool, platform: str | None = None) -> dict[str, Any]:
-    return supported((*QUICK_TO_COMPILE, *WITHOUT_LIBRARIES) if quick else QUICK_TO_RUN, platform)
+def batch_options(platform: str | None = None) -> dict[str, Any]:
+    return supported(QUICK_TO_RUN, platform)
 
 
 def jit_quickly(function: Callable[..., Any]) -> Any:
     """For a function that is called a few times on small arrays, and then dropped."""
     return jax.jit(function, compiler_options=supported(QUICK_TO_COMPILE))
-
-
-def _is_self_contained(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
-    return all(
-        equation.primitive.name in _SELF_CONTAINED and all(map(_is_self_contained, inner_programs(equation)))
-        for equation in jaxpr.eqns
-    )
 
 
 class Built(NamedTuple):
@@ -94,18 +71,14 @@ def _build_small(function: Callable[..., Any], arguments: PyTree) -> Built:
     def packed(vector: Array) -> Array:
         found = function(*inputs.unpack(vector))
         results.append(Layout.of(found))
-        return pack((found, vector[:1]))  # XLA aborts the process on a single kernel that does not read its input
-
-    @jax.jit
-    def one_kernel(vector: Array) -> Array:
-        return set_xla_metadata(packed(vector), xla_cpu_small_call="true", inlineable="false")
+        return pack((found, vector[:1]))  # so that it reads its input
 
     example = jax.ShapeDtypeStruct((inputs.size,), float)
-    if _is_self_contained(packed.trace(example).jaxpr) and devices.platform() == "cpu":
+    if is_self_contained(packed.trace(example).jaxpr) and devices.platform() == "cpu":
         options = supported((*QUICK_TO_COMPILE, *WITHOUT_LIBRARIES, *IN_ONE_THREAD))
         # XLA's own passes may still bring in an operation that it cannot write into one kernel.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return Built(one_kernel.lower(example).compile(options), results[0])
+            return Built(as_one_kernel(packed).lower(example).compile(options), results[0])
     return Built(packed.lower(example).compile(supported(QUICK_TO_COMPILE)), results[0])
 
 
@@ -120,6 +93,12 @@ def _kind_of(leaf: Any) -> Hashable:
     if isinstance(leaf, jax.Array) and leaf.committed and not _is_small(leaf):
         return leaf.shape, leaf.dtype, leaf.sharding
     return np.shape(leaf), getattr(leaf, "dtype", None) or np.dtype(type(leaf))
+
+
+def signature_of(arguments: PyTree) -> Hashable:
+    """All that a program depends on of its arguments."""
+    leaves, tree = jax.tree.flatten(arguments)
+    return tree, tuple(map(_kind_of, leaves))
 
 
 def compiled(static: int = 0, on_host: bool = False) -> Callable[[Function], Function]:

@@ -44,10 +44,10 @@ def platform() -> str:
     return chosen(local=True)[0].platform
 
 
-def style_for(platform: str, objects: int, quick: bool) -> lanes.Style | None:
+def style_for(platform: str, objects: int) -> lanes.Style | None:
     """How a batch of fits with this number of ``objects`` is laid out; None for ``vmap``."""
     if platform == "cpu":
-        return None if quick else lanes.CPU
+        return lanes.CPU
     return lanes.GPU if objects <= lanes.GPU.tiny else None
 
 

@@ -1,7 +1,6 @@
 """One function over many rows of real data, a block at a time, on every core and device of this host."""
 
 import functools
-import operator
 from collections.abc import Callable, Hashable
 
 import jax
@@ -11,9 +10,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Lowered, Traced
 
-from jaxcal.base.types import Numbers, PyTree
-from jaxcal.runtime import devices
-from jaxcal.runtime.compiling import SMALL, SMALL_TABLE, Built, batch_options, compiled, keep
+from jaxcal.base.types import PyTree
+from jaxcal.runtime import devices, stages
+from jaxcal.runtime.compiling import Built, batch_options, keep
 from jaxcal.runtime.lanes import lanes_last
 from jaxcal.runtime.lapack import trace_safely
 from jaxcal.runtime.packing import Layout, pack
@@ -47,7 +46,7 @@ def lower(
 ) -> tuple[Lowered, Layout]:
     """The program of a call, which takes and gives a packed vector for each row; and the layout of its results."""
     (shared, own), results, platform = layouts, [], mesh.devices.flat[0].platform
-    style = devices.style_for(platform, max(map(_longest_axis, layouts)), quick=False)
+    style = devices.style_for(platform, max(map(_longest_axis, layouts)))
 
     def run(chunk: int, common: Array, rows: Array) -> Array:
         def one(row: PyTree) -> list[Array]:
@@ -81,29 +80,9 @@ def _signature(layout: Layout) -> Hashable:
     return layout.tree, repr(layout.indices), layout.shapes, layout.dtypes
 
 
-@compiled(static=2, on_host=True)
-def _in_turn(function: Callable[..., PyTree], static: tuple, shared: PyTree, rows: PyTree, taken: Numbers) -> PyTree:
-    """The results of the first ``taken`` rows, and zeros for the others."""
-    one = jax.jit(lambda k: function(*static, shared, jax.tree.map(lambda leaf: leaf[k], rows)))
-
-    def add(k: Array, found: PyTree) -> PyTree:
-        return jax.tree.map(lambda every, own: lax.dynamic_update_index_in_dim(every, own, k, 0), found, one(k))
-
-    count, shapes = len(jax.tree.leaves(rows)[0]), jax.eval_shape(one, taken)
-    return lax.fori_loop(0, taken, add, jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes))
-
-
-def _one_by_one(
-    function: Callable[..., PyTree], static: tuple, shared: PyTree, rows: PyTree, report: Callable[[int], None]
-) -> PyTree:
-    """For short work. It compiles quickly, and no row waits for another that takes thousands of passes to fail."""
-    leaves, found = jax.tree.leaves(rows), []
-    count, size = len(leaves[0]), np.clip(SMALL_TABLE // max(leaf[0].size for leaf in leaves), 1, SMALL)
-    for first in range(0, count, size):
-        piece = jax.tree.map(operator.itemgetter(np.arange(first, first + size).clip(max=count - 1)), rows)
-        found.append(_in_turn(function, static, shared, piece, taken := np.array(min(size, count - first))))
-        report(int(taken))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+def is_short(rows: PyTree) -> bool:
+    """Whether an optimised program for these rows would take longer to compile than it saves."""
+    return stages.are_possible() and sum(leaf.size for leaf in jax.tree.leaves(rows)) <= SHORT / 4
 
 
 def map_rows(
@@ -115,14 +94,16 @@ def map_rows(
     """
     leaves, layouts, platform = jax.tree.leaves(rows), layouts_of(shared, rows), devices.platform()
     count, mesh, on_cpu = len(leaves[0]), Mesh(np.array(devices.chosen(local=True)), ("rows",)), platform == "cpu"
-    if on_cpu and count * layouts[1].size <= SHORT / 4:
-        return _one_by_one(function, static, shared, rows, report)
+    if is_short(rows):
+        results = stages.each(function, shared, rows, static)
+        report(count)
+        return results
     block = block_for(layouts, platform)
     block = block if on_cpu else min(block, power_of_two(count, LEAST_GPU_BLOCK))
 
     def build() -> Built:
         lowered, results = lower(functools.partial(function, *static), layouts, mesh, block)
-        return Built(lowered.compile(batch_options(quick=False)), results)
+        return Built(lowered.compile(batch_options()), results)
 
     program, results = keep((function, static, *map(_signature, layouts), mesh, block), build)
     assert results is not None

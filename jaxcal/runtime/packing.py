@@ -54,6 +54,13 @@ def can_pack(leaves: Sequence[object]) -> bool:
     return all(getattr(leaf, "dtype", np.dtype(float)) in _EXACT for leaf in leaves)
 
 
+def packs_exactly(tree: PyTree) -> bool:
+    """The same for NumPy's arrays that may be a user's, whose 64-bit integers may be large."""
+    leaves = jax.tree.leaves(tree)
+    integers = (np.asarray(leaf) for leaf in leaves if getattr(leaf, "dtype", None) == np.int64)
+    return can_pack(leaves) and all(np.all((each >= -(2**53)) & (each <= 2**53)) for each in integers)
+
+
 def pack(tree: PyTree) -> Array:
     """The leaves as one vector of floats, inside a traced program."""
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])

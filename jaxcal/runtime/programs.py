@@ -25,6 +25,7 @@ from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import PyTree
 from jaxcal.runtime.evaluating import evaluate, inner_programs, type_of
+from jaxcal.runtime.keys import is_key
 
 # Parameters of these types are all in a program's text.
 _PRINTED = (bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
@@ -77,10 +78,6 @@ class Program:
             for leaf, traced in zip(leaves, jaxpr.invars, strict=True)
         )
         return jax.tree.unflatten(jax.tree.structure(self.code.shapes), evaluate(jaxpr, constants, leaves, single))
-
-
-def is_key(array: object) -> bool:
-    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _bits(array: Array) -> Array:

@@ -11,6 +11,8 @@ from jaxcal.base.types import Numbers, PyTree
 
 # A small program's call is nearly all dispatch, so the smallest size is generous.
 FEWEST_ROWS = 64
+# A short batch's time does grow with the size, so the few objects of most studies have one of their own.
+FEWEST_ROWS_OF_MANY = 16
 # Sizes double up to here. Beyond, there are eight in each doubling, so at most an eighth of the work is wasted.
 DOUBLING_ROWS = 512
 # Beyond these numbers of rows, copying the data or the added work would soon cost more than compiling does.
@@ -40,6 +42,13 @@ def padded_rows(rows: int, dense: bool = False, variables: int = 1) -> int | Non
         return size
     step = size // 16
     return -(-rows // step) * step
+
+
+def padded_rows_of_many(rows: int, dense: bool = False, variables: int = 1) -> int:
+    """The same for a short batch of fits."""
+    if rows <= FEWEST_ROWS_OF_MANY or (dense and rows <= FEWEST_ROWS):
+        return power_of_two(rows, FEWEST_ROWS_OF_MANY)
+    return padded_rows(rows, dense, variables) or rows
 
 
 def padded_width(columns: int) -> int:

@@ -16,12 +16,12 @@ from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.labelled import u_is_not_the_level
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.results import result
-from jaxcal.base.tracing import is_traced, namespace
-from jaxcal.base.types import Numbers, Seed, Values
+from jaxcal.base.tracing import in_numpy, is_traced, namespace
+from jaxcal.base.types import Numbers, PyTree, Seed, Values
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.solved import Solved, solve
+from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point, intervals
 from jaxcal.calibration.inference.checks import NewValues, Uncertainties, new_values, probability
 from jaxcal.calibration.inference.intervals import Interval
@@ -34,15 +34,19 @@ from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.keys import KeyBits, with_keys, without_keys
+from jaxcal.runtime.packing import to_device
 from jaxcal.runtime.progress import Progress, reporter
 from jaxcal.simulation import doubts, runner
 from jaxcal.simulation.experiment import fitted_behaviour, fitted_errors
-from jaxcal.simulation.sampling import Drawing, Noise, Sampler, choose_drawings, make_sampler, with_readings
+from jaxcal.simulation.sampling import Drawing, Noise, Sampler, choose_drawings, drawn_setup, make_sampler
+from jaxcal.simulation.short import ShortBatch, is_short
+from jaxcal.simulation.staging import FUSED, Stages
 from jaxcal.simulation.variates import as_key, for_each_predictor
 
 METHODS = ("percentile", "studentised")
-# Bootstraps are often repeated, for one fit after another, so only a very short one is compiled without optimisation.
-VERY_SHORT = 2e5
+# Bootstraps are often repeated, for one fit after another, so only a very short one runs in stages.
+VERY_SHORT = 1e6
 
 
 class _Refit(NamedTuple):
@@ -71,6 +75,47 @@ def _unbounded(solved: Solved) -> tuple[Array, Array]:
     return solved.curve.to_params(coefficients), coefficients
 
 
+def _sampler_of(solved: Solved, resample: bool, drawings: tuple[Drawing, ...]) -> Sampler:
+    solved = jax.tree.map(jnp.asarray, solved)
+    setup, factor = solved.setup, solved.solution.factor
+    behaviours = tuple(fitted_behaviour(solved, k) for k in range(len(setup.sides)))
+    if not resample:
+        true = tuple(replace(side, mean=mean) for mean, side in zip(solved.true_values, setup.sides, strict=True))
+        return make_sampler(replace(setup, sides=true), behaviours, fitted_errors(solved, None), factor, drawings)
+    # No choice of objects shows an error that they all share, so those are drawn.
+    sampler = make_sampler(setup, behaviours, {}, factor, drawings)
+    return replace(
+        sampler,
+        truth=tuple(Side(side.mean, None, replace(side.stated, dofs=None)) for side in setup.sides),
+        sources=tuple(source for source in sampler.sources if not source.shape),
+        behaviours=tuple(replace(behaviour, faults={}) for behaviour in behaviours),
+    )
+
+
+def _choices(key: Array, runs: int, objects: int | None) -> tuple[Array, Array | None]:
+    """The key of a block's errors; and if ``objects`` are resampled, those that each run has chosen."""
+    data, rows = jax.random.split(key)
+    return data, None if objects is None else jax.random.randint(rows, (objects, runs), 0, objects)
+
+
+def _drawn(shared: tuple[Sampler, Setup], noise: tuple[Noise, Array | None]) -> Setup:
+    (sampler, setup), (variates, chosen) = shared, noise
+    if chosen is None:
+        return drawn_setup(shared, variates)
+    pairs = zip(sampler.readings(variates), setup.sides, strict=True)
+    return replace(setup, sides=tuple(replace(old, mean=new.mean) for new, old in pairs)).take(chosen)
+
+
+def _kept_of(original: Array, solved: Solved) -> _Refit:
+    """Of one refit, for a fit with the ``original`` parameters."""
+    solution, estimates = solved.solution, solved.estimates
+    unbounded = None if solved.setup.bounds is None else _unbounded(solved)
+    beyond = 0 if unbounded is None else unbounded[0] - estimates.params
+    wald = jnp.sum(intervals.displacement(solved, original - beyond) ** 2)
+    kept = solution.params, solution.basis, solution.theta, solution.factor, unbounded
+    return _Refit(estimates.params, estimates.stderr, wald, solved.frame, *kept)
+
+
 @pytree
 @dataclass(frozen=True)
 class BootstrapJob:
@@ -82,47 +127,21 @@ class BootstrapJob:
     def size(self) -> runner.Size:
         return runner.Size(runner.numbers_in(self.solved.setup), self.solved.setup.rows)
 
-    def prepare(self) -> tuple[Sampler, Setup]:
-        solved = jax.tree.map(jnp.asarray, self.solved)
-        setup, estimates, factor = solved.setup, solved.estimates, solved.solution.factor
-        behaviours = tuple(fitted_behaviour(solved, k) for k in range(len(setup.sides)))
-        if self.resample:  # no choice of objects shows an error that they all share, so those are drawn
-            sampler = make_sampler(setup, behaviours, {}, factor, self.drawings)
-            sides = tuple(Side(side.mean, None, replace(side.stated, dofs=None)) for side in setup.sides)
-            shared = tuple(source for source in sampler.sources if not source.shape)
-            plain = tuple(replace(behaviour, faults={}) for behaviour in behaviours)
-            sampler = replace(sampler, truth=sides, sources=shared, behaviours=plain)
-        else:
-            true = tuple(replace(side, mean=mean) for mean, side in zip(solved.true_values, setup.sides, strict=True))
-            sampler = make_sampler(
-                replace(setup, sides=true), behaviours, fitted_errors(solved, None), factor, self.drawings
-            )
-        return sampler, setup if setup.model.linear else replace(setup, start=estimates.params)
+    def prepare(self, stages: Stages = FUSED) -> tuple[Sampler, Setup]:
+        sampler = stages.once(_sampler_of, self.solved, resample=self.resample, drawings=self.drawings)
+        setup, params = jax.tree.map(stages.xp.asarray, (self.solved.setup, self.solved.estimates.params))
+        return sampler, setup if setup.model.linear else replace(setup, start=params)
 
-    def noise(self, shared: tuple[Sampler, Setup], key: Array, runs: int) -> tuple[Noise, Array | None]:
-        data, rows = jax.random.split(key)
-        count = self.solved.setup.rows
-        chosen = jax.random.randint(rows, (count, runs), 0, count) if self.resample else None
-        return shared[0].noise(data, (runs,)), chosen
+    def noise(self, shared: PyTree, key: Array, runs: int, stages: Stages = FUSED) -> tuple[Noise, Array | None]:
+        data, chosen = stages.once(_choices, key, runs=runs, objects=self.solved.setup.rows if self.resample else None)
+        return shared[0].noise(data, (runs,), stages), chosen
 
-    def run(self, shared: tuple[Sampler, Setup], noise: tuple[Noise, Array | None]) -> _Refit:
-        sampler, setup = shared
-        readings = sampler.readings(noise[0])
-        if noise[1] is None:
-            setup = with_readings(setup, readings)
-        else:
-            pairs = zip(readings, setup.sides, strict=True)
-            setup = replace(setup, sides=tuple(replace(old, mean=new.mean) for new, old in pairs)).take(noise[1])
-        solved = solve(setup)
-        solution, estimates = solved.solution, solved.estimates
-        unbounded = None if setup.bounds is None else _unbounded(solved)
-        beyond = 0 if unbounded is None else unbounded[0] - estimates.params
-        wald = jnp.sum(intervals.displacement(solved, self.solved.estimates.params - beyond) ** 2)
-        kept = solution.params, solution.basis, solution.theta, solution.factor, unbounded
-        return _Refit(estimates.params, estimates.stderr, wald, solved.frame, *kept)
+    def run(self, shared: PyTree, noise: tuple[Noise, Array | None], stages: Stages = FUSED) -> _Refit:
+        refitted = stages.solve(stages.each(_drawn, shared, noise))
+        return stages.each(_kept_of, self.solved.estimates.params, refitted)
 
     def reduce(self, results: _Refit, wanted: Array) -> _Refit:
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+        return jax.tree.map(lambda leaf: namespace(leaf).moveaxis(leaf, -1, 0), results)
 
 
 @shielded
@@ -141,9 +160,8 @@ class BootstrapInterval(Interval):
 
 def _quantiles(values: Array, probabilities: Values) -> Array:
     """Over the first axis, leaving out NaN. NumPy sorts far faster than XLA does on a CPU."""
-    if is_traced(values, probabilities):
-        return jnp.nanquantile(values, jnp.asarray(probabilities), axis=0)
-    return jnp.asarray(np.nanquantile(values, np.asarray(probabilities), axis=0))
+    xp = namespace(values, probabilities)
+    return xp.nanquantile(xp.asarray(values), xp.asarray(probabilities), axis=0)
 
 
 def _interval(
@@ -151,7 +169,8 @@ def _interval(
 ) -> BootstrapInterval:
     """From each refit's values and standard uncertainties, (runs, ...)."""
     xp = namespace(like, values)
-    errors = xp.asarray(values) - xp.asarray(like.value)[None]
+    like, values, u = in_numpy((like, values, u))
+    errors = values - like.value[None]
     good = ~xp.isnan(errors)
     bias = xp.nanmean(errors, axis=0)
     deviations = xp.where(good, errors - bias[None], 0) / xp.sqrt(good.sum(axis=0) - 1)[None]
@@ -159,13 +178,11 @@ def _interval(
     if validate.as_choice("method", method, METHODS) == "percentile":
         lower, upper = like.value[None] + _quantiles(errors, tails)
     else:
-        upper, lower = like.value[None] - like.u[None] * _quantiles(
-            jnp.where(good, safe_divide(errors, u), jnp.nan), tails
-        )
+        pivots = xp.where(u == 0, 0, errors / xp.where(u == 0, 1, u))
+        upper, lower = like.value[None] - like.u[None] * _quantiles(xp.where(good, pivots, np.nan), tails)
     sd, shared = xp.sqrt((deviations**2).sum(axis=0)), xp.moveaxis(deviations, 0, -1)
-    return BootstrapInterval(
-        like.value, sd, lower, upper, like.dof, like.extrapolated, shared, labels, like.exact_reading, bias
-    )
+    fields = like.value, sd, lower, upper, like.dof, like.extrapolated, shared, labels, like.exact_reading, bias
+    return to_device(BootstrapInterval(*fields))
 
 
 def _as_refitted(solved: Solved, refit: _Refit) -> Solved:
@@ -175,10 +192,10 @@ def _as_refitted(solved: Solved, refit: _Refit) -> Solved:
 
 
 @compiled()
-def _predictions(solved: Solved, refits: _Refit, key: Array, new: NewValues) -> tuple[Array, Array]:
+def _predictions(solved: Solved, refits: _Refit, key: KeyBits, new: NewValues) -> tuple[Array, Array]:
     """Each refit's prediction from its own draw of the new reading, and the standard uncertainty that it states."""
     setup, runs, count = solved.setup, len(refits.params), len(solved.setup.predictors)
-    keys = for_each_predictor(key, count)
+    keys = for_each_predictor(jax.random.fold_in(with_keys(key), 1), count)  # 0 is the refits' stream
 
     def drawn(k: int, x: Array, u: Array | None, replicates: Array, index: Array) -> tuple[Array, Array]:
         """A predictor's readings, and standard variates to spare."""
@@ -199,7 +216,7 @@ def _predictions(solved: Solved, refits: _Refit, key: Array, new: NewValues) -> 
 
 
 @compiled()
-def _largest_deviation(solved: Solved, refits: _Refit, x: Array, true: Array) -> Array:
+def _largest_deviation(solved: Solved, refits: _Refit, x: Numbers, true: Array) -> Array:
     """Each refit's largest distance from the original curve over x, in its own standard uncertainties."""
 
     def distance(x: Array, true: Array, refit: _Refit) -> Array:
@@ -211,9 +228,8 @@ def _largest_deviation(solved: Solved, refits: _Refit, x: Array, true: Array) ->
     def further(largest: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
         return extrema.of_two(True, largest, jax.vmap(functools.partial(distance, *point))(refits)), None
 
-    return jax.lax.scan(
-        further, jnp.zeros_like(refits.wald), (x.reshape(true.size, *x.shape[true.ndim :]), true.ravel())
-    )[0]
+    points = jnp.reshape(x, (true.size, *x.shape[true.ndim :])), true.ravel()
+    return jax.lax.scan(further, jnp.zeros_like(refits.wald), points)[0]
 
 
 @shielded
@@ -235,7 +251,8 @@ class Bootstrap:
     @property
     def failures(self) -> Array:
         """The number of refits that failed."""
-        return jnp.sum(jnp.isnan(self.params[:, 0]))
+        params = in_numpy(self.params)
+        return to_device(namespace(params).isnan(params[:, 0]).sum())
 
     def confint(self, level: Numbers | float = 0.95, method: str = "percentile") -> BootstrapInterval:
         """Each parameter's interval, as a ``BootstrapInterval`` (p,).
@@ -283,13 +300,13 @@ class Bootstrap:
         validate.require_memory(
             "this prediction", 64.0 * len(self.params) * np.prod(new.shape), "use fewer runs or fewer x"
         )
-        values, stated = _predictions(solved_of(self._fit), self._refits_for(method), self._key, new)
+        values, stated = _predictions(solved_of(self._fit), self._refits_for(method), without_keys(self._key), new)
         found = _interval(self._fit.predict(x, u, replicates, level), values, stated, level, method)
         return self._doubted(found, level, method)
 
     def critical_value(self, level: Numbers | float = 0.95) -> Array:
         """The c for which (estimate - params)' cov^-1 (estimate - params) <= c is the joint region at ``level``."""
-        return _quantiles(self._refits.wald, probability(solved_of(self._fit), "level", level))
+        return to_device(_quantiles(self._refits.wald, probability(solved_of(self._fit), "level", level)))
 
     def band(self, x: Values, level: Numbers | float = 0.95) -> Interval:
         """The curve plus and minus c times ``u``, with c chosen to hold the true curve at all the given x at once.
@@ -303,9 +320,10 @@ class Bootstrap:
         """
         plain = self._fit.band(x, level)
         refits = self._refits.as_pivot()
-        largest = _largest_deviation(solved_of(self._fit), refits, jnp.asarray(validate.as_float("x", x)), plain.value)
-        half_width = _quantiles(largest, level) * plain.u
-        return replace(plain, lower=plain.value - half_width, upper=plain.value + half_width)
+        largest = _largest_deviation(solved_of(self._fit), refits, validate.as_float("x", x), plain.value)
+        value, u = in_numpy((plain.value, plain.u))
+        half_width = _quantiles(largest, level) * u
+        return replace(plain, lower=to_device(value - half_width), upper=to_device(value + half_width))
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -346,6 +364,13 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
     return BootstrapJob(solved_of(fit), False, tuple(drawings))
 
 
+def _batch_of(job: BootstrapJob, key: Array, runs: int) -> runner.Batch | ShortBatch:
+    if is_short(runs, job.size, VERY_SHORT):
+        return ShortBatch([job], key, [0], runs, job.size)
+    stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
+    return runner.Batch(stacked, key, [0], runs, runner.make_plan(job.size), runner.devices_for(job, key, runs))
+
+
 @shielded
 def bootstrap(key: Seed, fit: Fit, runs: int, *, resample: bool = False, progress: Progress = None) -> Bootstrap:
     """Repeat a fit on many new data sets, on all cores and devices.
@@ -371,13 +396,11 @@ def bootstrap(key: Seed, fit: Fit, runs: int, *, resample: bool = False, progres
     if inside_transform():
         blocks = runner.run_traced(job, key, 0, runs, job.size, lanes=True)
         refits = jax.tree.map(lambda leaf: jnp.concatenate(leaf)[:runs], blocks)
-        return Bootstrap(fit, refits, jax.random.fold_in(key, 1), job.resample)
+        return Bootstrap(fit, refits, key, job.resample)
 
-    parts, done, plan = [], 0, runner.make_plan(job.size, quick=runs * job.size.numbers <= VERY_SHORT)
+    parts, done = [], 0
     with reporter(progress, runs) as report:
-        stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
-        batch = runner.Batch(stacked, key, [0], runs, plan, runner.devices_for(job, key, runs))
-        for work, blocks in batch.compile().results():
+        for work, blocks in _batch_of(job, key, runs).compile().results():
             parts.append(jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), blocks))
             report(done := done + int(work.runs.sum()))
     refits = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:runs], *parts)
@@ -388,4 +411,4 @@ def bootstrap(key: Seed, fit: Fit, runs: int, *, resample: bool = False, progres
         warn(f"{failures} of {runs} refits failed and are left out: intervals may be too narrow")
     for doubt in doubts.of_resampling(job.solved.setup) if job.resample else []:
         warn(doubt)
-    return Bootstrap(fit, jax.device_put(refits), jax.random.fold_in(key, 1), job.resample)
+    return Bootstrap(fit, jax.device_put(refits), key, job.resample)

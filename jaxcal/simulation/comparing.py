@@ -16,11 +16,11 @@ from jaxcal.simulation.instrument import Instrument
 from jaxcal.simulation.studies import study
 
 CASES = ("line", "dense", "cubic", "float32")
-COMPARED_RUNS = 2**14
 # The most by which a run may differ, in standard uncertainties. float32 resolves these readings to about 1e-3 of that.
 ALLOWED = {"float64": 1e-6, "float32": 0.03}
-# With this number of runs even the smallest case is a long study, and gets the optimised program.
-FIRST_TIMED_RUNS, SECONDS = 2**18, 2.0
+# With this number of runs even the smallest case is a long study, and so runs on the devices.
+COMPARED_RUNS = FIRST_TIMED_RUNS = 2**18
+SECONDS = 2.0
 
 
 class Comparison(NamedTuple):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.host import shielded
 from jaxcal.base.labelled import by_name
+from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Parameters, PyTree, Seed
 from jaxcal.calibration.inference.intervals import Interval, names_in
@@ -26,7 +28,7 @@ from jaxcal.runtime.progress import Progress
 from jaxcal.simulation.bootstrapping import Bootstrap
 from jaxcal.simulation.experiment import Experiment
 from jaxcal.simulation.grids import Experiments, Grid, points_of
-from jaxcal.simulation.jobs import Prepared
+from jaxcal.simulation.jobs import Prepared, Several
 from jaxcal.simulation.measures import COLUMNS, KEPT, Evaluation, Records, evaluation_of
 from jaxcal.simulation.replaying import Runs
 from jaxcal.simulation.scenarios import DataJob, Scenario, labels_in, schedule_of_data, traced_or_refused, truths_of
@@ -86,7 +88,9 @@ def _of_interval(given: Interval, aim: _Aim) -> Answer:
         _require_shape(given.value, aim.truth, remedy)
         if len(names) > 1 and aim.names and names[0] != "b0":  # those of a function's parameters say nothing
             warn(f"an estimator's {', '.join(names)} are paired by position with the truth's {', '.join(aim.names)}")
-    covers = given.contains(jnp.zeros(given.value.size).at[places].set(aim.truth.ravel()).reshape(given.value.shape))
+    sources = np.zeros(given.value.size, int)  # for each of its numbers, the truth's that it is compared with
+    sources[places] = np.arange(aim.truth.size)
+    covers = given.contains(aim.truth.ravel()[sources].reshape(given.value.shape))
     found = Answer(given.value, given.u, given.lower, given.upper, covers)
     return jax.tree.map(lambda each: each.ravel()[places].reshape(aim.truth.shape), found)
 
@@ -116,7 +120,7 @@ def _answer(given: Any, aim: _Aim) -> tuple[Answer, tuple[str, ...]]:
     return jax.tree.map(lambda each: jnp.where(succeeded, each.astype(float), jnp.nan), found), names
 
 
-def _records(answers: list[Answer], truth: Array, keep: bool) -> Records:
+def _records(answers: Sequence[Answer], truth: Array, keep: bool) -> Records:
     """The quantities whose means give every measure and its error. All of a failed estimator's are NaN."""
     own: list[dict[str, Any]] = []
     for value, u, lower, upper, covers in answers:
@@ -130,6 +134,16 @@ def _records(answers: list[Answer], truth: Array, keep: bool) -> Records:
     ]
     kept = [{name: each for name in KEPT if keep and (each := getattr(found, name)) is not None} for found in answers]
     return Records(kept, own, pairs)
+
+
+@pytree
+@dataclass(frozen=True)
+class _Estimators(Several):
+    keep: bool = static()
+
+    def joined(self, results: tuple[Answer, ...], context: tuple[PyTree, Array]) -> Records:
+        with np.errstate(all="ignore"):  # an interval may be infinite
+            return _records(results, context[1], self.keep)
 
 
 def _truths(source: Scenario | Experiments) -> tuple[list[np.ndarray], tuple[str, ...]]:
@@ -199,20 +213,17 @@ def evaluate(
     for name in (name for name, _ in labels if name in COLUMNS):
         raise InputError(f"a condition cannot be called {name!r}, which is a column of the table")
 
-    def statistic(job: DataJob, data: PyTree, shared: tuple[PyTree, Array], key: Array) -> Records:
-        answers = []
-        for name, estimator in estimators.items():
-            with traced_or_refused(f"the estimator {name!r}"):
-                answer, own = _answer(estimator(job.copy_of(data), key), _Aim(shared[1], names, level))
-            answers.append(answer)
-            offered.append(own)
-        return _records(answers, shared[1], keep)
+    def answer_of(name: str, job: DataJob, data: PyTree, context: tuple[PyTree, Array], key: Array) -> Answer:
+        with traced_or_refused(f"the estimator {name!r}"):
+            answer, own = _answer(estimators[name](job.copy_of(data), key), _Aim(context[1], names, level))
+        offered.append(own)
+        return answer
 
     def prepare(job: DataJob) -> Prepared:
-        program = job.frozen(partial(statistic, job))
-        return Prepared(
-            program, program.code.shapes, (program, list(map(str, estimators))), holds_a_batch(program.code.jaxpr)
-        )
+        programs = tuple(job.frozen(partial(answer_of, name, job)) for name in estimators)
+        shapes = jax.eval_shape(partial(_records, keep=keep), [each.code.shapes for each in programs], job.truth)
+        nested = any(holds_a_batch(each.code.jaxpr) for each in programs)
+        return Prepared(_Estimators(programs, keep), shapes, (programs, list(map(str, estimators))), nested)
 
     schedule = schedule_of_data(key, scenario, runs, keep, truths)
     part = schedule.prepare(prepare)

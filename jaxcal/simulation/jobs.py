@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base import validate
-from jaxcal.base.errors import InputError
+from jaxcal.base.errors import InputError, Status
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import if_concrete, possibly
 from jaxcal.base.types import PyTree
 from jaxcal.calibration.arguments import check_values
+from jaxcal.calibration.estimation.padding import solve_as_one_of_many
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.solved import solve
+from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.runtime.programs import Program, freeze
 from jaxcal.simulation import runner, tally, variates
@@ -29,10 +30,11 @@ from jaxcal.simulation.sampling import (
     Sampler,
     as_data,
     drawings_of,
+    drawn_setup,
     sampler_of,
-    with_readings,
     with_single_readings,
 )
+from jaxcal.simulation.staging import FUSED, Stages
 
 # Of a fit, its experiment and a key; or of a scenario's data, their condition and a key.
 Statistic = Callable[[Any, Any, Array], PyTree]
@@ -46,6 +48,41 @@ NOT_DRAWN = (
 )
 
 
+@pytree
+@dataclass(frozen=True)
+class Several:
+    """Statistics of the same runs. In a short study each has a program of its own."""
+
+    statistics: tuple[Statistic, ...]
+
+    def joined(self, results: tuple[PyTree, ...], context: PyTree) -> PyTree:
+        """What is kept of their results, which may be those of many runs."""
+        return results
+
+    def __call__(self, subject: PyTree, context: PyTree, key: Array) -> PyTree:
+        return self.joined(tuple(statistic(subject, context, key) for statistic in self.statistics), context)
+
+
+class Arguments(NamedTuple):
+    """Those of a statistic."""
+
+    subject: PyTree  # the run's fit, or its data
+    context: PyTree  # the experiment, or the conditions; all runs share it
+    bits: Array  # of the run's own key
+
+
+def _statistic_of_run(shared: tuple[Statistic, PyTree], own: tuple[PyTree, Array]) -> PyTree:
+    (statistic, context), (subject, bits) = shared, own
+    return jax.tree.map(jnp.asarray, statistic(subject, context, key_from(bits)))
+
+
+def _take(statistic: Statistic, arguments: Arguments, stages: Stages) -> PyTree:
+    if isinstance(statistic, Several):
+        results = tuple(_take(each, arguments, stages) for each in statistic.statistics)
+        return statistic.joined(results, arguments.context)
+    return stages.each(_statistic_of_run, (statistic, arguments.context), (arguments.subject, arguments.bits))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """One point of a study. A run draws data, and gives a statistic of them and whether its fit succeeded."""
@@ -53,22 +90,25 @@ class Job:
     statistic: PyTree = None  # a callable one, once the schedule has set it
     precision: str = static("float64")
     keeps: bool = static(False)  # it gives every run's values, beside each block's moments
+    is_short: bool = static(False)  # its data are few enough for it to run in stages
 
-    def prepare(self) -> PyTree:
+    def prepare(self, stages: Stages = FUSED) -> PyTree:
         """What all runs share."""
         raise NotImplementedError
 
-    def noise(self, shared: PyTree, key: Array, runs: int) -> tuple[PyTree, Array]:
+    def noise(self, shared: PyTree, key: Array, runs: int, stages: Stages = FUSED) -> tuple[PyTree, Array]:
         """What the data of a block's runs are made from, and the bits of the statistic's key in each run."""
         raise NotImplementedError
 
-    def arguments(self, shared: PyTree, noise: tuple[PyTree, Array]) -> tuple[PyTree, PyTree, Array]:
-        """Those of the statistic in one run."""
+    def arguments(self, shared: PyTree, noise: tuple[PyTree, Array], stages: Stages = FUSED) -> Arguments:
         raise NotImplementedError
+
+    def succeeded(self, arguments: Arguments, stages: Stages) -> Array:
+        return stages.xp.ones(arguments.bits.shape[:-1], bool)
 
     def data(self, shared: PyTree, noise: tuple[PyTree, Array]) -> PyTree:
         """One run's data, for a user to look at."""
-        return self.arguments(shared, noise)[0]
+        return self.arguments(shared, noise).subject
 
     def describe(self) -> PyTree:
         """What defines the runs, in terms that do not change between releases."""
@@ -82,25 +122,34 @@ class Job:
         """Recent GPUs multiply float32 matrices in TF32 by default, whose ten bits would drown the errors."""
         return jax.default_matmul_precision("highest") if self.precision == "float32" else contextlib.nullcontext()
 
-    def run(self, shared: PyTree, noise: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+    def run(self, shared: PyTree, noise: tuple[PyTree, Array], stages: Stages = FUSED) -> tuple[PyTree, Array]:
         with self.full_precision():
-            return jax.tree.map(jnp.asarray, self.statistic(*self.arguments(shared, noise))), jnp.array(True)
+            arguments = self.arguments(shared, noise, stages)
+            return _take(self.statistic, arguments, stages), self.succeeded(arguments, stages)
 
     def reduce(self, results: tuple[PyTree, Array], wanted: Array) -> tally.Block:
         return tally.reduce_block(*results, wanted, self.keeps)
 
     def frozen(self, statistic: Statistic) -> Program:
         """A user's statistic, traced for this job."""
-        example = jax.eval_shape(_example, self)
+        subject, context, bits = jax.eval_shape(_example, self)
+        example = subject, context, jax.eval_shape(key_from, bits)
         with self.full_precision():
             return freeze(lambda *arguments: jax.tree.map(jnp.asarray, statistic(*arguments)), *example, order=0)
 
 
+class _ForShapes(Stages):
+    def solve(self, setup: Setup) -> Solved:
+        """The estimator is traced at its padded size, as a short study will need it."""
+        return solve_as_one_of_many(setup)
+
+
 @jax.jit
-def _example(job: Job) -> tuple[PyTree, PyTree, Array]:
+def _example(job: Job) -> Arguments:
     """Arguments for the statistic; only their shapes mean anything."""
-    noise = job.noise(shared := job.prepare(), jax.random.key(0), 1)
-    return job.arguments(shared, jax.tree.map(lambda leaf: leaf[..., 0], noise))
+    shared = job.prepare()
+    noise = jax.tree.map(lambda leaf: leaf[..., 0], job.noise(shared, jax.random.key(0), 1))
+    return job.arguments(shared, noise, _ForShapes() if job.is_short else FUSED)
 
 
 def _gaps_in(results: PyTree) -> int:
@@ -118,6 +167,12 @@ def key_from(bits: Array) -> Array:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
+def _keys_of_block(key: Array, runs: int) -> tuple[Array, Array]:
+    """The key of a block's data, and the bits of the statistic's key in each run."""
+    data, own = jax.random.split(key)
+    return data, key_bits(own, runs)
+
+
 @pytree
 @dataclass(frozen=True)
 class StudyJob(Job):
@@ -130,26 +185,24 @@ class StudyJob(Job):
     def cast(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda a: a.astype(self.precision) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
 
-    def prepare(self) -> tuple[Sampler, Setup, Experiment]:
-        return self.cast(
-            jax.tree.map(jnp.asarray, (sampler_of(self.experiment, self.drawings), self.setup, self.experiment))
-        )
+    def prepare(self, stages: Stages = FUSED) -> tuple[Sampler, Setup, Experiment]:
+        sampler = stages.once(sampler_of, self.experiment, drawings=self.drawings)
+        return self.cast(jax.tree.map(stages.xp.asarray, (sampler, self.setup, self.experiment)))
 
-    def noise(self, shared: tuple[Sampler, Setup, Experiment], key: Array, runs: int) -> tuple[Noise, Array]:
-        data, own = jax.random.split(key)
-        return shared[0].noise(data, (runs,)), key_bits(own, runs)
+    def noise(self, shared: PyTree, key: Array, runs: int, stages: Stages = FUSED) -> tuple[Noise, Array]:
+        data, bits = stages.once(_keys_of_block, key, runs=runs)
+        return shared[0].noise(data, (runs,), stages), bits
 
-    def arguments(self, shared: PyTree, noise: tuple[Noise, Array]) -> tuple[Fit, Experiment, Array]:
-        sampler, setup, experiment = shared
-        return Fit(solve(with_readings(setup, sampler.readings(noise[0])))), experiment, key_from(noise[1])
+    def arguments(self, shared: PyTree, noise: tuple[Noise, Array], stages: Stages = FUSED) -> Arguments:
+        (sampler, setup, experiment), (variates, bits) = shared, noise
+        drawn = stages.each(drawn_setup, (sampler, setup), variates)
+        return Arguments(Fit(stages.solve(drawn)), experiment, bits)
 
-    def run(self, shared: PyTree, noise: tuple[Noise, Array]) -> tuple[PyTree, Array]:
-        with self.full_precision():
-            fit, *others = self.arguments(shared, noise)
-            return jax.tree.map(jnp.asarray, self.statistic(fit, *others)), fit.converged
+    def succeeded(self, arguments: Arguments, stages: Stages) -> Array:
+        return stages.xp.asarray(arguments.subject.status) == int(Status.OK)
 
     def data(self, shared: PyTree, noise: tuple[Noise, Array]) -> PyTree:
-        sides = with_readings(shared[1], shared[0].readings(noise[0])).sides
+        sides = drawn_setup(shared[:2], noise[0]).sides
         sides = jax.tree.map(lambda a: a.astype(float) if jnp.issubdtype(a.dtype, jnp.floating) else a, sides)
         keys = jax.random.split(jax.random.fold_in(key_from(noise[1]), REPLAYED), len(sides))
         return as_data(map(with_single_readings, keys, sides, self._widths))

@@ -20,6 +20,7 @@ from jaxcal.core.numerics import safe_divide
 from jaxcal.runtime.margins import Margins, with_margins
 from jaxcal.simulation.jobs import Job, Statistic
 from jaxcal.simulation.runner import RUNS
+from jaxcal.simulation.staging import FUSED, Stages
 from jaxcal.simulation.tally import Block
 
 # If r runs have the rarer outcome, the window reaches REACH r^(4/5) ranks to each side. That balances bias and noise.
@@ -64,13 +65,13 @@ class MarginJob:
 
     job: Job
 
-    def prepare(self) -> PyTree:
+    def prepare(self, stages: Stages = FUSED) -> PyTree:
         return self.job.prepare()
 
-    def noise(self, shared: PyTree, key: Array, runs: int) -> PyTree:
+    def noise(self, shared: PyTree, key: Array, runs: int, stages: Stages = FUSED) -> PyTree:
         return self.job.noise(shared, key, runs)
 
-    def run(self, shared: PyTree, noise: PyTree) -> PyTree:
+    def run(self, shared: PyTree, noise: PyTree, stages: Stages = FUSED) -> PyTree:
         return replace(self.job, statistic=_Margined(self.job.statistic)).run(shared, noise)
 
     def reduce(self, results: PyTree, wanted: Array) -> tuple[Block, list[Margins]]:

@@ -7,7 +7,7 @@ seed gives the same runs however the blocks are shared out.
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,14 @@ from jaxcal.base.host import shielded
 from jaxcal.base.types import Numbers, PyTree
 from jaxcal.runtime import devices
 from jaxcal.runtime.compiling import Built, batch_options, keep
+from jaxcal.runtime.keys import is_key
 from jaxcal.runtime.lanes import CPU, Style, lanes_last, styled
 from jaxcal.runtime.lapack import trace_safely
-from jaxcal.runtime.programs import is_key, without_addresses
+from jaxcal.runtime.programs import without_addresses
 from jaxcal.runtime.sizes import LANES
 from jaxcal.runtime.threads import cores, in_order
 from jaxcal.simulation.checkpoints import digest
+from jaxcal.simulation.staging import FUSED, Stages
 
 BLOCK = 1024  # runs drawn at a time
 BLOCK_NUMBERS = 2**19  # unless their numbers would be more than this
@@ -35,14 +37,14 @@ RUNS = "runs"  # the name of the axis of a block's runs, where ``vmap`` runs the
 class Job(Protocol):
     """A pytree that says what a run does. Runs are on the last axis."""
 
-    def prepare(self) -> PyTree:
+    def prepare(self, stages: Stages = FUSED) -> PyTree:
         """What all runs share."""
 
-    def noise(self, shared: PyTree, key: Array, runs: int) -> PyTree: ...
+    def noise(self, shared: PyTree, key: Array, runs: int, stages: Stages = FUSED) -> PyTree: ...
 
-    def run(self, shared: PyTree, noise: PyTree) -> PyTree: ...
+    def run(self, shared: PyTree, noise: PyTree, stages: Stages = FUSED) -> PyTree: ...
 
-    def reduce(self, results: PyTree, wanted: Array) -> PyTree:
+    def reduce(self, results: PyTree, wanted: Any) -> PyTree:
         """From one block's results; ``wanted`` is false for its runs past the end."""
 
 
@@ -51,7 +53,6 @@ class Plan(NamedTuple):
     chunk: int  # runs fitted at a time: part of a block on a CPU, several blocks on a GPU
     cpu: bool
     style: Style | None  # of its lanes; None for ``vmap``
-    quick: bool = False  # compile it without optimisation
 
     @property
     def together(self) -> int:
@@ -75,12 +76,12 @@ def block_of(size: Size) -> int:
     return min(2 ** int(math.log2(max(BLOCK_NUMBERS / size.numbers, 1))), BLOCK)
 
 
-def make_plan(size: Size, platform: str | None = None, memory: int | None = None, quick: bool = False) -> Plan:
+def make_plan(size: Size, platform: str | None = None, memory: int | None = None) -> Plan:
     """For a platform whose devices have ``memory`` bytes; by default, the present one."""
     block, platform = block_of(size), platform or devices.platform()
-    style = devices.style_for(platform, size.objects, quick)
+    style = devices.style_for(platform, size.objects)
     if platform == "cpu":
-        return Plan(block, min(block, LANES), True, style, quick)
+        return Plan(block, min(block, LANES), True, style)
     return Plan(block, max(block, devices.runs_at_a_time(max(size.numbers, size.results), memory)), False, style)
 
 
@@ -229,7 +230,7 @@ class Batch:
         key = "blocks", *signature, tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
 
         def build() -> Built:
-            options = batch_options(self.plan.quick, self.mesh.devices.flat[0].platform)
+            options = batch_options(self.mesh.devices.flat[0].platform)
             return Built(lower(*signature, self._arguments(self._work(0, 1))).compile(options))
 
         self.program = keep(key, build).executable

@@ -23,10 +23,12 @@ from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.terms import Pointwise
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.keys import KeyBits, with_keys, without_keys
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import Experiment, behaviours, ties, true_setup
 from jaxcal.simulation.instrument import Behaviour, Law
 from jaxcal.simulation.sources import ErrorSource, error_sources
+from jaxcal.simulation.staging import FUSED, Stages
 
 MAX_DRAWN_REPLICATES = 100_000
 # Splitting a key may give what folding in 0 and 1 does, so the rarer variates take their keys from beyond those.
@@ -65,25 +67,28 @@ class Sampler:
         """The variables whose readings are drawn one by one, each with the most that an object has."""
         return {k: drawing.width for k, drawing in enumerate(self.drawings) if drawing.width is not None}
 
-    def requests(self) -> list[tuple[Law, tuple[int, ...]]]:
+    def requests(self) -> list[variates.Request]:
         """The law and the shape of the variates of each source, and then of each table of readings."""
         tables = [(self.behaviours[k].law, (*self.truth[0].mean.shape, width)) for k, width in self._drawn.items()]
         return [(source.law, source.shape) for source in self.sources] + tables
 
-    def noise(self, key: Array, runs: tuple[int, ...]) -> Noise:
-        dtype, drawn = self.truth[0].mean.dtype, self._drawn
-        replicated = [k for k, side in enumerate(self.truth) if side.replicates is not None]
-        first, second = jax.random.split(key)
-        standard = variates.several(first, self.requests(), runs, dtype)
-        replicates = dict(zip(drawn, standard[len(self.sources) :], strict=True))
-        if pooled := [k for k in replicated if k not in drawn]:
-            dof = jnp.stack([jnp.sum(self.truth[k].dof) for k in pooled]).reshape(-1, *(1 for _ in runs))
-            replicates.update(zip(pooled, variates.chi_square(second, dof, (len(pooled), *runs)), strict=True))
-        count = len(self.truth)
-        others = tuple(self._others(k, key, runs) for k in range(count))
-        return Noise(tuple(standard[: len(self.sources)]), tuple(map(replicates.get, range(count))), others)
+    def noise(self, key: Array, runs: tuple[int, ...], stages: Stages = FUSED) -> Noise:
+        requests, variables = self.requests(), range(len(self.truth))
+        pools = variates.pools_for(requests)
+        pooled = [k for k in variables if self.truth[k].replicates is not None and k not in self._drawn]
+        dof = stages.xp.array([self.truth[k].dof.sum() for k in pooled], self.truth[0].mean.dtype)
+        sizes = variates.widened(pools, key) if stages.shares_programs else pools
+        drawn, squares = stages.once(_usual_variates, key, dof, pools=sizes, runs=runs)
 
-    def _others(self, k: int, key: Array, runs: tuple[int, ...]) -> dict[str, Array]:
+        standard = variates.shared_out(drawn, requests)
+        of_sources, tables = standard[: len(self.sources)], standard[len(self.sources) :]
+        replicates = dict(zip([*self._drawn, *pooled], [*tables, *squares], strict=True))
+        others: tuple[dict[str, Array], ...] = ({},) * len(variables)
+        if any(side.stated.dofs or own.faults for side, own in zip(self.truth, self.behaviours, strict=True)):
+            others = stages.once(_other_variates, self, key, runs=runs)
+        return Noise(tuple(of_sources), tuple(map(replicates.get, variables)), others)
+
+    def others(self, k: int, key: Array, runs: tuple[int, ...]) -> dict[str, Array]:
         behaviour, width, mean, found = self.behaviours[k], self.drawings[k].width or 1, self.truth[k].mean, {}
         dofs = self.truth[k].stated.dofs or {}
         if not (dofs or behaviour.faults):
@@ -145,6 +150,19 @@ class Sampler:
             return Side(mean, None, stated)
         values = jnp.where(read, mean[:, None] + deviations, jnp.nan)
         return Side(mean, Replicates(side.replicates.counts, jnp.sum(deviations**2, axis=1), values), stated)
+
+
+def _usual_variates(key: Array, dof: Array, pools: variates.Pools, runs: tuple[int, ...]) -> tuple[list[Array], Array]:
+    """The pools of standard variates, and a chi-square for each of the degrees of freedom."""
+    first, second = jax.random.split(key)
+    drawn = variates.draw_pools(first, pools, runs, dof.dtype)
+    if not len(dof):
+        return drawn, dof
+    return drawn, variates.chi_square(second, dof.reshape(-1, *(1 for _ in runs)), (len(dof), *runs))
+
+
+def _other_variates(sampler: Sampler, key: Array, runs: tuple[int, ...]) -> tuple[dict[str, Array], ...]:
+    return tuple(sampler.others(k, key, runs) for k in range(len(sampler.truth)))
 
 
 def _estimated(stated: Stated, ratios: dict[str, Array]) -> Stated:
@@ -221,6 +239,12 @@ def with_readings(setup: Setup, readings: tuple[Side, ...]) -> Setup:
     )
 
 
+def drawn_setup(shared: tuple[Sampler, Setup], noise: Noise) -> Setup:
+    """The fit of one run's readings."""
+    sampler, setup = shared
+    return with_readings(setup, sampler.readings(noise))
+
+
 def with_single_readings(key: Array, side: Side, width: int) -> Side:
     """Where only a side's means and pooled scatter were drawn: normal replicates that have exactly those.
 
@@ -247,9 +271,9 @@ def as_data(sides: Iterable[Side]) -> Data:
 
 
 @compiled(static=1)
-def draw_once(drawings: tuple[Drawing, ...], key: Array, experiment: Experiment) -> Data:
+def draw_once(drawings: tuple[Drawing, ...], key: Array | KeyBits, experiment: Experiment) -> Data:
     sampler = sampler_of(experiment, drawings)
-    return as_data(sampler.readings(sampler.noise(key, ())))
+    return as_data(sampler.readings(sampler.noise(with_keys(key), ())))
 
 
 def origins_of(experiment: Experiment) -> tuple[Origin, ...]:
@@ -284,5 +308,5 @@ def simulate(key: Seed, experiment: Experiment) -> Data:
     if not isinstance(experiment, Experiment):
         raise InputError(f"experiment must be an Experiment, not {type(experiment).__name__}")
     validate.require_float64()
-    data = draw_once(drawings_of(experiment, always=True), variates.as_key(key), experiment)
+    data = draw_once(drawings_of(experiment, always=True), without_keys(variates.as_key(key)), experiment)
     return with_origins(data, origins_of(experiment))

@@ -23,9 +23,10 @@ from jaxcal.runtime.programs import Program, freeze
 from jaxcal.simulation import runner
 from jaxcal.simulation.checkpoints import digest
 from jaxcal.simulation.grids import Axes, Experiments, Labels, factorial, in_words, labels_of, points_of, suggestion
-from jaxcal.simulation.jobs import Job, Statistic, key_bits, key_from, make_job
+from jaxcal.simulation.jobs import Arguments, Job, Statistic, key_bits, key_from, make_job
 from jaxcal.simulation.sampling import Drawing, draw_once, drawings_of, origins_of, with_origins
 from jaxcal.simulation.schedules import Schedule, grouped
+from jaxcal.simulation.staging import FUSED, Stages
 from jaxcal.simulation.variates import without_derivative
 
 Truth = Parameters | Callable[..., Parameters]
@@ -117,6 +118,17 @@ def truths_of(scenario: Scenario) -> list[Parameters]:
     return [truth(**{k: v for k, v in each.items() if takes_any or k in taken}) for each in scenario._conditions]
 
 
+def _two_keys_each(key: Array, runs: int) -> tuple[Array, Array]:
+    """The bits of each run's key for its data, and of that for its statistic."""
+    data, own = jax.random.split(key)
+    return key_bits(data, runs), key_bits(own, runs)
+
+
+def _generated(shared: tuple[PyTree, PyTree], bits: Array) -> PyTree:
+    generate, numbers = shared
+    return generate(key_from(bits), numbers)
+
+
 @pytree
 @dataclass(frozen=True)
 class DataJob(Job):
@@ -128,16 +140,16 @@ class DataJob(Job):
     identity: PyTree = dropped(None)  # of an experiment, for a checkpoint
     constants: Condition | None = dropped(None)  # the conditions that are compiled into ``generate``
 
-    def prepare(self) -> tuple[PyTree, Array]:
-        return jax.tree.map(jnp.asarray, (self.numbers, self.truth))
+    def prepare(self, stages: Stages = FUSED) -> tuple[PyTree, Array]:
+        return jax.tree.map(stages.xp.asarray, (self.numbers, self.truth))
 
-    def noise(self, shared: PyTree, key: Array, runs: int) -> tuple[Array, Array]:
-        data, own = jax.random.split(key)
-        return key_bits(data, runs), key_bits(own, runs)
+    def noise(self, shared: PyTree, key: Array, runs: int, stages: Stages = FUSED) -> tuple[Array, Array]:
+        return stages.once(_two_keys_each, key, runs=runs)
 
-    def arguments(self, shared: PyTree, noise: tuple[Array, Array]) -> tuple[PyTree, PyTree, Array]:
-        """The second holds the traced conditions and the truth."""
-        return self.generate(key_from(noise[0]), shared[0]), shared, key_from(noise[1])
+    def arguments(self, shared: PyTree, noise: tuple[Array, Array], stages: Stages = FUSED) -> Arguments:
+        """The context holds the traced conditions and the truth."""
+        data = stages.each(_generated, (self.generate, shared[0]), noise[0])
+        return Arguments(data, shared, noise[1])
 
     def copy_of(self, data: PyTree) -> PyTree:
         """In containers of their own, which an estimator may change. Readings say again how they were simulated."""

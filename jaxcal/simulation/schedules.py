@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import InputError
-from jaxcal.base.pytrees import pytree
 from jaxcal.base.types import PyTree
 from jaxcal.calibration.solving import warn_of_untold_scatter
 from jaxcal.runtime.devices import span_hosts
@@ -22,9 +21,10 @@ from jaxcal.runtime.threads import cores, in_order
 from jaxcal.simulation import runner
 from jaxcal.simulation.checkpoints import Checkpoint, generator_of, identify
 from jaxcal.simulation.grids import Point
-from jaxcal.simulation.jobs import Job, Preparation, Prepared, make_job
+from jaxcal.simulation.jobs import Job, Preparation, Prepared, Several, make_job
 from jaxcal.simulation.rates import MarginJob, in_one_row
 from jaxcal.simulation.sampling import drawings_of
+from jaxcal.simulation.short import ShortBatch, is_short
 from jaxcal.simulation.tally import Figures, Tally, addends, moments, size_of
 
 # A checkpoint is written at most so often, and takes at most this share of the time.
@@ -49,15 +49,6 @@ class Task(NamedTuple):
     checkpoint: Checkpoint | None = None
 
 
-@pytree
-@dataclass(frozen=True)
-class _Several:
-    statistics: tuple[Callable[..., PyTree], ...]
-
-    def __call__(self, *arguments: object) -> tuple[PyTree, ...]:
-        return tuple(statistic(*arguments) for statistic in self.statistics)
-
-
 class Schedule(NamedTuple):
     key: Array
     runs: int
@@ -68,7 +59,10 @@ class Schedule(NamedTuple):
     devices: Sequence[jax.Device] = ()  # on which it runs
 
     def prepare(self, statistic: Preparation) -> Part:
-        prepared = [statistic(self.jobs[group[0]]) for group in self.groups]
+        prepared = []
+        for group in self.groups:
+            short = is_short(self.runs * len(group), self.sizes[group[0]], SHORT)
+            prepared.append(statistic(replace(self.jobs[group[0]], is_short=short)))
         if len({str(jax.tree.map(lambda leaf: leaf.shape, each.shapes)) for each in prepared}) > 1:
             raise InputError(
                 "the statistic has different shapes for the grid's experiments or the conditions: study them separately"
@@ -77,7 +71,7 @@ class Schedule(NamedTuple):
 
     def jobs_for(self, number: int, parts: list[Part]) -> tuple[list[Job], runner.Size]:
         """The jobs of one group, taking these statistics."""
-        group, several = self.groups[number], _Several(tuple(part.prepared[number].function for part in parts))
+        group, several = self.groups[number], Several(tuple(part.prepared[number].function for part in parts))
         size = self.sizes[group[0]]._replace(results=sum(part.size for part in parts))
         return [replace(self.jobs[k], statistic=several) for k in group], size
 
@@ -121,16 +115,18 @@ class Schedule(NamedTuple):
         done, block = tasks[0].tally.blocks, self._block
         ends = np.cumsum([(0, 0), *((task.part.size, len(jax.tree.leaves(task.part.shapes))) for task in tasks)], 0)
 
-        def batch_of(number: int) -> runner.Batch:
+        def batch_of(number: int) -> runner.Batch | ShortBatch:
             group, (jobs, size) = self.groups[number], self.jobs_for(number, [task.part for task in tasks])
+            streams, runs = [self.streams[k] for k in group], min(self.runs, most * runner.block_of(size))
             nested = any(task.part.prepared[number].nested for task in tasks)
-            plan = runner.make_plan(size, quick=self.runs * len(group) * size.numbers <= SHORT and not nested)
-            stacked, streams = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs), [self.streams[k] for k in group]
-            return runner.Batch(stacked, self.key, streams, min(self.runs, most * plan.block), plan, self.devices)
+            if is_short(self.runs * len(group), size, SHORT) and not nested:
+                return ShortBatch(jobs, self.key, streams, runs, size)
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
+            return runner.Batch(stacked, self.key, streams, runs, runner.make_plan(size), self.devices)
 
         left = [number for number, group in enumerate(self.groups) if done[group[-1]] * block[group[-1]] < self.runs]
         compilers = max(min(cores(), len(left), MAX_COMPILERS), 1)
-        batches = in_order(runner.Batch.compile, map(batch_of, left), compilers, ahead=compilers)
+        batches = in_order(lambda batch: batch.compile(), map(batch_of, left), compilers, ahead=compilers)
         for number, batch in zip(left, batches, strict=True):
             group = np.array(self.groups[number])
             for work, blocks in batch.results(start=int(done[group].sum())):

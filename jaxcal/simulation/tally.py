@@ -6,12 +6,10 @@ from types import ModuleType
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers, PyTree
-from jaxcal.core.numerics import safe_divide
 from jaxcal.simulation.sketches import Sketch
 
 # The number of blocks at the start whose means are kept. A checkpoint is recognised by them.
@@ -36,20 +34,26 @@ class Block(NamedTuple):
         return found._replace(failed=self.failed[:, arrays])
 
 
-def reduce_block(values: PyTree, succeeded: Array, wanted: Array, keep: bool) -> Block:
+def _reduce_array(values: Numbers, succeeded: Numbers, wanted: Numbers, xp: ModuleType) -> tuple[Numbers, ...]:
     """A failed run counts as false in a true-or-false statistic, and is left out of any other. So is a NaN."""
-    counts, means, squares, failed, kept = [], [], [], [], []
-    for leaf in jax.tree.leaves(values):
-        is_rate, leaf = leaf.dtype == bool, leaf.reshape(-1, len(wanted))
-        usable = (wanted & succeeded)[None] & ~jnp.isnan(leaf)
-        counted, leaf = jnp.broadcast_to(wanted, leaf.shape) if is_rate else usable, jnp.where(usable, leaf, 0)
-        counts.append(jnp.sum(counted, axis=1, dtype=float))
-        means.append(safe_divide(jnp.sum(leaf := leaf.astype(float), axis=1), counts[-1]))
-        squares.append(jnp.sum(jnp.where(counted, leaf - means[-1][:, None], 0) ** 2, axis=1))
-        failed.append(wanted[None] & ~jnp.all(usable, axis=0))
-        kept.append(jnp.where(counted, leaf, jnp.nan))
-    count, mean, square, flags, value = map(jnp.concatenate, (counts, means, squares, failed, kept))
-    return Block(count, mean, square, jnp.sum(wanted & ~succeeded), flags, value if keep else None)
+    values = values.reshape(-1, len(wanted))
+    usable = (wanted & succeeded)[None] & ~xp.isnan(values)
+    counted = xp.broadcast_to(wanted, values.shape) if values.dtype == bool else usable
+    values = xp.where(usable, values, 0).astype(float)
+    count = xp.sum(counted, axis=1, dtype=float)
+    mean = xp.sum(values, axis=1) / xp.maximum(count, 1)
+    squares = xp.sum(xp.where(counted, values - mean[:, None], 0) ** 2, axis=1)
+    failed = wanted[None] & ~xp.all(usable, axis=0)
+    return count, mean, squares, failed, xp.where(counted, values, np.nan)
+
+
+def reduce_block(values: PyTree, succeeded: Numbers, wanted: Numbers, keep: bool) -> Block:
+    """From a statistic's arrays, with the runs on their last axis."""
+    xp = namespace(values, succeeded, wanted)
+    with np.errstate(all="ignore"):  # a statistic may be infinite
+        reduced = [_reduce_array(leaf, succeeded, wanted, xp) for leaf in jax.tree.leaves(values)]
+    count, mean, squares, failed, kept = map(xp.concatenate, zip(*reduced, strict=True))
+    return Block(count, mean, squares, xp.sum(wanted & ~succeeded), failed, kept if keep else None)
 
 
 def addends(blocks: Block, centre: Numbers, xp: ModuleType) -> Numbers:

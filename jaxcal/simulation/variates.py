@@ -14,9 +14,16 @@ from jax.typing import DTypeLike
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.types import Numbers, Seed
+from jaxcal.runtime.lanes import random
 from jaxcal.runtime.lanes.functions import log
+from jaxcal.runtime.sizes import power_of_two
 from jaxcal.simulation import generator
 from jaxcal.simulation.instrument import Law
+
+FEWEST_VARIATES = 64
+
+Request = tuple[Law, tuple[int, ...]]  # the law and the shape of some variates of one run
+Pools = tuple[tuple[Law, int], ...]  # how many variates of each law a run takes
 
 
 def as_key(key: Seed) -> Array:
@@ -84,20 +91,35 @@ def begin_with_two_t(laws: Sequence[Law]) -> bool:
     return len(laws) > 1 and laws[0].name == laws[1].name == "t"
 
 
-def several(
-    key: Array, requests: list[tuple[Law, tuple[int, ...]]], runs: tuple[int, ...], dtype: DTypeLike
-) -> list[Array]:
-    """Standard variates of each law and shape. A generator is slow to compile, so each law is drawn in one call."""
-    found: dict[int, Array] = {}
-    laws = list(dict.fromkeys(law for law, _ in requests))
-    keys = [jax.random.fold_in(key, number) if number else key for number in range(len(laws))]
-    if begin_with_two_t(laws):
-        keys[1] = jax.random.fold_in(key, len(laws))
-    for key, law in zip(keys, laws, strict=True):
-        sizes = {k: math.prod(shape) for k, (own, shape) in enumerate(requests) if own == law}
-        pool = standard(key, law, (sum(sizes.values()), *runs), dtype)
-        found.update(zip(sizes, lax.split(pool, list(sizes.values())), strict=True))
-    return [found[k].reshape(shape + runs) for k, (_, shape) in enumerate(requests)]
+def pools_for(requests: Sequence[Request]) -> Pools:
+    """A generator is slow to compile, so all variates of each law are drawn in one call."""
+    laws = dict.fromkeys(law for law, _ in requests)
+    return tuple((law, sum(math.prod(shape) for own, shape in requests if own == law)) for law in laws)
+
+
+def widened(pools: Pools, key: Array) -> Pools:
+    """In a few sizes, where more variates leave the first ones as they are. Then most studies share one program."""
+    if not random.is_usual(key, 0):
+        return pools
+    return tuple((law, size if law.dof else power_of_two(size, FEWEST_VARIATES)) for law, size in pools)
+
+
+def draw_pools(key: Array, pools: Pools, runs: tuple[int, ...], dtype: DTypeLike) -> list[Array]:
+    """Standard variates (size, *runs) for each pool."""
+    keys = [jax.random.fold_in(key, number) if number else key for number in range(len(pools))]
+    if begin_with_two_t([law for law, _ in pools]):
+        keys[1] = jax.random.fold_in(key, len(pools))
+    return [standard(key, law, (size, *runs), dtype) for key, (law, size) in zip(keys, pools, strict=True)]
+
+
+def shared_out(drawn: Sequence[Array], requests: Sequence[Request]) -> list[Array]:
+    """The variates of each request, from the pools that were drawn for them."""
+    left = dict(zip((law for law, _ in pools_for(requests)), drawn, strict=True))
+    variates = []
+    for law, shape in requests:
+        own, left[law] = left[law][: math.prod(shape)], left[law][math.prod(shape) :]
+        variates.append(own.reshape(shape + own.shape[1:]))
+    return variates
 
 
 def chi_square(key: Array, dof: Array, shape: tuple[int, ...]) -> Array:

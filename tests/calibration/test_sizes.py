@@ -2,10 +2,8 @@
 
 import itertools
 import sys
-from collections import OrderedDict
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -15,22 +13,6 @@ from jaxcal.calibration.estimation.padding import padded_setup
 from jaxcal.runtime import loaded, sizes
 
 RNG = np.random.default_rng(0)
-
-
-@pytest.fixture
-def compilations(monkeypatch):
-    """A list that grows with each program that XLA compiles, or that we load from disk."""
-    found, program = [], loaded.program
-
-    def listen(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            found.append(event)
-
-    monkeypatch.setattr(loaded, "_programs", OrderedDict())
-    monkeypatch.setattr(loaded, "program", lambda key, build: program(key, lambda: found.append(key) or build()))
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield found
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def use(n, m, new):

@@ -82,7 +82,7 @@ def test_equals_vmap(function, style):
 def test_reciprocal_roots_are_right_on_either_kind_of_processor(features, monkeypatch):
     monkeypatch.setattr(processor, "features", lambda: features)
     values = np.append(np.geomspace(1e-300, 1e300, 60), [0, np.inf, -1, np.nan])
-    program = jax.jit(lambda batch: lanes_last(lax.rsqrt, batch)).lower(values).compile(batch_options(quick=False))
+    program = jax.jit(lambda batch: lanes_last(lax.rsqrt, batch)).lower(values).compile(batch_options())
     with np.errstate(all="ignore"):
         assert_allclose(program(values), 1 / np.sqrt(values), rtol=5e-16)
     assert (" rsqrt(" in program.as_text()) == ("avx512f" in features)

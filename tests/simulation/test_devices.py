@@ -23,7 +23,7 @@ from jaxcal.cli import main
 from jaxcal.runtime import devices
 from jaxcal.simulation import comparing
 
-RUNS = 150_000
+RUNS = 250_000  # a long study: a short one stays on one device
 SCRIPT = f"""
 import os, signal, sys
 import jax, numpy as np, jaxcal as jc
@@ -43,9 +43,9 @@ if cluster:
     except jc.InputError as error:
         print("stopped:", error)
     own = jc.Experiment(np.linspace(1, 10, 10), [1, 2 + jax.process_index()], y=jc.Instrument(u=0.5))
-    slope = jc.study(3, own, lambda f, *_: f.params, 4096, checkpoint=f"{{checkpoint}}.{{cluster[1]}}").mean[1]
+    slope = jc.study(3, own, lambda f, *_: f.params, {RUNS}, checkpoint=f"{{checkpoint}}.{{cluster[1]}}").mean[1]
     fit = jc.fit(own.x_true, jc.Readings(own.y_true, u=0.5))
-    print("own slopes", round(slope, 2), round(np.mean(np.asarray(jc.bootstrap(0, fit, 4096).params)[:, 1]), 2))
+    print("own slopes", round(slope, 2), round(np.mean(np.asarray(jc.bootstrap(0, fit, {RUNS}).params)[:, 1]), 2))
 found = run(checkpoint)
 print("result", jax.device_count(), *found.mean.tolist(), *found.sd.tolist(), *found.quantiles[0].tolist())
 """
@@ -111,7 +111,7 @@ def test_the_command_compares_two_devices_with_one():
     command = [sys.executable, "-m", "jaxcal", "devices", "line", "--runs", "16384", "--json"]
     found = json.loads(subprocess.check_output(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}))
     line = found["cases"]["line"]
-    assert found["devices"] == ["cpu", "cpu"] and (line["compared"], line["differing"]) == (16384, 0)
+    assert found["devices"] == ["cpu", "cpu"] and (line["compared"], line["differing"]) == (2**18, 0)
     assert line["largest"] < 1e-9 and min(line["rate"], line["cpu_rate"]) > 0
 
 

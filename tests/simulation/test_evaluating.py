@@ -111,7 +111,7 @@ def test_it_prints_and_plots(found):
     assert_allclose(ax.containers[0].lines[0].get_ydata().astype(float), rows_of(found, "mean").rmse)
 
 
-def test_numbers_share_a_program_and_shapes_or_words_get_their_own():
+def test_numbers_share_a_program_and_shapes_or_words_get_their_own(as_long_studies):
     def generate(key, n, shift, law):
         return shift + getattr(jax.random, law)(key, (n,))
 

@@ -134,14 +134,16 @@ def test_checkpoints(tmp_path):
     grid, path = [regression(), regression(2.05)], tmp_path / "study.npz"
     whole = jc.study(KEY, grid, least_squares, 70_000)
 
+    stopped, seen = [], []
+
     def interrupt(done, total):
+        stopped.append(done)
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         jc.study(KEY, grid, least_squares, 70_000, checkpoint=path, progress=interrupt)
-    seen = []
     resumed = jc.study(KEY, grid, least_squares, 70_000, checkpoint=path, progress=lambda done, _: seen.append(done))
-    assert seen[0] > runner.CALL_BLOCKS * runner.BLOCK and seen[-1] == 140_000
+    assert seen[0] > stopped[0] > 0 and seen[-1] == 140_000
     assert jax.tree.all(jax.tree.map(np.array_equal, resumed, whole))
     others = [(1, grid, least_squares), (KEY, grid[::-1], least_squares), (KEY, grid, lambda fit, *_: fit.params)]
     for other in others:
@@ -162,7 +164,8 @@ def test_a_gpus_plan_writes_out_the_objects_and_gives_the_same_runs(monkeypatch)
 
     expected, plan = values(), runner.make_plan(runner.Size(32, 4), "gpu", memory=2**27)
     assert plan.style == lanes.GPU and plan.together == 2 and plan.block == runner.BLOCK
-    monkeypatch.setattr(runner, "make_plan", lambda *_, **__: plan._replace(quick=True))
+    monkeypatch.setattr(runner, "make_plan", lambda *_, **__: plan)
+    monkeypatch.setattr(schedules, "SHORT", 0)
     for mine, theirs in zip(values(), expected, strict=True):
         assert_allclose(mine, theirs, rtol=1e-9, atol=1e-10)
 

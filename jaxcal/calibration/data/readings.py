@@ -12,7 +12,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError, row_name
 from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.labelled import Labels, in_unit_of, labels_of, magnitude, warn_of_order
-from jaxcal.base.tracing import is_traced, namespace, possibly, surely
+from jaxcal.base.tracing import in_numpy, is_traced, namespace, possibly, surely
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.anova import require_runs
 from jaxcal.calibration.data.sides import Replicates, Side
@@ -35,7 +35,7 @@ def _with_own_errors(result: Any, keywords: dict[str, Any]) -> tuple[Numbers, di
         raise InputError("an Interval brings its own cov. To give another, use the Interval's value")
     count = len(result.value)
     validate.require_memory(f"a fit to an Interval of {count} values", 128.0 * count**2, "use fewer of them")
-    fewest = result.dof.min()
+    fewest = in_numpy(result.dof).min()
     if possibly(namespace(fewest).isfinite(fewest)):
         dofs["cov"] = fewest
     return result.value, keywords | {"cov": result.cov, "u_dof": dofs}
@@ -227,7 +227,10 @@ def shown_closed_up(readings: Readings) -> Readings:
 def as_side(name: str, value: Readings | Values | Measured) -> Side:
     """From ``Readings``, or from their values alone."""
     value = Readings(value) if isinstance(value, Measured) else value
-    return value._side if isinstance(value, Readings) else Side(*_reduce(name, value), Stated())
+    if not isinstance(value, Readings):
+        return Side(*_reduce(name, value), Stated())
+    side = value._side
+    return side if type(side.mean) is np.ndarray else replace(in_numpy(side), origin=side.origin)
 
 
 def _pad(name: str, values: Any) -> object:

@@ -69,8 +69,10 @@ class Side:
 
     def by_object(self) -> "Side":
         """Where a study has drawn the total scatter alone, each object gets its expected share of it."""
-        if self.replicates is None or self.replicates.squares.ndim:
+        if self.replicates is None:
             return self
+        if self.replicates.squares.ndim:
+            return replace(self, replicates=self.replicates._replace(counts=self.counts))
         squares = self.pooled_variance() * self.counts * self.dof
         return replace(self, replicates=Replicates(self.counts, squares, None))
 

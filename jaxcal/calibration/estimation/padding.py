@@ -7,11 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcal.base.tracing import namespace
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Estimates, Solved, estimate, estimate_plainly, for_estimator
-from jaxcal.runtime.sizes import padded_rows, padded_width
+from jaxcal.runtime import stages
+from jaxcal.runtime.sizes import padded_rows, padded_rows_of_many, padded_width
 
 
 def _table(side: Side, columns_matter: bool) -> Side:
@@ -20,7 +22,7 @@ def _table(side: Side, columns_matter: bool) -> Side:
         return side
     if columns_matter:
         gaps = padded_width(values.shape[1]) - values.shape[1]
-        values = np.pad(values, ((0, 0), (0, gaps)), constant_values=np.nan)
+        values = namespace(values).pad(values, ((0, 0), (0, gaps)), constant_values=np.nan)
     else:
         values = None
     return Side(side.mean, side.replicates._replace(values=values), side.stated)
@@ -51,6 +53,28 @@ def solve_padded(setup: Setup) -> Solved:
     if estimates.solution.status:
         estimates = estimate(longer)
     return trimmed(setup.inference.covariance(estimates), setup)
+
+
+def padded_as_one_of_many(_: None, setup: Setup) -> Setup:
+    """In the one form that a study, a bootstrap and ``fit_many`` all give the estimator."""
+    rows = padded_rows_of_many(setup.rows, setup.has_matrix, 1 if setup.cov is None else len(setup.sides))
+    return padded_setup(replace(setup, sides=tuple(side.by_object() for side in setup.sides)), rows)
+
+
+def _estimate_one(_: None, setup: Setup) -> Estimates:
+    return estimate(setup)
+
+
+def solve_each(setups: Setup) -> Solved:
+    """A short batch of concrete setups, on a first axis. Its program depends on their kind and padded size alone."""
+    longer = stages.each(padded_as_one_of_many, None, for_estimator(setups))
+    return trimmed(setups.inference.covariance(stages.each(_estimate_one, None, longer)), setups)
+
+
+def solve_as_one_of_many(setup: Setup) -> Solved:
+    """The same for one traced setup."""
+    longer = padded_as_one_of_many(None, for_estimator(setup))
+    return trimmed(setup.inference.covariance(estimate(longer)), setup)
 
 
 def padded(solved: Solved) -> Solved:

@@ -87,7 +87,7 @@ class DetectionLimits(Result):
             [
                 words,
                 f"{getattr(self, name):.4g}",
-                meaning + "; above the standards" * bool(getattr(self, name) > highest),
+                meaning + "; above the standards" * bool(float(getattr(self, name)) > highest),
             ]
             for (name, words), meaning in zip(NAMES.items(), meanings, strict=True)
         ]
@@ -96,7 +96,7 @@ class DetectionLimits(Result):
             f"For {count}, on {degrees(self.dof)} degrees of freedom. A blank has x = 0, and the critical y is "
             f"{self.critical_response:.6g}."
         )
-        if lowest > 10 * self.detection:
+        if lowest > 10 * float(self.detection):
             caption += (
                 " The lowest standard is over ten times the detection limit, so the scatter near zero is a guess."
             )

@@ -17,7 +17,7 @@ from jaxcal.base.host import shielded
 from jaxcal.base.labelled import in_order_of
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import Result, result
-from jaxcal.base.tracing import if_concrete
+from jaxcal.base.tracing import if_concrete, in_numpy, namespace
 from jaxcal.base.types import Parameters, Values
 from jaxcal.calibration.data.readings import Measured
 from jaxcal.calibration.estimation.curves import as_x
@@ -95,8 +95,7 @@ class Interval(Result, Measured):
     @property
     def cov(self) -> Array:
         """The joint covariance (m, m) of the m values; its diagonal is ``u`` squared."""
-        shared = self._joint().reshape(self.value.size, -1)
-        return jnp.fill_diagonal(shared @ shared.T, self.u.ravel() ** 2, inplace=False)
+        return _covariance(self._joint(), self.u)
 
     def _joint(self) -> Array:
         if self._shared is None:
@@ -131,7 +130,11 @@ class Interval(Result, Measured):
 
     def contains(self, value: ArrayLike) -> Array:
         """Whether each interval holds the value; false where the fit failed."""
-        return (self.lower <= value) & (value <= self.upper)
+        lower, upper, value = in_numpy((self.lower, self.upper, value))
+        return self._like_own((lower <= value) & (value <= upper))
+
+    def _like_own(self, array: Array) -> Array:
+        return to_device(array) if isinstance(self.lower, Array) else array
 
     def _text(self) -> str:
         return interval_table(self, self._labels, notes_of(self), self._further_digits(2))
@@ -141,6 +144,12 @@ class Interval(Result, Measured):
         if np.shape(self.value) != (len(self._labels),) or self._shared is None:
             return 0
         return digits_for(self.value, self.u, digits, partial(most_miss, self.value, self._shared)).further
+
+
+@compiled()
+def _covariance(shared: Array, u: Array) -> Array:
+    shared = shared.reshape(u.size, -1)
+    return jnp.fill_diagonal(shared @ shared.T, u.ravel() ** 2, inplace=False)
 
 
 def without_covariance(interval: Found) -> Found:
@@ -192,8 +201,9 @@ class ConfidenceSet(Interval):
 
     def contains(self, value: ArrayLike) -> Array:
         """Whether each set holds the value; false where the fit failed."""
-        value = jnp.asarray(value)[..., None]
-        return jnp.any((self.pieces[..., 0] <= value) & (value <= self.pieces[..., 1]), axis=-1)
+        pieces, value = in_numpy((self.pieces, value))
+        value = namespace(pieces, value).asarray(value)[..., None]
+        return to_device(((pieces[..., 0] <= value) & (value <= pieces[..., 1])).any(axis=-1))
 
     def _text(self) -> str:
         return interval_table(self, self._labels, shapes_of(self), self._further_digits(2))

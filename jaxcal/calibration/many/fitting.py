@@ -16,18 +16,32 @@ from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import as_model, mark_refused, predictors_in
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
 from jaxcal.calibration.estimation.options import OF_OBJECTS, FitOptions, require_known
+from jaxcal.calibration.estimation.padding import solve_each
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Estimates, solve
 from jaxcal.calibration.many import gaps, groups
 from jaxcal.calibration.many.result import Fits
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.base import Model
-from jaxcal.runtime.mapping import map_rows
+from jaxcal.runtime import stages
+from jaxcal.runtime.mapping import is_short, map_rows
 from jaxcal.runtime.progress import Progress, reporter
 
 
+def _setup_of_one(shared: Setup, own: dict[str, Any]) -> Setup:
+    return mark_refused(groups.setup_of(shared, own))
+
+
 def solve_one(shared: Setup, own: dict[str, Any]) -> Estimates:
-    return solve(mark_refused(groups.setup_of(shared, own))).estimates
+    return solve(_setup_of_one(shared, own)).estimates
+
+
+def _solve_group(group: groups.Group, report: Callable[[int], None]) -> Estimates:
+    if not is_short(group.own):
+        return map_rows(solve_one, (), group.shared, group.own, report)
+    solved = solve_each(stages.each(_setup_of_one, group.shared, group.own))
+    report(len(group.members))
+    return solved.estimates
 
 
 def _is_list(sets: Any) -> bool:
@@ -97,7 +111,7 @@ def _run(found: list[groups.Group], progress: Progress) -> list[Estimates]:
             nonlocal done
             report(done := done + count)
 
-        return [map_rows(solve_one, (), group.shared, group.own, added) for group in found]
+        return [_solve_group(group, added) for group in found]
 
 
 def fit_setups(

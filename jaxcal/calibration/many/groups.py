@@ -18,7 +18,7 @@ from jaxcal.calibration.estimation.options import FitOptions
 from jaxcal.calibration.estimation.padding import padded_setup
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.models.base import Model
-from jaxcal.runtime.sizes import FEWEST_ROWS, SHORT, padded_rows, power_of_two
+from jaxcal.runtime.sizes import FEWEST_ROWS, SHORT, padded_rows, padded_rows_of_many, power_of_two
 
 
 @pytree
@@ -112,10 +112,13 @@ def _example(side: Side | Raw) -> Side:
 def of_setups(setups: dict[int, Setup]) -> list[Group]:
     """Many sets are sorted by size, so that little is padding; a few share the largest, and compile once."""
     kinds: dict[tuple, list[int]] = {}
+    are_few = len(setups) * FEWEST_ROWS <= SHORT / 4
+    largest = max(min(setup.rows, FEWEST_ROWS) for setup in setups.values())
     for index, setup in setups.items():
-        small = power_of_two(setup.rows, 8)
-        few = len(setups) * FEWEST_ROWS <= SHORT / 4
-        rows = small if small < FEWEST_ROWS and not few else padded_rows(setup.rows, setup.has_matrix) or setup.rows
+        if setup.rows > FEWEST_ROWS:
+            rows = padded_rows(setup.rows, setup.has_matrix) or setup.rows
+        else:
+            rows = padded_rows_of_many(largest, setup.has_matrix) if are_few else power_of_two(setup.rows, 8)
         leaves, tree = jax.tree.flatten(_own_fields(padded_setup(setup, rows)))
         kinds.setdefault((rows, setup.options, tree, tuple(map(np.shape, leaves))), []).append(index)
     return [_stacked(setups, members, rows) for (rows, *_), members in kinds.items()]

@@ -1,0 +1,89 @@
+"""LAPACK's calls on small matrices as plain loops, which XLA can write into one kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxcal.runtime.evaluating import inner_programs, type_of
+
+# Beyond this size LAPACK gains more than its call costs.
+MOST_ROWS = 16
+
+
+def _cholesky(matrix: Array) -> Array:
+    """Column by column. As with LAPACK, a matrix that is not positive definite gives NaN throughout."""
+    rows = jnp.arange(matrix.shape[-1])
+
+    def add_column(k: Array, lower: Array) -> Array:
+        rest = lax.dynamic_index_in_dim(matrix, k, -1)
+        rest -= jnp.sum(lower * lax.dynamic_index_in_dim(lower, k, -2), axis=-1, keepdims=True)
+        column = jnp.where(rows[:, None] >= k, rest / jnp.sqrt(lax.dynamic_index_in_dim(rest, k, -2)), 0)
+        return lax.dynamic_update_index_in_dim(lower, column, k, -1)
+
+    lower = lax.fori_loop(0, len(rows), add_column, jnp.zeros_like(matrix))
+    return lower + 0 * lower[..., -1:, -1:]
+
+
+def _triangular_solve(
+    matrix: Array, right: Array, *, left_side: bool, lower: bool, transpose_a: bool, **_: bool
+) -> Array:
+    """Row by row. Only the named triangle of the matrix is read."""
+    size = matrix.shape[-1]
+    matrix = jnp.tril(matrix) if lower else jnp.triu(matrix)
+    if transpose_a == left_side:
+        matrix, lower = matrix.mT, not lower
+    right = right if left_side else right.mT
+
+    def add_row(step: Array, solved: Array) -> Array:
+        k = step if lower else size - 1 - step
+        weights = lax.dynamic_index_in_dim(matrix, k, -2).mT
+        rest = lax.dynamic_index_in_dim(right, k, -2) - jnp.sum(weights * solved, axis=-2, keepdims=True)
+        return lax.dynamic_update_index_in_dim(solved, rest / lax.dynamic_index_in_dim(weights, k, -2), k, -2)
+
+    solved = lax.fori_loop(0, size, add_row, jnp.zeros_like(right))
+    return solved if left_side else solved.mT
+
+
+_LOOPS: dict[str, Callable[..., Array]] = {"cholesky": _cholesky, "triangular_solve": _triangular_solve}
+_KNOWN_PARAMETERS = {"left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal"}
+
+
+def _has_a_loop(equation: JaxprEqn) -> bool:
+    if equation.primitive.name not in _LOOPS or not equation.params.keys() <= _KNOWN_PARAMETERS:
+        return False
+    matrix = type_of(equation.invars[0])
+    is_real = jnp.issubdtype(matrix.dtype, jnp.floating)
+    return is_real and 0 < matrix.shape[-1] <= MOST_ROWS and not equation.params.get("unit_diagonal")
+
+
+def _as_loop(equation: JaxprEqn) -> JaxprEqn:
+    if not _has_a_loop(equation):
+        inner = {
+            name: value for name, value in equation.params.items() if any(map(_is_program, jax.tree.leaves(value)))
+        }
+        return equation.replace(params=equation.params | jax.tree.map(with_loops, inner)) if inner else equation
+    loop = jax.jit(functools.partial(_LOOPS[equation.primitive.name], **equation.params))
+    (call,) = jax.make_jaxpr(loop)(*(atom.aval for atom in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _is_program(value: object) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _calls_lapack(program: Any) -> bool:
+    return any(_has_a_loop(each) or any(map(_calls_lapack, inner_programs(each))) for each in program.eqns)
+
+
+def with_loops(program: Any) -> Any:
+    """The same jaxpr with those loops. It is for compiling, not for differentiating. Anything else stays as it is."""
+    if not (_is_program(program) and _calls_lapack(program)):  # JAX lowers a jaxpr that stays the same object only once
+        return program
+    jaxpr = getattr(program, "jaxpr", program)
+    changed = jaxpr.replace(eqns=list(map(_as_loop, jaxpr.eqns)))
+    return ClosedJaxpr(changed, program.consts) if hasattr(program, "consts") else changed
