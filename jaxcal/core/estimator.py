@@ -151,7 +151,7 @@ def describe(
 
     first, bias = jnp.zeros((0, *step.lower.shape), theta.dtype), jnp.zeros_like(step.lower)
     if count:
-        first, bias = expand_linearised(problem.observations, step.orthonormal, theta, spread[:, :count])
+        first, bias = expand_linearised(problem.tangent_at(theta), step.orthonormal, theta, spread[:, :count])
     separate = [separately(each, step) for each in evidence.separate]
     for loadings, trace in separate:
         bias = bias - 2 * small.gram((loadings * trace[None],), (loadings,))

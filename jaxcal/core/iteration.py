@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcal.base.errors import Status
-from jaxcal.core import small, tolerances
+from jaxcal.core import likelihood, small, tolerances
 from jaxcal.core.bounds import allowed, inside, landing
 from jaxcal.core.numerics import choose, epsilon, safe_divide, safe_rsqrt
 from jaxcal.core.observations import Observations, Variables
@@ -93,7 +93,7 @@ class Task(NamedTuple):
         problem, evidence = self.problem, self.evidence
         if self.levels:
             data, evidence = self.levels.weigh(unknowns.levels)
-            problem = replace(problem, known=data.known, components=data.components)
+            problem = replace(problem, known=data.known, components=data.components, functions=data.functions)
         return problem, evidence, evidence.completed(unknowns.sizes)
 
 
@@ -115,7 +115,11 @@ def one_round(task: Task, unknowns: Unknowns, newton: Array, differentiated: boo
         step = step._replace(lower=lax.stop_gradient(step.lower))
         step = step._replace(coordinates=step.coordinates_of(step.linearisation.misclosure))
     scoring = Scoring(scored, scored, scored)
-    if evidence.scored:
+    if problem.functions:
+        climb = likelihood.one_step if differentiated else likelihood.maximise
+        scoring = climb(likelihood.Likelihood.of(problem.observations, evidence, step, task.sizes), scored)
+        scored = scored + scoring.change
+    elif evidence.scored:
         scoring = score(problem.observations, evidence, sizes, step, newton)
         held = select(evidence.sizes, evidence.scored) - scored
         scoring = scoring._replace(change=jnp.where(evidence.from_residuals, held, scoring.change))
@@ -162,7 +166,8 @@ class Progress(NamedTuple):
         if task.problem.curved or not task.problem.linear:
             memory = _Memory(start[:2], (start.params, *start.shift), far, jnp.zeros_like(start.params))
         zero, running = jnp.zeros((), jnp.int32), jnp.int32(Status.NOT_CONVERGED)
-        return cls(start, Scoring(*[start.sizes] * 3), (far, far), memory, zero, zero, running, jnp.array(False))
+        scoring = Scoring(start.sizes, start.sizes, start.sizes, running if task.problem.functions else None)
+        return cls(start, scoring, (far, far), memory, zero, zero, running, jnp.array(False))
 
 
 def _moves(old: Unknowns, found: Round) -> Variables:
@@ -208,7 +213,8 @@ def _advance(task: Task, guarded: Array, state: Progress) -> Progress:
     converging = jnp.isfinite(before) & ~guarded & (distance**2 <= eps**tolerances.LEFT_OVER * before)
     stalls = state.stalls + (small_step & (distance >= earlier))
     arrived |= (small_step & converging) | (stalls >= tolerances.MAX_STALLS)
-    status = jnp.where(arrived, Status.OK, Status.NOT_CONVERGED)
+    on_arrival = Status.OK if found.scoring.status is None else found.scoring.status
+    status = jnp.where(arrived, on_arrival, Status.NOT_CONVERGED)
     status = jnp.where(jnp.all(small.diagonal(step.lower) > 0), status, Status.NOT_IDENTIFIED)
     status = jnp.where(jnp.isfinite(step.chi2 + distance + jnp.sum(step.lower)), status, Status.NOT_FINITE)
 

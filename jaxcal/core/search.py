@@ -107,7 +107,8 @@ def _guarded_start(task: Task, state: Progress, guard: _Guard) -> tuple[Progress
 def _local_optimum(task: Task, start: Unknowns, most: Array | int) -> Found:
     """The plain iteration, and after trouble up to ``most`` guarded rounds. Both run the same code for a round."""
     fresh, ok = Progress.at(task, start), jnp.int32(Status.OK)
-    paces = _Pace.first(start.sizes, MAX_GAIN), *([_Pace.first(jnp.stack(start.levels), 1)] if task.levels else [])
+    gain = 1 if task.problem.functions else MAX_GAIN  # with functions, each round takes the sizes to their optimum
+    paces = _Pace.first(start.sizes, gain), *([_Pace.first(jnp.stack(start.levels), 1)] if task.levels else [])
 
     def attempt(both: tuple[Progress, _Guard, Array]) -> tuple[Progress, _Guard, Array]:
         state, guard, guarded = both
@@ -143,6 +144,11 @@ def _at_fixed_weights(task: Task) -> Found:
     return unless((state.status == Status.OK) & ~state.troubled, plain, guarded)
 
 
+def _is_scanned(task: Task) -> bool:
+    """Whether other optima of the variances are looked for. Nothing is known of where those of a function may lie."""
+    return bool(task.evidence.scored) and not task.problem.functions
+
+
 def _better_optimum(task: Task, unknowns: Unknowns, may_jump: Array, circling: Array) -> tuple[Array, Array]:
     """The best sizes of a scan, and whether they are better. It is made only where they could be."""
     problem, evidence, sizes = task.at(unknowns)
@@ -159,7 +165,7 @@ def plain_search(task: Task) -> tuple[Unknowns, tuple[Array, Effort]]:
     task = task.for_search()
     state = iterate(task, Progress.at(task, task.start), jnp.array(False))
     sure = ~state.troubled
-    if task.evidence.scored:
+    if _is_scanned(task):
         sure &= ~_better_optimum(task, state.unknowns, ~task.evidence.from_residuals, jnp.array(False))[1]
     return state.unknowns, (jnp.where(sure, state.status, Status.NOT_CONVERGED), Effort(state.rounds, 0 * state.rounds))
 
@@ -167,8 +173,9 @@ def plain_search(task: Task) -> tuple[Unknowns, tuple[Array, Effort]]:
 def search(task: Task) -> tuple[Unknowns, tuple[Array, Effort]]:
     """The estimates, with their status and the work that they took."""
     task = task.for_search()
-    if not task.evidence.scored:
-        found = _local_optimum(task, task.start, MAX_LEVEL_ROUNDS) if task.levels else _at_fixed_weights(task)
+    if not _is_scanned(task):
+        weights_move = task.levels or task.problem.functions
+        found = _local_optimum(task, task.start, MAX_LEVEL_ROUNDS) if weights_move else _at_fixed_weights(task)
         return found.unknowns, (found.status, found.effort)
 
     def climb(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:

@@ -13,7 +13,7 @@ from jaxcal.core import small
 from jaxcal.core.numerics import at_least
 from jaxcal.core.problem import Problem, linearise
 from jaxcal.core.step import Step
-from jaxcal.core.terms import adjustment, point_covariances
+from jaxcal.core.terms import Serial, adjustment, point_covariances
 
 # The share of the information that is kept, however noisy the true values are. The expansion has failed long before.
 LEAST_INFORMATION = 1 / 20
@@ -43,7 +43,13 @@ def true_value_covariances(problem: Problem, theta: Array, step: Step) -> Array:
     between = jnp.sum(stacked[:, :, None] * own[:, None], axis=0)  # B V, (c, d, n)
     blocks = jnp.sum(between[:, None] * stacked.swapaxes(0, 1)[None], axis=2)
     whitened = small.solve_lower(small.cholesky(blocks, semidefinite=True), between)
-    return own - jnp.sum(whitened[:, :, None] * whitened[:, None], axis=0)
+    explained = jnp.sum(whitened[:, :, None] * whitened[:, None], axis=0)
+    if serial := [term.row for term in terms if isinstance(term, Serial)]:
+        # The neighbours show a part of a serial error. This is exact for the variables that have none themselves.
+        with_neighbours = between[0][:, None] * between[0][None] * step.structure.precision()
+        plain = ~np.isin(np.arange(count), serial)
+        explained = jnp.where(np.outer(plain, plain)[..., None] & (len(between) == 1), with_neighbours, explained)
+    return own - explained
 
 
 def _second_derivatives(problem: Problem, theta: Array, params: Array, step: Step) -> tuple[Array, Array]:

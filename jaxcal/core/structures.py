@@ -1,4 +1,4 @@
-"""The covariance Z of the constraints, factorised: per-point blocks, blocks plus low rank, or dense.
+"""The covariance Z of the constraints, factorised: per-point blocks or a chain, those plus low rank, or dense.
 
 With c constraints at each of n points, k vectors have shape (k, c, n). All but the dense structure cost O(n).
 """
@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.core import small
+from jaxcal.core.chains import Chain, Filtered, Order, summed
 from jaxcal.core.small import Vectors
-
-# A pivot of up to this multiple of eps times its diagonal entry is what rounding leaves of zero.
-SINGULAR = 64
+from jaxcal.core.tolerances import is_singular
 
 
 class Structure(Protocol):
@@ -164,6 +163,7 @@ class Parts(NamedTuple):
     factors: list[Array]  # u (c, n), of u u'
     groups: list[tuple[Array, Array]]  # U (m, c, n) and s, of s U'U
     matrices: list[Array]  # (c, n, c, n)
+    chains: list[tuple[Chain, Order]]  # all in one order. There are none with matrices, or with several constraints
 
 
 def factorise(parts: Parts, absent: Array) -> Structure:
@@ -183,10 +183,13 @@ def factorise(parts: Parts, absent: Array) -> Structure:
         for group, weight in parts.groups:
             total = total + weight * (group.reshape(-1, size).T @ group.reshape(-1, size))
         lower = lax.linalg.cholesky(total, symmetrize_input=False)
-        singular = jnp.any(jnp.diagonal(lower) ** 2 <= SINGULAR * jnp.finfo(total.dtype).eps * jnp.diagonal(total))
+        singular = jnp.any(is_singular(jnp.diagonal(lower) ** 2, jnp.diagonal(total)))
         return Dense(lower, stacked, singular)
     base: Structure
-    if count == 1:
+    if parts.chains:
+        chains, orders = zip(*parts.chains, strict=True)
+        base = Filtered.of(blocks[0, 0], summed(chains), orders[0])
+    elif count == 1:
         base = Diagonal(lax.rsqrt(blocks))
     else:
         identity = jnp.broadcast_to(jnp.eye(count, dtype=blocks.dtype)[:, :, None], blocks.shape)

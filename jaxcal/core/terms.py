@@ -13,6 +13,8 @@ from jax import Array
 
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers
+from jaxcal.core import chains
+from jaxcal.core.chains import Chain, Order
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.structures import Parts
 
@@ -27,6 +29,7 @@ class Term:
 
     is_shared: ClassVar[bool] = False  # it is of low rank: a few errors that the points share
     is_dense: ClassVar[bool] = False
+    is_serial: ClassVar[bool] = False
 
     @property
     def ties_variables(self) -> bool:
@@ -35,6 +38,10 @@ class Term:
 
     def scaled(self, factor: Numbers | int) -> Self:
         return replace(self, values=self.values * factor)
+
+    def plus(self, change: Self) -> Self:
+        """To first order in a change of its fields."""
+        return replace(self, values=self.values + change.values)
 
     def at_points(self) -> Iterator[Entry]:
         """The covariances within each point."""
@@ -184,6 +191,55 @@ class Grouped(Term):
 
     def project(self, slopes: Sequence[Array], into: Parts) -> None:
         into.groups.append((slopes[self.row][None] * self.values[:, None], self.weight))
+
+
+@pytree
+@dataclass(frozen=True)
+class Serial(Term):
+    """Errors of the one variance ``values``. Their correlation is the product of the decays between two points."""
+
+    decays: Array  # (n,): each point's correlation with the one before it, in the order of time
+    order: Order
+    row: int = static()
+    tilts: Array | None = None  # (n,): the variance times a change of the decays, which enters to first order
+    is_serial = True
+
+    def scaled(self, factor: Numbers | int) -> Self:
+        return replace(self, values=self.values * factor, tilts=None if self.tilts is None else self.tilts * factor)
+
+    def plus(self, change: Self) -> Self:
+        return replace(self, values=self.values + change.values, tilts=self.values * change.decays)
+
+    @property
+    def _chain(self) -> Chain:
+        """With tilts, a second number in the state carries the change of the first."""
+        ones, zeros = jnp.ones_like(self.decays), jnp.zeros_like(self.decays)
+        if self.tilts is None:
+            return Chain(self.decays[:, None, None], self.values * ones[:, None], ones[:, None])
+        transition = jnp.array([[self.decays, zeros], [self.tilts, self.decays]])
+        reads, writes = jnp.stack([self.values * ones, ones], 1), jnp.stack([ones, zeros], 1)
+        return Chain(jnp.moveaxis(transition, -1, 0), reads, writes)
+
+    def _times(self, rows: Array) -> Array:
+        return self.values * rows + self.order.restore(chains.times(self._chain, self.order.sort(rows)))
+
+    def at_points(self) -> Iterator[Entry]:
+        yield self.row, self.row, self.values * jnp.ones_like(self.decays)
+
+    def matrices(self) -> Iterator[Entry]:
+        yield self.row, self.row, self._times(jnp.eye(len(self.decays), dtype=self.decays.dtype))
+
+    def written_out(self) -> Full:
+        ((row, column, matrix),) = self.matrices()
+        return Full(matrix, row, column, name=self.name)
+
+    def times(self, vectors: Sequence[Array]) -> list[tuple[int, Array]]:
+        return [(self.row, self._times(vectors[self.row][None])[0])]
+
+    def project(self, slopes: Sequence[Array], into: Parts) -> None:
+        own = slopes[self.row]
+        into.pointwise.extend((own, variances, own) for _, _, variances in self.at_points())
+        into.chains.append((self._chain.between(self.order.sort(own[0])), self.order))
 
 
 def variance(terms: Sequence[Term], like: Array, variable: int, common: bool = True) -> Array:

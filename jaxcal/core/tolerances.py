@@ -24,6 +24,12 @@ MAX_STALLS = 4
 # A step after which a parameter keeps less than this share of its effect has run onto a plateau. Empirical:
 # test_far_starts.
 PLATEAU = 0.02
+# A pivot of up to this multiple of eps times its diagonal entry is what rounding leaves of zero.
+SINGULAR = 64
+
+
+def is_singular(pivots: Array, diagonal: Array) -> Array:
+    return pivots <= SINGULAR * epsilon(pivots) * diagonal
 
 
 def is_stationary(distance: Array, scale: Array, floor: Array) -> Array:

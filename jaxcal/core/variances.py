@@ -30,6 +30,8 @@ from jaxcal.core.terms import variance
 STEEPEST_FALL = 5
 # Newton's step is taken while each of its pivots is within this factor of Fisher's. Further out it overshoots.
 NEWTON_WITHIN = 4
+# A function's parameter gets this power of eps (2e-12) more information, so that one which others can replace has some.
+RIDGE = 0.75
 
 
 class Basis(enum.Enum):
@@ -38,7 +40,11 @@ class Basis(enum.Enum):
     SCATTER = "its own sum of squares"
     BOTH = "its own sum of squares and the residuals"
     RESIDUALS = "the residuals alone; it may be zero"
+    FUNCTION = "the likelihood: it is a parameter of a term that is not linear in it"
     CHI_SQUARE = "nothing, unless it is all of V: then chi-square gives it"
+
+
+SCORED = Basis.BOTH, Basis.RESIDUALS, Basis.FUNCTION
 
 
 @pytree
@@ -90,7 +96,7 @@ class Evidence:
     @property
     def scored(self) -> list[int]:
         """The places of the components that depend on the residuals, and so on the fit."""
-        return np.flatnonzero(self.has(Basis.BOTH, Basis.RESIDUALS)).tolist()
+        return np.flatnonzero(self.has(*SCORED)).tolist()
 
     def completed(self, scored: Array) -> Array:
         """All sizes (K,), from those of the scored components."""
@@ -116,14 +122,29 @@ def select(array: Array, places: list[int], axis: int = 0) -> Array:
 
 
 @jax.jit
-def deviance(data: Observations, theta: Array, model: Linearisation) -> Array:
-    """The two parts of -2 log L for the restricted likelihood: log |Z| + log |A' Z^-1 A|, and w' Q w."""
+def deviance_parts(data: Observations, theta: Array, model: Linearisation) -> Array:
+    """The three parts of -2 log L for the restricted likelihood: log |Z|, log |A' Z^-1 A| and w' Q w.
+
+    The replicates behind a function's variances add their own like to the first and the last.
+    """
     structure = data.structure(theta, model.slopes)
     whitened = structure.whiten(jnp.concatenate([model.design, model.misclosure[None]]))
     products = small.gram(whitened, whitened)
     lower = small.cholesky(products[:-1, :-1])
+    logdet = structure.logdet()
     chi2 = products[-1, -1] - jnp.sum(small.solve_lower(lower, products[:-1, -1]) ** 2)
-    return jnp.stack([structure.logdet() + 2 * jnp.sum(jnp.log(small.diagonal(lower))), chi2])
+    for function in data.functions:
+        if function.squares is not None:
+            variances = function.term(theta).values
+            logdet = logdet + jnp.sum(data.masked(function.squares.dof * jnp.log(variances)))
+            chi2 = chi2 + jnp.sum(data.masked(function.squares.sums / variances))
+    return jnp.stack([logdet, 2 * jnp.sum(jnp.log(small.diagonal(lower))), chi2])
+
+
+def deviance(data: Observations, theta: Array, model: Linearisation) -> Array:
+    """The same in two parts: both log determinants, and w' Q w."""
+    of_z, of_parameters, chi2 = deviance_parts(data, theta, model)
+    return jnp.stack([of_z + of_parameters, chi2])
 
 
 class Traces(NamedTuple):
@@ -158,6 +179,8 @@ def units_of(data: Observations, evidence: Evidence, sizes: Array, step: Step) -
     One with scatter is its own unit. One without has the size at which it would matter about as much as all of V.
     """
     units = list(jnp.where(evidence.has(Basis.BOTH), sizes, evidence.units))
+    for k in np.flatnonzero(evidence.has(Basis.FUNCTION)):
+        units[k] = lax.stop_gradient(jnp.where(sizes[k] != 0, jnp.abs(sizes[k]), 1))
     for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)):
         weight = sum(variance(data.components[k], z, variable) for variable, z in enumerate(data.observed))
         share = data.mean(jnp.sum(step.structure.precision(), axis=0) * weight)
@@ -168,7 +191,7 @@ def units_of(data: Observations, evidence: Evidence, sizes: Array, step: Step) -
 def _own_dof(evidence: Evidence) -> Array:
     """f_k: none without scatter, and else positive and finite."""
     dof = at_most(jnp.where(evidence.dof > 0, evidence.dof, 1), 1 / epsilon(evidence.dof))
-    return jnp.where(evidence.has(Basis.RESIDUALS), 0, dof)
+    return jnp.where(evidence.has(Basis.RESIDUALS, Basis.FUNCTION), 0, dof)
 
 
 class Scoring(NamedTuple):
@@ -177,6 +200,7 @@ class Scoring(NamedTuple):
     change: Array
     lowest: Array  # how far they may fall in one step
     deviations: Array  # about their standard deviations
+    status: Array | None = None  # if the step is the result of a search, which may fail
 
 
 @jax.jit
@@ -212,6 +236,19 @@ def score(data: Observations, evidence: Evidence, sizes: Array, step: Step, newt
     return Scoring(units * change, lowest, units * safe_sqrt(2 * small.diagonal(sensitivity)))
 
 
+def _root_with_functions(evidence: Evidence, information: Array, scatter: Array) -> Array:
+    """A factor of the sandwich. It is not formed, since in a short series the information is all but singular."""
+    own = small.diagonal(information)
+    ridge = jnp.diag(jnp.where(evidence.has(Basis.FUNCTION), epsilon(own) ** RIDGE * own, 0))
+    is_idle = ~(own > 0)
+
+    def regular(matrix: Array) -> Array:
+        return jnp.where(is_idle[:, None] | is_idle[None], np.eye(len(own), dtype=bool), matrix + ridge)
+
+    root = small.matmul(small.inverse(regular(information)), small.cholesky(2 * regular(scatter), semidefinite=True))
+    return jnp.where(is_idle[:, None], 0, root)
+
+
 @jax.jit
 def spread_of(data: Observations, evidence: Evidence, sizes: Array, step: Step) -> Array:
     """A factor C (K, K) of the components' covariance W = C C'.
@@ -222,15 +259,20 @@ def spread_of(data: Observations, evidence: Evidence, sizes: Array, step: Step) 
     if not evidence.scored:
         return evidence.pooled_spread
     units, dof = units_of(data, evidence, sizes, step), _own_dof(evidence)
-    directions, scored = evidence.mixed(jnp.diag(units)), evidence.has(Basis.BOTH, Basis.RESIDUALS)
-    found = traces(data, evidence.mixed(sizes), step.orthonormal, select(directions, evidence.scored, 1), directions)
+    directions, scored = evidence.mixed(jnp.diag(units)), evidence.has(*SCORED)
+    theta = evidence.mixed(sizes)
+    found = traces(data.tangent_at(theta), theta, step.orthonormal, select(directions, evidence.scored, 1), directions)
     rows = iter(found.second)
     second = jnp.stack([next(rows) if own else jnp.zeros_like(units) for own in scored])
 
-    sensitivity, own = small.inverse(jnp.diag(dof) + second), jnp.diag(dof)
+    information, own = jnp.diag(dof) + second, jnp.diag(dof)
     if evidence.correlation is not None:
         own = evidence.correlation * safe_sqrt(dof[:, None] * dof[None])
-    relative = small.matmul(small.matmul(sensitivity, 2 * (own + jnp.where(scored, second, 0))), sensitivity.T)
+    scatter = own + jnp.where(scored, second, 0)
+    if data.functions:
+        return evidence.mixed(units[:, None] * _root_with_functions(evidence, information, scatter))
+    sensitivity = small.inverse(information)
+    relative = small.matmul(small.matmul(sensitivity, 2 * scatter), sensitivity.T)
     return evidence.mixed(units[:, None] * small.cholesky(relative, semidefinite=True))
 
 

@@ -38,7 +38,7 @@ def _own_errors_alone(problem: Problem, theta: Array) -> Problem:
     own = point_covariances(terms, problem.observed[0], count)
     tied = any(term.ties_variables for term in terms)
     pairs = [(i, j) for i in range(count) for j in range(i, count) if i == j or tied]
-    return replace(problem, known=tuple(Pointwise(own[i, j], i, j) for i, j in pairs), components=())
+    return replace(problem, known=tuple(Pointwise(own[i, j], i, j) for i, j in pairs), components=(), functions=())
 
 
 def _shared_part(problem: Problem, theta: Array, params: Array, shift: Variables) -> Array:
@@ -148,7 +148,7 @@ def closest(
     object's own best place is only a second start for all of them, and the better of the two ends is taken.
     """
     alone = _own_errors_alone(problem, theta)
-    if not any(term.is_shared or term.is_dense for term in problem.terms(theta)):
+    if not any(term.is_shared or term.is_dense or term.is_serial for term in problem.terms(theta)):
         best, settled = _best_for_each(alone, params, jnp.stack(start), response)
         return tuple(best), settled
 
