@@ -14,7 +14,7 @@ nav:
   - Simulate: [simulation.md, estimators.md, gpu.md]
   - Check derivatives: [checking-derivatives.md, transforms.md]
   - Design: [design.md]
-  - Calibrate: [fitting.md, intervals.md, warnings.md, assays.md, comparing.md, many.md, multivariate.md]
+  - Calibrate: [fitting.md, covariances.md, intervals.md, warnings.md, assays.md, comparing.md, many.md, multivariate.md]
   - Issue a certificate: [command.md, files.md, reports.md, traceability.md, saving.md]
   - Background: [methods.md, validation.md, performance.md]
   - Look up: [interface.md, reference.md]

@@ -193,12 +193,18 @@ def constant_cv(rng, n, method):
     return line(x, y, **ratio), line(x, y, sandwich=True, **ratio)
 
 
-def serial(rng, n, rho):
-    x, y = objects(n)
+def drift(rng, n, rho):
+    """Errors of unit variance."""
     errors = rng.normal(size=n)
     for k in range(1, n):
         errors[k] = rho * errors[k - 1] + (1 - rho**2) ** 0.5 * errors[k]
-    return line(x, y + 0.2 * errors), line(x, y + 0.2 * errors, sandwich="serial")
+    return errors
+
+
+def serial(rng, n, rho):
+    x, y = objects(n)
+    y = y + 0.2 * drift(rng, n, rho)
+    return line(x, y), line(x, jc.Readings(y, cov=jc.Covariance.serial()))
 
 
 def logged_replicates(rng, n, rho):
@@ -314,7 +320,7 @@ SCENARIOS = [
     ("Single readings bend, judged at the middle; height / sd", bent, (3, 12), "A quadratic"),
     ("One wild object; its error / sd", wild_object, (6, 20), "Leave it out"),
     ("Single readings with a constant CV;", constant_cv, ("exact x", "Deming"), "`sandwich`"),
-    ("Neighbours correlated; correlation", serial, (0.6, 0.9), '`sandwich="serial"`'),
+    ("Neighbours correlated; correlation", serial, (0.6, 0.9), "`Covariance.serial`"),
     ("Logged replicates; correlation", logged_replicates, (0.6,), "`excess`"),
     ("Paired; correlation", paired, (-0.3, -0.8), "`paired`"),
     ("Scatter grows, at the top; CV", growing_scatter, (0.015, 0.1), '`"two-component"`'),

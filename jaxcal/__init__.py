@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxcal.base.errors import InputError as InputError
     from jaxcal.base.errors import Status as Status
     from jaxcal.calibration import models as models
+    from jaxcal.calibration.data.covariances.public import Covariance as Covariance
     from jaxcal.calibration.data.readings import Readings as Readings
     from jaxcal.calibration.degrees import DegreeChoice as DegreeChoice
     from jaxcal.calibration.degrees import select_degree as select_degree
@@ -84,6 +85,7 @@ _NAMES = {
     "CalibrationWarning": "base.errors",
     "Check": "checking.comparison",
     "ConfidenceSet": "calibration.inference.intervals",
+    "Covariance": "calibration.data.covariances.public",
     "Coverage": "simulation.results",
     "DegreeChoice": "calibration.degrees",
     "DetectionLimits": "calibration.inference.detection",

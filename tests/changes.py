@@ -80,6 +80,17 @@ def deming(change, seed):
     return jc.fit(change.x(x), change.y(y), variance_ratio=(1.5 * change.y_unit / change.x_unit) ** 2)
 
 
+def drifting(change, seed):
+    y = binary(0.5 + TRUE + 0.1 * np.sin(1.3 * np.arange(N)) + noise(seed, 0.03))[change.order]
+    drift = jc.Covariance.serial(TRUE[change.order])
+    return jc.fit(change.x(TRUE[change.order]), jc.Readings(change.y(y), cov=drift))
+
+
+def power(change, seed):
+    y = binary(3 + TRUE[:, None] + np.sqrt(TRUE[:, None]) * noise(seed, 0.03, 4))[change.order]
+    return jc.fit(change.x(TRUE[change.order]), jc.Readings(change.y(y), variance_factors="power"))
+
+
 class Kind(NamedTuple):
     make: object
     offset: float  # the largest at which float64 still holds its parameters
@@ -93,6 +104,8 @@ KINDS = {
         functools.partial(replicated, curve=lambda x: 0.5 + x + 0.15 * np.cos(7 * x), excess=True), 2.0**24
     ),
     "Deming": Kind(deming, 2.0**24),
+    "serial": Kind(drifting, 2.0**24),
+    "power": Kind(power, 2.0**24),
     "quadratic": Kind(
         functools.partial(replicated, curve=lambda x: 0.5 + x + 0.02 * x**2, model=jc.models.polynomial(2)),
         2.0**13,

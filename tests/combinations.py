@@ -33,6 +33,19 @@ def root(z, p):
     return z[1] - p[0] * jnp.sqrt(z[0]) - p[1]
 
 
+def growing(theta, level):
+    return theta["floor"] + theta["gain"] * level**2
+
+
+def by_day(theta, level):
+    days = np.arange(len(level)) % 3
+    return theta["sd"] ** 2 * jnp.eye(len(level)) + theta["day"] ** 2 * (days[:, None] == days)
+
+
+GROWING = jc.Covariance(growing, {"floor": 1e-3, "gain": 1e-5}, dict.fromkeys(["floor", "gain"], (0, None)))
+BY_DAY = jc.Covariance(by_day, {"sd": 0.05, "day": 0.05}, dict.fromkeys(["sd", "day"], (0, None)))
+
+
 class Curve(NamedTuple):
     model: object
     params: list
@@ -63,7 +76,12 @@ ERRORS = {
     "two components": (REPLICATES, REPLICATES | {"variance_factors": "two-component"}, {}),
     "runs": (REPLICATES, REPLICATES | {"by_run": True}, {}),
     "offsets and gains": (REPLICATES, REPLICATES | {"by_run": "both", "variance_factors": "two-component"}, {}),
+    "serial": (U, {"cov": jc.Covariance.serial(7 * np.arange(N) % N + np.arange(N) / 20), "u_common": 0.02}, {}),
+    "serial x, power": (U | {"cov": jc.Covariance.serial()}, REPLICATES | {"variance_factors": "power"}, {}),
+    "variance function": ({}, {"cov": GROWING}, {}),
+    "covariance function": (REPLICATES | {"cov": BY_DAY}, U, {}),
 }
+FUNCTIONS = {"variance function": GROWING, "covariance function": by_day}  # which a saved file does not hold
 OPTIONS = {
     "no option": lambda params: {},
     "minque": lambda params: {"variances": "minque"},

@@ -10,7 +10,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from combinations import ERRORS, MODELS, OPTIONS, covering, stored_cases
+from combinations import ERRORS, FUNCTIONS, MODELS, OPTIONS, covering, stored_cases
 from numpy.testing import assert_allclose
 from samples import thorough
 
@@ -136,7 +136,8 @@ def test_one_answer_from_fit_fit_many_jit_and_a_file(case, tmp_path):
     data, curve = case.data(), case.curve
     fit = case.fit(*data)
     jc.save(fit, tmp_path / "fit.json")
-    loaded = jc.load(tmp_path / "fit.json", None if isinstance(curve.model, jc.models.Model) else curve.model)
+    model = None if isinstance(curve.model, jc.models.Model) else curve.model
+    loaded = jc.load(tmp_path / "fit.json", model, cov=FUNCTIONS.get(case.errors))
     others = [loaded, jit_quickly(case.fit)(*data)]
     if curve.predictors:
         (*xs, y), keywords = case.arguments(*data)

@@ -262,11 +262,16 @@ def check_values(setup: Setup) -> Setup:
     for label, side in zip(setup.labels, sides, strict=True):
         if side.stated.two_component and len(np.unique(np.abs(side.mean[side.counts > 1]))) < 2:
             raise InputError(f"two-component variance_factors need replicates of {label} at two levels or more")
+        if side.stated.is_power and not np.ptp(np.abs(side.mean)):
+            raise InputError(f"variance_factors='power' needs readings of {label} at two levels or more")
+        if side.stated.covariance is not None:
+            side.stated.covariance.require_valid_start(label, side.mean)
     if not setup.is_curve:
         return setup
     if len(setup.predictors) == 1:
         _require_spread(setup)
-    variances, enough = [np.asarray(side.independent_variance()) for side in sides], bool(setup.options.excess)
+    variances = [np.asarray(side.independent_variance()) for side in sides]
+    enough = setup.has_function or bool(setup.options.excess)
     for label, side, variance in zip(setup.labels, sides, variances, strict=True):
         if not _is_in_range(np.abs(side.mean).max(), variance.max()):
             raise InputError(f"{label} or its uncertainty is outside 1e-70 to 1e70 in size: change its unit")

@@ -126,6 +126,7 @@ def select_degree(
     setup = check_values(setup_of_curve(x, y, line, **options))
     unfit = {name: options.get(name) is not None for name in ("start", "fixed", "bounds")}
     unfit |= {"excess": bool(setup.options.excess), "variances='minque'": setup.options.variances == "minque"}
+    unfit |= {"a Covariance or variance_factors='power'": setup.has_function}
     for name in filter(unfit.get, unfit):
         raise InputError(f"{name} does not go with the choice of a degree: choose first, and then fit with it")
     if len(setup.predictors) > 1:

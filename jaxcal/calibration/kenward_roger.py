@@ -73,7 +73,8 @@ def checked_arguments(
         raise InputError(
             "cov_fn is not concave in theta, so the data's covariance is not linear in theta, and Kenward and Roger's "
             "(1997) adjustment does not hold. Give theta as variances and covariances, not as standard deviations, "
-            "logarithms or correlations"
+            "logarithms or correlations. Or fit with Covariance(function, start): the fit's linearised() then gives "
+            "the tangent, for which the adjustment holds to first order"
         )
     return theta, jnp.asarray(validate.nan_unless(concave, spread)), cov, contrast
 

@@ -15,7 +15,7 @@ def warn_of_untold_scatter(setup: Setup) -> None:
     """A simulated predictor may scatter in a way that its single readings cannot show to the fit."""
     for k in setup.predictors if setup.variance_ratio is None else ():
         side = setup.sides[k]
-        if side.origin.untold_scatter and not side.stated.has_terms:
+        if side.origin.untold_scatter and side.is_exact:
             warn(
                 f"{setup.labels[k]} has an sd and single readings, from which a fit cannot estimate it. So it is taken "
                 "as exact, as in least squares, and the slope comes out too low. If the sd is known, give it as u; if "

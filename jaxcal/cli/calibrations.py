@@ -11,5 +11,5 @@ def open_calibration(path: str) -> Saved:
     except MissingModel:
         raise InputError(
             f"{path} was fitted with a Python function, which the command cannot run: use jaxcal.load(path, model=f) "
-            "in Python, or fit again with the model as a formula"
+            "in Python, with cov=f for a covariance, or fit again with the model as a formula"
         ) from None

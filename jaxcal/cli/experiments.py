@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.files import write_atomically
+from jaxcal.calibration.data.covariances.public import Covariance
 from jaxcal.calibration.estimation.options import METHODS
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.result import Fit
@@ -92,6 +93,9 @@ def _require_type(key: str, value: Any) -> None:
         good, wanted = type(value) in (int, float), "a number"
     elif name == "bounds":
         good, wanted = isinstance(value, dict) and _is_numeric([*value.values()]), "a table, as { b = [0, inf] }"
+    elif name == "cov" and isinstance(value, dict):
+        good = {"sd", "rho"} <= value.keys() <= {"sd", "rho", "times"} and _is_numeric([*value.values()])
+        wanted = "a matrix, or for serial errors a table such as { sd = 0.1, rho = 0.6 }, which may have times"
     elif isinstance(value, dict):
         good = name in ("params", "start", "fixed", "u_dof") and all(
             type(item) in (int, float) for item in value.values()
@@ -131,7 +135,10 @@ def _experiment(values: dict[str, Any], model: Model) -> Experiment:
     instruments: dict[str, Any] = {}
     for side in "xy":
         with reworded({}, f"in [{side}], "):
-            instruments[side] = Instrument(**within(values, side))
+            keywords = within(values, side)
+            if isinstance(keywords.get("cov"), dict):
+                keywords["cov"] = Covariance.serial(**keywords["cov"])
+            instruments[side] = Instrument(**keywords)
     return Experiment(**{key: values[key] for key in TRUTH if key in values}, **instruments, model=model)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxcal
 from jaxcal.base.errors import InputError
+from jaxcal.calibration.data.covariances.public import Covariance
 from jaxcal.calibration.data.readings import Readings, with_origin
 from jaxcal.calibration.degrees import select_degree
 from jaxcal.calibration.estimation.options import METHODS, FitOptions
@@ -25,11 +26,12 @@ from jaxcal.cli.arguments import UsageError, as_dict, given, reading, refuse, st
 from jaxcal.cli.models import model_named
 from jaxcal.cli.wording import FileRows, flags, reword, reworded, with_flags
 from jaxcal.io.names import OF_SEVERAL, Names, names_of
-from jaxcal.io.read import Table, groups_of, read_groups, read_predictors
+from jaxcal.io.read import Table, groups_of, read_groups, read_predictors, times_of
 
 STATED = ("u_x", "u_y", "corr_xy", "cov_x", "cov_y", "cov_xy", "shared", "missing")
 ADDED = ("type_b_x", "type_b_y", "variance_factors_x", "variance_factors_y", "u_dof_x", "u_dof_y")
 RUNS = ("by_run", "by_run_x", "by_run_y")
+DRIFT = ("drift_x", "drift_y", "times")
 METHOD = (*METHODS, "variance_ratio")
 CHOOSING = ("remedied", "sandwich_by")
 BY_NAME = ("start", "fixed", "bounds")
@@ -37,6 +39,7 @@ OF_CURVE = (
     *STATED,
     *ADDED,
     *RUNS,
+    *DRIFT,
     *METHOD,
     *answers.FLAGS,
     *BY_NAME,
@@ -76,6 +79,8 @@ def run(arguments: Namespace) -> None:
         return
     refuse(arguments, OF_MULTIVARIATE, "without --multivariate")
     answers.require_consistent(arguments)
+    if not (arguments.drift_x or arguments.drift_y):
+        refuse(arguments, ["times"], "without --drift-x or --drift-y")
     model = None if arguments.degree == "auto" else model_named(arguments.model, arguments.degree, "--degree")
     options: dict[str, Any] = {name: as_dict(name, getattr(arguments, name)) for name in BY_NAME}
     options |= given(arguments, METHOD)
@@ -155,7 +160,7 @@ def _run_groups(arguments: Namespace, model: Model, options: dict[str, Any]) -> 
 
 
 def _read(arguments: Namespace, reader: Callable[..., Any]) -> Any:
-    chosen = given(arguments, ("x", "y", *STATED)) | reading(arguments)
+    chosen = given(arguments, ("x", "y", *STATED, "times")) | reading(arguments)
     if arguments.shared == "none":
         chosen["shared"] = False
     if isinstance(arguments.corr_xy, float):
@@ -213,6 +218,11 @@ def _with_flags(table: Table, side: str, arguments: Namespace) -> Readings:
             raise InputError(f"--u-dof-{side} is for u, and the file already has its degrees of freedom: drop one")
         with reworded({}, f"--u-dof-{side}: "):
             readings = readings.replace(u_dof=dofs if readings.u_dof is None else dofs | {"u": readings.u_dof})
+    if getattr(arguments, f"drift_{side}"):
+        if readings.cov is not None:
+            raise InputError(f"--drift-{side} and --cov-{side} are both the covariance of {side}: drop one")
+        with reworded({}, "--times: "):
+            readings = readings.replace(cov=Covariance.serial(times_of(table)))
     # --by-run is for each side that has replicates; if neither has, the refusal says so.
     replicated = [name for name in "xy" if getattr(table, name).counts.max() > 1]
     if by_run := getattr(arguments, f"by_run_{side}") or (side in (replicated or "y") and arguments.by_run):

@@ -121,8 +121,12 @@ def _fit() -> Parser:
     add("--u-dof-x", "DOF", "the degrees of freedom of x's u, as 9; or of several terms, as u=9,u_common=4", kinds.dofs)
     add("--u-dof-y", "DOF", "the same for y", kinds.dofs)
 
-    add, rules = parser.group("the replicates"), ("proportional", "two-component")
-    add("--variance-factors-x", rules, "x's scatter is a constant CV (1/x^2 weighting), or that plus a constant part")
+    add, rules = parser.group("the replicates"), ("proportional", "two-component", "power")
+    add(
+        "--variance-factors-x",
+        rules,
+        "x's scatter is a constant CV (1/x^2 weighting), that plus a constant part, or a power of the level",
+    )
     add("--variance-factors-y", rules, "the same for y")
     add(
         "--by-run",
@@ -132,6 +136,11 @@ def _fit() -> Parser:
     add("--by-run-x", SWITCH, "the same for x alone")
     add("--by-run-y", SWITCH, "the same for y alone")
     add("--paired", SWITCH, "x's and y's replicates in the same column were read together")
+
+    add = parser.group("drift")
+    add("--drift-x", SWITCH, "x has errors that are correlated in time: estimate their size and their correlation")
+    add("--drift-y", SWITCH, "the same for y")
+    add("--times", "COLUMN", "when each object was read, as a number; by default the rows are in the order of time")
 
     add = parser.group("the model and the method")
     add(

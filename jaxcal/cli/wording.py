@@ -8,7 +8,7 @@ from typing import Any
 from jaxcal.base.errors import FitError, InputError
 from jaxcal.cli.arguments import flag_of
 
-_VALUE = r"""(?:'[^']*'|"[^"]*"|\w+)"""
+_VALUE = r"""(?:'[^']*'|"[^"]*"|[\w.]+\(\)|\w+)"""
 _BOTH_SPELLINGS = re.compile(rf"\b\w+={_VALUE}? \((--[a-z-]+(?: [^()]+)?)\)")
 _KEYWORD = re.compile(r"(?<![\w-])([a-z_]+)(?:=(True|'\w+'|\d+\b|))?(?![\w=-])")
 _ROW = re.compile(r"row \d+ \(index (\d+)\)")

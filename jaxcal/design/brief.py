@@ -137,6 +137,7 @@ def _require_told(label: str, side: Behaviour) -> None:
     untold = {
         "outlier_rate": "outlier_rate" in faults and "compare designs with study",
         "sd_rel": "sd_rel" in faults and not stated.two_component and "give it variance_factors='two-component'",
+        "power": "power" in faults and not stated.is_power and "give it variance_factors='power'",
         "run_sd": "run_sd" in faults
         and stated.by_run in (False, "gain")
         and "give it by_run=True, or plan runs with allocate",
@@ -156,6 +157,15 @@ def _require_told(label: str, side: Behaviour) -> None:
 def _require_held_at_truth(held: Numbers, true: Numbers) -> None:
     if not np.allclose(held, true, rtol=1e-9, atol=0):
         raise InputError("fixed holds a parameter at another value than the experiment's params: make them equal")
+
+
+def require_linear_errors(experiment: Experiment) -> None:
+    """For a search, which moves the objects and changes their number."""
+    if isinstance(experiment, Experiment) and any(each.stated.has_function for each in behaviours(experiment)):
+        raise InputError(
+            "designs are not searched with a Covariance or variance_factors='power': compare them with expected, "
+            "which can be differentiated in the objects' places"
+        )
 
 
 def checked_analysis(experiment: Experiment, options: dict[str, Any]) -> Setup:

@@ -1,7 +1,7 @@
 """The fit that an experiment is expected to give: the estimator's description of the truth, with no iteration."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxcal.calibration.estimation.solved import corrects_bend, solved_from, to_
 from jaxcal.calibration.result import Fit
 from jaxcal.core import small
 from jaxcal.core.estimator import describe
-from jaxcal.core.iteration import Task
+from jaxcal.core.iteration import Task, one_round
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.problem import Problem
 from jaxcal.core.terms import Pointwise, variance
@@ -105,6 +105,9 @@ def expected_fit(brief: Brief, experiment: Experiment, present: Array | None = N
 
     scored, evidence = select(sizes, evidence.scored), replace(evidence, sizes=sizes, from_residuals=from_residuals)
     task = Task(problem, evidence, coefficients[None], scored)
+    if problem.functions:
+        of_scoring = one_round(task, task.start, newton=jnp.array(False), differentiated=True).scoring.status
+        status = jnp.where(status == Status.OK, cast(Array, of_scoring), status)
     solution = describe(task, task.start, status, options.second_order)._replace(
         factor=jnp.ones(()),
         chi2=jnp.asarray(setup.redundancy, float),
@@ -155,7 +158,7 @@ def expected(experiment: Experiment, **options: Any) -> Fit:
     fit = _of_the_given_design(Brief.of(experiment, setup, namespace(x).stack([x.min(axis=0), x.max(axis=0)])))
     if surely(fit.status):
         raise FitError(
-            "the experiment cannot separate the parameters, or the two components of a reading's variance: spread or "
+            "the experiment cannot separate the parameters, or those of a reading's variance: spread or "
             "add objects, and replicate them at two levels or more"
         )
     return fit

@@ -19,7 +19,14 @@ from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.result import Fit
 from jaxcal.design import criteria, equivalence, profile
 from jaxcal.design.allocation import ROUNDING, Allocation, make_allocation
-from jaxcal.design.brief import Brief, checked_analysis, residuals_give_sd, stated_for_each_object, with_counts
+from jaxcal.design.brief import (
+    Brief,
+    checked_analysis,
+    require_linear_errors,
+    residuals_give_sd,
+    stated_for_each_object,
+    with_counts,
+)
 from jaxcal.design.criteria import Named, Own, Scores
 from jaxcal.design.descent import Designs
 from jaxcal.design.places import Bounds, Places, limits_of, make_places
@@ -91,6 +98,7 @@ def optimize(
     tables = {"x_true": experiment, "candidates": candidates, "at": at, "existing": existing}
     warn_of_order({name: Labels(None, labels_of(each).columns) for name, each in tables.items()})
     whole, kept = _with_existing(experiment, existing)
+    require_linear_errors(whole)
     setup, lanes = checked_analysis(whole, fit_options), validate.as_count("starts", starts)
     limits = limits_of(np.asarray(experiment.x_true), bounds, candidates)
     experiment.model.require_domain(limits[0])

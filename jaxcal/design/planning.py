@@ -20,7 +20,14 @@ from jaxcal.calibration.result import Fit
 from jaxcal.core.distributions import mean_root
 from jaxcal.design import criteria
 from jaxcal.design.allocation import ROUNDING, as_prices
-from jaxcal.design.brief import Brief, checked_analysis, noisy_in, residuals_give_sd, stated_for_each_object
+from jaxcal.design.brief import (
+    Brief,
+    checked_analysis,
+    noisy_in,
+    require_linear_errors,
+    residuals_give_sd,
+    stated_for_each_object,
+)
 from jaxcal.design.optimizing import require_whole_numbers
 from jaxcal.design.profile import evenly, scale_of
 from jaxcal.design.result import Plan
@@ -103,6 +110,7 @@ class _Planner:
             raise InputError(
                 "a size is chosen for an Experiment with one predictor: for several, compare with expected"
             )
+        require_linear_errors(experiment)
         sides, (cost, object_cost, run_cost) = behaviours(experiment), costs
         by_run = np.array(["run_sd" in side.faults for side in sides])
         noisy, plain = noisy_in(experiment), {}

@@ -58,6 +58,7 @@ class Table(GivesCopies):
     excluded: tuple[str, ...] = field(default=(), repr=False)
     checksum: str | None = field(default=None, repr=False)
     _groups: tuple[str, ...] | None = field(default=None, repr=False)  # each object's entry in a further column
+    _times: np.ndarray | None = field(default=None, repr=False)  # each object's mean in another
 
     def __str__(self) -> str:
         return self.description
@@ -65,6 +66,10 @@ class Table(GivesCopies):
 
 def groups_of(table: Table) -> tuple[str, ...] | None:
     return table._groups
+
+
+def times_of(table: Table) -> np.ndarray | None:
+    return table._times
 
 
 def read(
@@ -146,7 +151,9 @@ def read_predictors(
     given = {name: where for name in ("cov_x", "cov_y", "cov_xy") if (where := keywords.get(name)) is not None}
     matrix_sheets = [document.find_sheet(where) or "?" for where in given.values() if isinstance(where, str)]
     body = find_body(document, keywords.get("sheet"), request.recognises, matrix_sheets)
-    return _past_gaps(body, keywords, lambda own: _tables(document, own, request, further, given, groups))
+    return _past_gaps(
+        body, keywords, lambda own: _tables(document, own, request, further, given, groups, keywords.get("times"))
+    )
 
 
 def _past_gaps(body: Body, keywords: dict[str, Any], read: Callable[[Body], list[Table]]) -> list[Table]:
@@ -173,6 +180,7 @@ def _tables(
     further: Sequence[Selection],
     given: dict[str, Source],
     groups: str | None = None,
+    times: str | None = None,
 ) -> list[Table]:
     # No predictor's table may take the columns of another predictor for unused ones.
     for each in [request.values["x"] or "x", *further] if further else []:
@@ -180,8 +188,9 @@ def _tables(
     entries = (
         _entries(body, "sandwich_by", body.only("sandwich_by", body.select("sandwich_by", groups))) if groups else None
     )
+    moments = None if times is None else _moments(body, times)
     others = [body.of_rows(np.arange(len(body.rows))) for _ in further]
-    table, uses = _table(document, body, request, given, "x1" if further else "x", entries)
+    table, uses = _table(document, body, request, given, "x1" if further else "x", entries, moments)
     tables = [table]
     for number, (own, selection) in enumerate(zip(others, further, strict=True), start=2):
         asked = Request(request.values | {"x": selection}, request.u | {"x": None}, False, request.label)
@@ -209,6 +218,16 @@ def _entries(body: Body, argument: str, header: Header) -> list[str]:
     return texts
 
 
+def _moments(body: Body, column: str) -> np.ndarray:
+    """Each row's time."""
+    header = body.only("times", body.select("times", column))
+    body.claim([header])
+    times = body.numbers([header])[:, 0]
+    body.refuse_gaps(np.isnan(times), header, f". For {option('times')}, every row needs its time")
+    body.notes.append(f"the times are those in {quote(header.text)}")
+    return times
+
+
 def read_groups(
     source: Source, by: str | None, each: str | None, further: Sequence[Selection], **keywords: Any
 ) -> tuple[list[str], dict[tuple[str, ...], list[Table] | InputError]]:
@@ -221,11 +240,13 @@ def read_groups(
     headers = [] if by is None else body.select("by", by)
     entries = [_entries(body, "by", header) for header in headers]
     rows = rows_by_text(zip(*entries, strict=True)) if entries else {(): list(range(len(body.rows)))}
-    parts = {(): (body, request)} if each is None else _each_column(body, request, each, further)
+    parts = (
+        {(): (body, request)} if each is None else _each_column(body, request, each, [*further, keywords.get("times")])
+    )
     tables: dict[tuple[str, ...], list[Table] | InputError] = {}
     for (name, own), (column, (part, asked)) in itertools.product(rows.items(), parts.items()):
         try:
-            read = partial(_tables, document, request=asked, further=further, given={})
+            read = partial(_tables, document, request=asked, further=further, given={}, times=keywords.get("times"))
             tables[name + column] = _past_gaps(part.of_rows(own), keywords, read)
         except InputError as error:
             tables[name + column] = error
@@ -233,7 +254,7 @@ def read_groups(
 
 
 def _each_column(
-    body: Body, request: Request, side: str, further: Sequence[Selection]
+    body: Body, request: Request, side: str, further: Sequence[Selection | None]
 ) -> dict[tuple[str, ...], tuple[Body, Request]]:
     """For each column of one side, by its name: the part of the table that it needs, and how to read that."""
     other = "y" if side == "x" else "x"
@@ -281,6 +302,7 @@ def _table(
     given: dict[str, Source],
     x: str = "x",
     entries: list[str] | None = None,
+    times: np.ndarray | None = None,
 ) -> tuple[Table, list[str]]:
     """The table, and what each column is used for. ``given`` says where each covariance matrix is; ``x`` names x."""
     layout = (read_long if is_long(body.headers) and not request.is_wide(body.headers) else read_wide)(body, request)
@@ -341,6 +363,7 @@ def _table(
         excluded=tuple(body.excluded),
         checksum=document.checksum,
         _groups=None if groups is None else tuple(groups.tolist()),
+        _times=None if times is None else np.bincount(objects.index, times) / np.bincount(objects.index),
     )
     return table, uses
 

@@ -22,12 +22,13 @@ from jaxcal.io import strict_json
 from jaxcal.io.names import Names, as_keywords, names_of
 from jaxcal.io.read import Table
 from jaxcal.io.saved import curves, multivariate
+from jaxcal.io.saved.covariances import UsersCovariance
 from jaxcal.io.saved.fields import Damaged, Fields
 from jaxcal.io.saved.models import UsersModel, WrongModel
 from jaxcal.multivariate.kinds import MultivariateFit
 
 FORMAT = "jaxcal calibration"
-VERSION = 4  # the newest. A file has the oldest version that can hold it
+VERSION = 5  # the newest. A file has the oldest version that can hold it
 
 
 class Saved(NamedTuple):
@@ -82,20 +83,21 @@ def save(
 
 
 @shielded
-def load(path: Path, model: UsersModel = None) -> Any:
+def load(path: Path, model: UsersModel = None, *, cov: UsersCovariance = None) -> Any:
     """The fit that ``save`` wrote. It predicts as the original did; nothing is refitted, and no code is run.
 
     Args:
         path: the file to read.
         model: the Python function or constraint, if the fit had one. It is checked against saved values.
+        cov: likewise the Python function of a ``Covariance``. For several, give a dict such as ``{"x": f, "y": g}``.
 
     Returns:
         A ``Fit``, or a fit of ``jaxcal.multivariate``.
 
     Raises:
-        InputError: the file is missing, damaged or from a newer jaxcal, or ``model`` is not the one that was fitted.
+        InputError: the file is missing, damaged or from a newer jaxcal, or a function is not the one that was fitted.
     """
-    return load_with_names(path, model).fit
+    return load_with_names(path, model, cov).fit
 
 
 def checksum(content: Mapping[str, object]) -> str:
@@ -105,7 +107,7 @@ def checksum(content: Mapping[str, object]) -> str:
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def load_with_names(path: Path, model: UsersModel = None) -> Saved:
+def load_with_names(path: Path, model: UsersModel = None, cov: UsersCovariance = None) -> Saved:
     validate.require_float64()
     name = os.fspath(path)
     content = _parse(name)
@@ -116,11 +118,11 @@ def load_with_names(path: Path, model: UsersModel = None) -> Saved:
         if fields.text("checksum") != checksum(content):
             raise Damaged("its content does not match its checksum, so it was changed after it was saved")
         if fields.text("kind", "curve", "implicit", *multivariate.KINDS.values()) in ("curve", "implicit"):
-            fit, reference = curves.read(fields, model), None
-        elif model is None:
+            fit, reference = curves.read(fields, model, cov), None
+        elif model is None and cov is None:
             fit, reference = multivariate.read(fields)
         else:
-            raise WrongModel("it is multivariate, and has no model: leave model out")
+            raise WrongModel("it is multivariate, and has no model: leave model and cov out")
         stored = fields.part("names")
         return Saved(fit, names_of(fit, **{key: stored.raw(key) for key in as_keywords(fit, Names())}), reference)
     except WrongModel as error:

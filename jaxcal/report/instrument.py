@@ -124,7 +124,7 @@ def sections(fit: Fit, names: Names, level: float, found: Results) -> list[Secti
     for label, side in zip(setup.labels, setup.sides, strict=True):
         if (kinds := frozenset(map(is_common, side.stated.sizes()))) and side.stated.cov is None:
             caption += f" The stated error of {label} is taken as {SHARING[kinds]}."
-    if not setup.y.stated.has_terms:
+    if not (setup.y.stated.sizes() or setup.y.stated.cov is not None):
         caption += " No uncertainty was stated for the reference, so U leaves out any systematic error that it has."
     notes, statements = np.where(found.outside, "extrapolated", "").tolist(), []
     if conformity := found.conformity:

@@ -15,6 +15,8 @@ from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.diagnostics.cautions import BIAS_LIMIT, LACK_OF_FIT_LEVEL, WIDENING_LIMIT
 from jaxcal.calibration.diagnostics.residual_tests import limit_of_residuals
 from jaxcal.calibration.estimation.components.base import has_columns
+from jaxcal.calibration.estimation.components.functions import families_of
+from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import corrects_bend
 from jaxcal.calibration.inference.agreement import Agreement
 from jaxcal.calibration.inference.asking import ask
@@ -235,12 +237,14 @@ def _residual_plots(fit: Fit, names: Names, level: float) -> Parts:
     return parts
 
 
-def _source(name: str) -> str:
+def _source(name: str, setup: Setup) -> str:
     """Such as "new x u_rel" or "y type A"."""
     found = re.fullmatch(r"(new object's|new \w+|[xyz]\d*) (.+)", name)
     whose, what = found.groups() if found else ("", name)
+    functions = {each.name: each.family.description for each in families_of(setup)}
+    words = functions.get(name.removeprefix("new "), SOURCES.get(what, what))
     whose = re.sub(r"^new ([xyz]\d*)$", r"new reading of \1", whose).removesuffix("'s")
-    return f"{whose}: " * bool(whose) + SOURCES.get(what, what)
+    return f"{whose}: " * bool(whose) + words
 
 
 def _budget(fit: Fit, names: Names) -> Parts:
@@ -265,7 +269,7 @@ def _budget(fit: Fit, names: Names) -> Parts:
         return share if part < 0 else f"{rounded(part**0.5, part**0.5, scientific=scientific)} {share}"
 
     sources = dict.fromkeys(source for parts in variances.values() for source in parts)
-    rows = [[_source(source), *(cell(name, source) for name in budgets)] for source in sources]
+    rows = [[_source(source, solved_of(fit).setup), *(cell(name, source) for name in budgets)] for source in sources]
     rows.append(["combined u", *(rounded(u, u, scientific=scientific) for u in totals.values())])
     caption = "Each source's contribution to u, and its share of the variance. A correlation's share can be negative."
     caption += " The first four parameters are listed." * (len(solved_of(fit).setup.free) > 4)
@@ -274,7 +278,7 @@ def _budget(fit: Fit, names: Names) -> Parts:
 
 def _method(fit: Fit) -> Parts:
     setup, options = solved_of(fit).setup, solved_of(fit).setup.options
-    replicated = solved_of(fit).setup.has_replicates
+    replicated = any(side.replicates is not None and not side.stated.is_power for side in setup.sides)
     source = "the replicates and the residuals (iterated MINQUE)" if options.variances == "minque" else "the replicates"
     held = ", ".join(f"{name} = {float(value):.15g}" for name, value in fit.options.get("fixed", {}).items())
     unassigned = solved_of(fit).has_unassigned_scatter
@@ -285,6 +289,7 @@ def _method(fit: Fit) -> Parts:
         "No uncertainty was stated, so the variance of y is estimated from the residuals.": unassigned,
         "The parameters are kept within their bounds, and so are their intervals.": setup.bounds is not None,
         **{component.method: bool(component.method) for component in setup.components},
+        **{family.method: True for side in setup.sides for family in side.stated.families},
         "The excess grows with the square of the level.": options.excess == "relative",
         "The covariance has second-order terms for the noise in the true values.": options.second_order,
         "The bias that this noise and the bend give the estimates is corrected.": corrects_bend(setup),

@@ -20,6 +20,7 @@ from jaxcal.base.tracing import in_numpy, is_traced, namespace
 from jaxcal.base.types import Numbers, PyTree, Seed, Values
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.components.base import has_columns
+from jaxcal.calibration.estimation.components.functions import to_sizes
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point, intervals
@@ -112,7 +113,7 @@ def _kept_of(original: Array, solved: Solved) -> _Refit:
     unbounded = None if solved.setup.bounds is None else _unbounded(solved)
     beyond = 0 if unbounded is None else unbounded[0] - estimates.params
     wald = jnp.sum(intervals.displacement(solved, original - beyond) ** 2)
-    kept = solution.params, solution.basis, solution.theta, solution.factor, unbounded
+    kept = solution.params, solution.basis, solved.values.theta, solution.factor, unbounded
     return _Refit(estimates.params, estimates.stderr, wald, solved.frame, *kept)
 
 
@@ -186,8 +187,9 @@ def _interval(
 
 
 def _as_refitted(solved: Solved, refit: _Refit) -> Solved:
+    theta = to_sizes(solved.setup, refit.theta)
     return solved.with_solution(
-        refit.frame, params=refit.coefficients, basis=refit.basis, theta=refit.theta, factor=refit.factor
+        refit.frame, params=refit.coefficients, basis=refit.basis, theta=theta, factor=refit.factor
     )
 
 
@@ -340,6 +342,8 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
             "a bootstrap would draw independent errors of the stated sizes, which sandwich does not assume. "
             + ("Use resample=True" if setup.options.sandwich is True else "Use the fit's own intervals")
         )
+    if resample and any(side.stated.covariance for side in setup.sides):
+        raise InputError("resampling moves the objects, and a Covariance needs each in its place: leave resample out")
     if resample and setup.has_matrix:
         raise InputError(
             "resampling needs independent objects, and this fit has a covariance matrix: leave resample out"
@@ -355,7 +359,7 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
     behaviours = tuple(fitted_behaviour(solved_of(fit), k) for k in range(len(setup.sides)))
     drawings = []
     for k, (side, behaviour) in enumerate(zip(setup.sides, behaviours, strict=True)):
-        if side.values is not None and (behaviour.faults or has_columns(setup, k)):
+        if side.values is not None and side.values.ndim == 2 and (behaviour.faults or has_columns(setup, k)):
             drawings.append(Drawing(side.values.shape[1], whole=True))
         elif setup.has_exact_x and k in setup.predictors:
             drawings.append(Drawing(exact=True))

@@ -17,6 +17,7 @@ from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import if_concrete
 from jaxcal.base.types import Numbers, Seed, Values
+from jaxcal.calibration.data.covariances.family import Objects
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.core.numerics import safe_sqrt
@@ -46,6 +47,9 @@ def _new_reading(key: Array, behaviour: Behaviour, objects: Numbers, true: Array
         sizes = [*stated.sizes_at(level, objects).values(), safe_sqrt(behaviour.reading_variance(level, factor))]
         sizes += [behaviour.run_deviation(level, factor, objects)] if "run_sd" in behaviour.faults else []
         sizes += [behaviour.faults["run_sd_rel"] * level] if "run_sd_rel" in behaviour.faults else []
+        if (family := stated.covariance) is not None:
+            read = Objects(objects, jnp.ones_like(objects), None)
+            sizes.append(jnp.sqrt(family.of_new_reading(family.first_sizes(read), level, jnp.ones_like(level), read)))
         error = jnp.sum(jnp.stack(sizes) * variates.standard(key, behaviour.law, (len(sizes),), true.dtype))
         if "outlier_rate" in behaviour.faults:
             error += variates.outliers(jax.random.fold_in(key, OTHER_STREAMS), behaviour.faults, (), true.dtype)

@@ -1,6 +1,7 @@
 """A planned experiment: true values, a true curve, and two instruments."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.arguments import as_model, make_setup
 from jaxcal.calibration.estimation.components.base import EXCESS, PROPORTIONAL, TYPE_A
 from jaxcal.calibration.estimation.components.choosing import with_components
+from jaxcal.calibration.estimation.components.functions import families_of
 from jaxcal.calibration.estimation.options import require_known
 from jaxcal.calibration.estimation.setup import Roles, Setup
 from jaxcal.calibration.estimation.solved import Solved
@@ -25,7 +27,7 @@ from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.parameters import as_params
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.runtime.compiling import compiled
-from jaxcal.simulation.instrument import Behaviour, Instrument, Law, behaviour_of, shortened
+from jaxcal.simulation.instrument import Behaviour, Instrument, Law, behaviour_of, for_objects, shortened
 
 
 @shielded
@@ -84,14 +86,15 @@ class Experiment(GivesCopies):
             )
         model = as_model(model, params, "params", len(predictors))
         model.require_domain(x_true)
-        x, y = predictors[0] if len(predictors) == 1 else tuple(predictors), Instrument() if y is None else y
+        y = Instrument() if y is None else y
         sides = dict(zip(Roles.of_curve(len(predictors) + 1).labels, (*predictors, y), strict=True))
         warn_of_order({"x_true": labels, **sides, "corr_xy": corr_xy, "cov_xy": cov_xy})
         for label, side in sides.items():
             if not isinstance(side, Instrument):
                 raise InputError(f"{label} must be an Instrument, not {type(side).__name__}")
             validate.per_row(f"replicates of {label}", side.replicates, len(x_true))
-            behaviour_of(side).stated.require_rows(len(x_true))
+        *predictors, y = (for_objects(side, len(x_true)) for side in sides.values())
+        x = predictors[0] if len(predictors) == 1 else tuple(predictors)
         excess_sd = _one_number("excess_sd", excess_sd, validate.as_uncertainty)
         excess_rel = _one_number("excess_rel", excess_rel, validate.as_uncertainty)
         if (corr_readings := _one_number("corr_readings", corr_readings, validate.as_finite)) is not None:
@@ -222,6 +225,7 @@ def true_variances(experiment: Experiment) -> dict[str, Numbers | float]:
     found: dict[str, Numbers | float] = {EXCESS: 0.0 if excess is None else excess**2}
     for label, side in zip(Roles.of_curve(len(sides)).labels, sides, strict=True):
         found |= {f"{label} {TYPE_A}": side.sd**2, f"{label} {PROPORTIONAL}": side.faults.get("sd_rel", 0.0) ** 2}
+        found |= {f"{label} sd": side.sd, f"{label} power": side.faults.get("power", 0.0)}
     return found
 
 
@@ -242,5 +246,8 @@ def fitted_behaviour(solved: Solved, variable: int) -> Behaviour:
     side, factor, faults = solved.setup.sides[variable], solved.solution.factor, fitted_errors(solved, variable)
     stretched = {name: factor**0.5 * size for name, size in side.stated.sizes().items()}
     stated = side.restated(**stretched, cov=None if side.stated.cov is None else factor * side.stated.cov).stated
+    for each in families_of(solved.setup):
+        if each.variable == variable and each.family is side.stated.covariance:
+            stated = replace(stated, covariance=each.family.starting_at(solved.values.theta[each.places]))
     sd, replicated = solved.estimates.variances[variable] ** 0.5, side.replicates is not None
     return Behaviour(sd, side.counts if replicated else 1, stated, Law(), replicated, faults)

@@ -1,7 +1,7 @@
 """How an instrument reads, in a simulated experiment."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +15,14 @@ from jaxcal.base.labelled import Labels, labels_of, warn_of_order
 from jaxcal.base.pytrees import dropped, pytree, static
 from jaxcal.base.tracing import if_concrete, possibly
 from jaxcal.base.types import Numbers, Values
+from jaxcal.calibration.data.covariances.public import Covariance
+from jaxcal.calibration.data.covariances.serial import Serial
 from jaxcal.calibration.data.sides import Origin, Replicates, Side
 from jaxcal.calibration.data.type_b import Dofs, HasStated, Stated
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 
 # Errors that a fit is not told of.
-FAULTS = ("sd_rel", "run_sd", "outlier_rate", "outlier_sd", "run_sd_rel")
+FAULTS = ("sd_rel", "run_sd", "outlier_rate", "outlier_sd", "run_sd_rel", "power")
 _STATED = ("u", "u_rel", "u_common", "u_rel_common", "cov", "u_dof", "variance_factors", "by_run")
 KEYWORDS = ("sd", "replicates", *_STATED, "distribution", "dof", *FAULTS)
 
@@ -62,6 +64,7 @@ class Behaviour:
     def reading_variance(self, levels: Numbers, factors: Numbers | int) -> Numbers:
         """That of one reading's own error, without outliers."""
         own = self.sd**2 * factors
+        own = own * (levels**2) ** self.faults["power"] if "power" in self.faults else own
         return own + (self.faults["sd_rel"] * levels) ** 2 if "sd_rel" in self.faults else own
 
     def run_deviation(self, levels: Numbers, factors: Numbers | int, objects: Numbers) -> Numbers:
@@ -98,10 +101,12 @@ class Instrument(HasStated):
         run_sd_rel: that of a gain that they share, as a fraction of the level.
         outlier_rate: the chance that a reading has a further normal error.
         outlier_sd: that error's standard deviation.
+        power: one reading has the standard deviation sd |level|^power. ``variance_factors="power"`` estimates it.
 
     ``u``, ``u_rel``, ``u_common``, ``u_rel_common``, ``cov``, ``variance_factors``, ``u_dof`` and ``by_run`` are as in
     ``Readings``, and say what the fit is told. With ``u_dof`` the uncertainty given here is the true one, and each fit
-    is told an estimate of it with those degrees of freedom. The arguments can be read back as attributes.
+    is told an estimate of it with those degrees of freedom. A ``Covariance`` as ``cov`` draws errors with the values of
+    its start, and each fit estimates them again. The arguments can be read back as attributes.
     """
 
     _behaviour: Behaviour
@@ -116,7 +121,7 @@ class Instrument(HasStated):
         u_rel: Values | None = None,
         u_common: Values | None = None,
         u_rel_common: Values | None = None,
-        cov: Values | None = None,
+        cov: Values | Covariance | None = None,
         variance_factors: Values | str | None = None,
         distribution: str = "normal",
         dof: float | None = None,
@@ -127,6 +132,7 @@ class Instrument(HasStated):
         outlier_rate: Values | None = None,
         outlier_sd: Values | None = None,
         run_sd_rel: Values | None = None,
+        power: Values | None = None,
     ) -> None:
         validate.require_float64()
         warn_of_order(given := {name: value for name, value in locals().items() if name in KEYWORDS})
@@ -143,7 +149,9 @@ class Instrument(HasStated):
         replicated = possibly(replicates > 1)
         if stated.by_run and not replicated:
             raise InputError("by_run needs replicates, one in each run")
-        faults = _checked_faults(sd_rel, run_sd, outlier_rate, outlier_sd, run_sd_rel)
+        faults = _checked_faults(sd_rel, run_sd, outlier_rate, outlier_sd, run_sd_rel, power)
+        if isinstance(stated.covariance, Serial) and (stated.covariance.sd is None or stated.covariance.rho is None):
+            raise InputError("an Instrument draws its errors, so give Covariance.serial their true sd and rho")
         scatters = any(possibly(size) for size in (sd, faults.get("sd_rel", 0)))
         behaviour = Behaviour(sd, replicates, stated, law, replicated, faults, scatters)
         vars(self).update(_behaviour=behaviour, _labels=Labels(rows))
@@ -166,6 +174,7 @@ class Instrument(HasStated):
     run_sd_rel = property(lambda self: self._behaviour.faults.get("run_sd_rel"))
     outlier_rate = property(lambda self: self._behaviour.faults.get("outlier_rate"))
     outlier_sd = property(lambda self: self._behaviour.faults.get("outlier_sd"))
+    power = property(lambda self: self._behaviour.faults.get("power"))
 
     @property
     def _stated(self) -> Stated:
@@ -182,7 +191,8 @@ class Instrument(HasStated):
 
 def _checked_faults(*values: Values | None) -> dict[str, Numbers]:
     given = ((name, value) for name, value in zip(FAULTS, values, strict=True) if value is not None)
-    faults = {name: validate.one_number(name, validate.as_uncertainty(name, value)) for name, value in given}
+    checks = dict.fromkeys(FAULTS, validate.as_uncertainty) | {"power": validate.as_finite}
+    faults = {name: validate.one_number(name, checks[name](name, value)) for name, value in given}
     if ("outlier_rate" in faults) != ("outlier_sd" in faults):
         raise InputError("outlier_rate and outlier_sd go together: give both")
     if (rate := faults.get("outlier_rate")) is not None:
@@ -192,6 +202,16 @@ def _checked_faults(*values: Values | None) -> dict[str, Numbers]:
 
 def behaviour_of(instrument: Instrument) -> Behaviour:
     return instrument._behaviour
+
+
+def for_objects(instrument: Instrument, count: int) -> Instrument:
+    """Ready for this number of objects, or a refusal."""
+    stated = instrument._stated.for_objects(count)
+    if stated is instrument._stated:
+        return instrument
+    ready = Instrument.tree_unflatten(None, [replace(instrument._behaviour, stated=stated)])
+    vars(ready).update(_labels=instrument._labels)
+    return ready
 
 
 @if_concrete()

@@ -18,6 +18,7 @@ from jaxcal.base.types import Numbers, Seed
 from jaxcal.calibration.data.readings import Readings, Replicates, to_readings, with_origin
 from jaxcal.calibration.data.sides import Origin, Side
 from jaxcal.calibration.data.type_b import Stated
+from jaxcal.calibration.estimation.components.functions import objects_of
 from jaxcal.calibration.estimation.problems import stated_terms
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.core.numerics import safe_divide, safe_sqrt
@@ -27,7 +28,7 @@ from jaxcal.runtime.keys import KeyBits, with_keys, without_keys
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import Experiment, behaviours, ties, true_setup
 from jaxcal.simulation.instrument import Behaviour, Law
-from jaxcal.simulation.sources import ErrorSource, error_sources
+from jaxcal.simulation.sources import ErrorSource, error_sources, source_of_function
 from jaxcal.simulation.staging import FUSED, Stages
 
 MAX_DRAWN_REPLICATES = 100_000
@@ -187,6 +188,11 @@ def make_sampler(
     if {"excess_sd", "excess_rel"} & set(ties):
         terms.append(Pointwise(excess_variance(ties, truth.y.mean), truth.response, truth.response))
     sources = error_sources(terms, tuple(behaviour.law for behaviour in behaviours), truth.means[0])
+    for k, behaviour in enumerate(behaviours):
+        if (family := behaviour.stated.covariance) is not None:
+            objects = objects_of(truth, k)
+            term = family.term(family.first_sizes(objects), jnp.asarray(objects.means), objects, k)
+            sources.append(source_of_function(term, behaviour.law))
     return Sampler(truth.sides, behaviours, tuple(sources), ties.get("corr_readings"), drawings)
 
 
@@ -202,7 +208,7 @@ def choose_drawings(
     for behaviour in behaviours:
         stated, replicated = behaviour.stated, behaviour.replicated
         whole = correlated or bool(behaviour.faults) or (replicated and behaviour.law != Law())
-        needed = whole or paired or stated.by_run or stated.two_component
+        needed = whole or paired or stated.by_run or stated.two_component or (stated.is_power and replicated)
         if not (needed or (replicated and (always or stated.proportional))):
             drawings.append(Drawing())
         elif not is_traced(behaviour.replicates):

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.core import small
+from jaxcal.core.chains import Order
 from jaxcal.core.numerics import safe_divide, safe_sqrt
-from jaxcal.core.terms import Common, Full, Pointwise, Term, point_covariances
+from jaxcal.core.terms import Common, Full, Pointwise, Serial, Term, point_covariances
 from jaxcal.simulation.instrument import Law
 
 
@@ -29,6 +30,28 @@ class ErrorSource:
         if self.root.ndim == 3:
             return jnp.sum(self.root * noise[None, None], axis=2)
         return self.root * noise.reshape(1, -1)
+
+
+@pytree
+@dataclass(frozen=True)
+class SerialSource(ErrorSource):
+    """Each error is a share of the one before it, and a new one. ``root`` (1, n) holds the new ones' sizes."""
+
+    decays: Array = None  # type: ignore[assignment]
+    order: Order = Order()
+
+    @classmethod
+    def of(cls, term: Serial, law: Law) -> "SerialSource":
+        decays = jnp.where(jnp.arange(len(term.decays)) == 0, 0, term.decays)
+        return cls(safe_sqrt(term.values * (1 - decays**2))[None], (term.row,), decays.shape, law, decays, term.order)
+
+    def errors(self, noise: Array) -> Array:
+        def following(last: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:
+            decay, new = point
+            return (decay * last + new,) * 2
+
+        _, errors = lax.scan(following, jnp.zeros((), noise.dtype), (self.decays, self.root[0] * noise))
+        return self.order.restore(errors)[None]
 
 
 def _root(matrix: Array) -> Array:
@@ -58,3 +81,13 @@ def error_sources(terms: list[Term], laws: tuple[Law, ...], like: Array) -> list
         total = total.at[i, :, j].add(matrix)
     root = _root(total.reshape(count * points, -1)).reshape(count, points, -1)
     return [*sources, ErrorSource(root, everyone, (count * points,))]
+
+
+def source_of_function(term: Term, law: Law) -> ErrorSource:
+    """The errors that a ``Covariance`` gives one variable."""
+    if isinstance(term, Serial):
+        return SerialSource.of(term, law)
+    assert isinstance(term, Full | Pointwise)
+    # Unlike a symmetric root, this one has derivatives where eigenvalues are equal, as they often are in a function.
+    root = small.cholesky(term.values, semidefinite=True) if term.is_dense else safe_sqrt(term.values)
+    return ErrorSource(root[None], (term.row,), (len(root),), law)

@@ -50,6 +50,7 @@ def other(kind, change):
 
 def attributes(fit, kind, change):
     units = [change.x_unit**2, change.y_unit**2, change.y_unit**2][: len(fit.variances)]
+    units[1] /= change.y_unit ** (2 * fit.components.get("y power", 0))
     true = change.order_back(change.x_back(fit.x_true)), change.order_back(change.y_back(fit.y_true))
     chi2 = fit.chi2 / (change.y_unit**2 if kind in ("estimated", "Deming") else 1)
     widening = np.asarray(fit.cov_adjusted)[-1, -1] / np.asarray(fit.cov)[-1, -1]
@@ -77,8 +78,9 @@ def linearised(fit, kind, change):
     model = fit.linearised()
     theta = np.asarray(model.theta)
     z = change.order_back(change.order_back(model.z(theta)).T) / change.y_unit**2
-    phi = np.asarray(model.phi(2 * theta))[-1, -1] / np.asarray(fit.cov)[-1, -1]
-    rise = float(model.loglik(2 * theta)) - float(model.loglik(theta))
+    moved = theta * [1 if name in ("y rho", "y power") else 2 for name in model.names]
+    phi = np.asarray(model.phi(moved))[-1, -1] / np.asarray(fit.cov)[-1, -1]
+    rise = float(model.loglik(moved)) - float(model.loglik(theta))
     return [change.order_back(change.y_back(model.misclosure)), z, phi, rise]
 
 

@@ -246,3 +246,31 @@ def test_files_of_version_4_open_and_are_written_again_alike(name, tmp_path):
     jc.save(fit, tmp_path / "again.json")
     old, new = strict(folder / f"{name}.json"), strict(tmp_path / "again.json")
     assert new["version"] == 4 and all(new[key] == old[key] for key in ("model", "options", "inputs", "solution"))
+
+
+def by_halves(theta, level):
+    first = np.arange(len(level)) < len(level) // 2
+    return theta["sd"] ** 2 * jnp.eye(len(level)) + theta["shift"] * (first[:, None] == first)
+
+
+@pytest.mark.parametrize("name", ["serial_times", "remedied_power", "own_function"])
+def test_version_5_predicts_what_it_did(name, tmp_path):
+    folder, given = V1.with_name("saved_v5"), {"cov": by_halves} if name == "own_function" else {}
+    fit, expected = jc.load(folder / f"{name}.json", **given), strict(folder / "expected.json")[name]
+    predicted = fit.predict(5.0)
+    np.testing.assert_allclose([predicted.value, predicted.upper, predicted.dof], expected["predict"], rtol=1e-10)
+    assert {key: float(value) for key, value in fit.components.items()} == expected["components"]
+    jc.save(fit, tmp_path / "again.json")
+    old, new = strict(folder / f"{name}.json"), strict(tmp_path / "again.json")
+    assert new["version"] == 5 and all(new[key] == old[key] for key in ("model", "options", "results", "solution"))
+    assert_same_fit(jc.load(tmp_path / "again.json", **given), fit)
+
+
+def test_a_covariance_function_must_be_given_again_and_be_the_same():
+    path = V1.with_name("saved_v5") / "own_function.json"
+    with pytest.raises(jc.InputError, match=r"holds no code.*load\(path, cov=f\)"):
+        jc.load(path)
+    with pytest.raises(jc.InputError, match="not the covariance function of y that was fitted"):
+        jc.load(path, cov=lambda theta, level: by_halves(theta, level) + 1e-6 * (1 - jnp.eye(len(level))))
+    with pytest.raises(jc.InputError, match="leave cov out"):
+        jc.load(path.with_name("serial_times.json"), cov=by_halves)

@@ -15,6 +15,7 @@ from jaxcal.base.labelled import Labels, in_unit_of, labels_of, magnitude, warn_
 from jaxcal.base.tracing import in_numpy, is_traced, namespace, possibly, surely
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.anova import require_runs
+from jaxcal.calibration.data.covariances.public import Covariance
 from jaxcal.calibration.data.sides import Replicates, Side
 from jaxcal.calibration.data.type_b import Dofs, HasStated, Stated
 
@@ -58,9 +59,10 @@ class Readings(HasStated):
         u_rel: the same, as a fraction of each object's mean.
         u_common: one error that all objects share, such as an offset.
         u_rel_common: one relative error that all objects share, such as a gain.
-        cov: any covariance matrix, (n, n).
+        cov: any covariance matrix, (n, n); or a ``Covariance``, whose parameters the fit estimates.
         variance_factors: c_i, of which some may be zero; or "proportional" for the squared means (a constant
-            coefficient of variation); or "two-component" for a constant variance plus a proportional one.
+            coefficient of variation); or "two-component" for a constant variance plus a proportional one; or "power"
+            for the standard deviation sd |level|^power, which needs no replicates.
         u_dof: the degrees of freedom of ``u``. One number is one estimate that all objects share, and (n,) numbers are
             n estimates. A dict such as ``{"u": 9, "u_common": 4}`` gives them for any of the terms.
         by_run: each column of ``values`` is one run, such as a day, whose readings share an error: an "offset", a
@@ -84,7 +86,7 @@ class Readings(HasStated):
         u_rel: Values | None = None,
         u_common: Values | None = None,
         u_rel_common: Values | None = None,
-        cov: Values | None = None,
+        cov: Values | Covariance | None = None,
         variance_factors: Values | str | None = None,
         u_dof: Dofs | None = None,
         by_run: bool | str = False,
@@ -186,6 +188,9 @@ def _side(mean: Numbers, replicates: Replicates | None, stated: Stated) -> Side:
     """Refuse stated terms that do not go with these readings."""
     if stated.proportional:
         problem = "errors cannot be proportional to it. With a blank, use variance_factors='two-component'"
+        validate.require("the mean of values", mean, mean != 0, problem)
+    if stated.is_power:
+        problem = "no power of it is a variance. With a blank, use variance_factors='two-component'"
         validate.require("the mean of values", mean, mean != 0, problem)
     if stated.variance_factors is not None and replicates is not None and np.ndim(replicates.squares):
         scatters = (stated.variance_factors == 0) & (replicates.squares > 0)

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxcal.base.pytrees import dropped, pytree
 from jaxcal.base.types import Numbers
-from jaxcal.calibration.data.type_b import Stated, rows_of
+from jaxcal.calibration.data.rows import rows_of
+from jaxcal.calibration.data.type_b import Stated
 
 
 class Replicates(NamedTuple):
@@ -46,6 +47,10 @@ class Side:
         """What each object's replicates tell of the type A variance, (n,): nothing, if its factor is zero."""
         factors = self.stated.variance_factors
         return self.counts - 1 if factors is None else (self.counts - 1) * (factors > 0)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.replicates is None and not (self.stated.has_terms or self.stated.is_power)
 
     @property
     def values(self) -> Numbers | None:

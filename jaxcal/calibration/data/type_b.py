@@ -14,6 +14,10 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.results import GivesCopies
 from jaxcal.base.types import Numbers, Values
+from jaxcal.calibration.data.covariances.family import Family
+from jaxcal.calibration.data.covariances.power import Power
+from jaxcal.calibration.data.covariances.public import Covariance, as_covariance, family_of
+from jaxcal.calibration.data.rows import rows_of
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.terms import Common, Full, Pointwise, Term
 
@@ -33,7 +37,7 @@ FORMS = {
 
 Dofs = Values | Mapping[str, Values]
 Level = TypeVar("Level", Array, np.ndarray, Numbers)
-PROPORTIONAL, TWO_COMPONENT = RULES = "proportional", "two-component"
+PROPORTIONAL, TWO_COMPONENT, POWER = RULES = "proportional", "two-component", "power"
 
 # The errors that a run's readings share, for each value of ``by_run``. That of True follows a reading's own sd.
 RUNS, RUN_OFFSET, RUN_GAIN = "runs", "run offset", "run gain"
@@ -48,14 +52,6 @@ RUN_ERRORS: dict[bool | str, tuple[str, ...]] = {
 
 def is_common(name: str) -> bool:
     return name in FORMS and FORMS[name].common
-
-
-def rows_of(value: Numbers | None, rows: Numbers, square: bool = False) -> Numbers | None:
-    """The given objects' part of an array that has one row for each object, and if ``square`` one column too."""
-    if value is None or not value.ndim:
-        return value
-    value = value if isinstance(rows, np.ndarray) else jnp.asarray(value)
-    return value[rows][:, rows] if square and value.ndim == 2 else value[rows]
 
 
 def interpolate(level: Array, objects: Numbers, values: Numbers) -> Array:
@@ -99,8 +95,11 @@ class Stated:
     cov: Numbers | None = None
     variance_factors: Numbers | None = None
     dofs: dict[str, Numbers] | None = None  # of the terms that have a finite number, each () or (n,)
+    covariance: Family | None = None  # if ``cov`` was given as a ``Covariance``
     rule: str | None = static(None)  # for the variance factors: one of RULES
     by_run: bool | str = static(False)  # one of RUN_ERRORS
+    # Its function stands for scatter that only the residuals showed, and that may be another instrument's.
+    is_unassigned: bool = static(False)
 
     @property
     def run_errors(self) -> tuple[str, ...]:
@@ -114,6 +113,19 @@ class Stated:
     def two_component(self) -> bool:
         return self.rule == TWO_COMPONENT
 
+    @property
+    def is_power(self) -> bool:
+        return self.rule == POWER
+
+    @property
+    def has_function(self) -> bool:
+        """Whether a part of the covariance is not linear in what the fit estimates."""
+        return self.is_power or self.covariance is not None
+
+    @property
+    def families(self) -> list[Family]:
+        return [Power()] * self.is_power + ([] if self.covariance is None else [self.covariance])
+
     def dof_of(self, name: str) -> Numbers | None:
         return (self.dofs or {}).get(name)
 
@@ -125,7 +137,7 @@ class Stated:
         u_rel: Values | None = None,
         u_common: Values | None = None,
         u_rel_common: Values | None = None,
-        cov: Values | None = None,
+        cov: Values | Covariance | None = None,
         variance_factors: Values | str | None = None,
         u_dof: Dofs | None = None,
         by_run: bool | str = False,
@@ -144,16 +156,22 @@ class Stated:
             validate.require("variance_factors", factors, factors >= 0, "it cannot be negative")
             if by_run:
                 validate.require("variance_factors", factors, factors > 0, "with by_run it must be positive")
-        if cov is not None:
+        family = family_of(cov) if isinstance(cov, Covariance) else None
+        if family is not None and isinstance(u_dof, Mapping) and "cov" in u_dof:
+            raise InputError("u_dof names cov, whose uncertainty the fit estimates for a Covariance: leave it out")
+        if callable(cov):
+            raise InputError("cov is a function: give it as Covariance(function, start)")
+        if cov is not None and family is None:
             validate.require_room_for_dense("cov", cov)
             cov = validate.as_float("cov", cov)
             given["cov"] = validate.as_covariance("cov", cov, rows or (len(cov) if cov.ndim else 1))
-        stated = cls(**given, dofs=_checked_dofs(u_dof, given), rule=rule, by_run=by_run)
-        if rows is not None:
-            stated.require_rows(rows)
-        return stated
+        stated = cls(
+            **given, dofs=_checked_dofs(u_dof, given), covariance=family, rule=rule, by_run=by_run, is_unassigned=False
+        )
+        return stated if rows is None else stated.for_objects(rows)
 
-    def require_rows(self, rows: int) -> None:
+    def for_objects(self, rows: int) -> "Stated":
+        """Ready for this number of objects, or a refusal."""
         for name in (*FORMS, "variance_factors"):
             if (size := getattr(self, name)) is not None:
                 validate.per_row(name, size, rows)
@@ -161,6 +179,7 @@ class Stated:
             validate.per_row("u_dof", dof, rows)
         if self.cov is not None and len(self.cov) != rows:
             raise InputError(f"cov has the wrong size: its shape is {self.cov.shape} and must be ({rows}, {rows})")
+        return self if self.covariance is None else replace(self, covariance=self.covariance.for_objects(rows))
 
     def sizes(self) -> dict[str, Numbers]:
         return {name: size for name in FORMS if (size := getattr(self, name)) is not None}
@@ -170,19 +189,21 @@ class Stated:
 
     def keywords(self) -> dict[str, Any]:
         """The arguments that make these terms."""
-        others: dict[str, object] = {"cov": self.cov, "variance_factors": self.rule or self.variance_factors}
+        cov = self.cov if self.covariance is None else as_covariance(self.covariance)
+        others: dict[str, object] = {"cov": cov, "variance_factors": self.rule or self.variance_factors}
         others |= {"u_dof": self.dofs["u"] if self.dofs and set(self.dofs) == {"u"} else self.dofs}
         others |= {"by_run": self.by_run or None}
         return self.sizes() | {name: value for name, value in others.items() if value is not None}
 
     @property
     def has_terms(self) -> bool:
-        return not (self.u is self.u_rel is self.u_common is self.u_rel_common is self.cov is None)
+        return not (self.u is self.u_rel is self.u_common is self.u_rel_common is self.cov is self.covariance is None)
 
     @property
     def is_relative(self) -> bool:
         relative = self.rule, self.u_rel, self.u_rel_common
-        return any(each is not None for each in relative) or RUN_GAIN in self.run_errors
+        follows_level = self.covariance is not None and self.covariance.follows_level
+        return any(each is not None for each in relative) or RUN_GAIN in self.run_errors or follows_level
 
     def is_valid(self) -> Array:
         """For traced arguments, which could not be refused."""
@@ -193,7 +214,7 @@ class Stated:
         return jnp.all(jnp.array([jnp.all(test) for test in tests], bool))
 
     def factors(self, level: Level) -> Level:
-        """c_i: one reading's type A variance over sigma squared. Two components are estimated, and count as 1 here."""
+        """c_i: one reading's type A variance over sigma squared. Factors that are estimated count as 1 here."""
         if self.proportional:
             return level * level
         ones = np.ones(level.shape, level.dtype) if isinstance(level, np.ndarray | np.generic) else jnp.ones_like(level)
@@ -236,6 +257,8 @@ class Stated:
         return interpolate(level, objects, safe_sqrt(self.variance_factors)) ** 2
 
     def take(self, rows: Numbers) -> "Stated":
+        if self.covariance is not None:
+            return replace(replace(self, covariance=None).take(rows), covariance=self.covariance.take(rows))
         return jax.tree.map(lambda value: rows_of(value, rows, square=True), self)
 
 
@@ -250,7 +273,7 @@ class HasStated(GivesCopies):
     u_rel = property(lambda self: self._stated.u_rel)
     u_common = property(lambda self: self._stated.u_common)
     u_rel_common = property(lambda self: self._stated.u_rel_common)
-    cov = property(lambda self: self._stated.cov)
+    cov = property(lambda self: self._stated.keywords().get("cov"))
     variance_factors = property(lambda self: self._stated.keywords().get("variance_factors"))
     u_dof = property(lambda self: self._stated.keywords().get("u_dof"))
     by_run = property(lambda self: self._stated.by_run)

@@ -52,6 +52,8 @@ def most_from_observed_levels(solved: Solved) -> float:
     solution, bound = solved.solution, 0.0
     for side, shift in zip(solved.setup.sides, solution.shift, strict=True):
         stated, relative_excess = side.stated, solved.setup.options.excess == "relative"
+        if any(family.follows_level for family in stated.families):
+            return math.inf
         if stated.u_rel is not None or stated.rule is not None or relative_excess or RUN_GAIN in stated.run_errors:
             change = np.max(np.abs(shift) / np.maximum(np.abs(side.mean), 1e-100))
             bound += 4 * change * float(solved.setup.redundancy if solution.from_residuals else solution.chi2) ** 0.5
@@ -118,4 +120,5 @@ def most_slope_widening(solved: Solved) -> float:
     noise = setup.rows * (error / slope) ** 2 / uncorrelated
     pairs = zip(solution.theta.tolist(), (math.hypot(*errors) for errors in solution.spread.tolist()), strict=True)
     change = math.hypot(*(sd / max(size, sd / MOST_CHANGE) for size, sd in pairs if sd)) / uncorrelated
+    change = max(change, MOST_CHANGE) if setup.has_function else change  # its parameters are no factors of Z
     return math.sqrt(1 + 4 * setup.rows * noise * change**2) / (1 - noise) if noise < 1 else math.inf

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from jaxcal.base.labelled import Labels
-from jaxcal.calibration.diagnostics import biases
+from jaxcal.calibration.diagnostics import biases, functions
 from jaxcal.calibration.diagnostics.remedies import GRAVE, Caution, Remedy
 from jaxcal.calibration.diagnostics.residuals import of_residuals
 from jaxcal.calibration.estimation.components.base import EXCESS
@@ -219,7 +219,7 @@ def each_caution(solved: Solved, grave_only: bool = False) -> Iterator[Caution]:
         of_readings += from_replicates.cautions(solved, explained=in_series if of_readings else ())
     yield from of_readings
     if not grave_only:
-        yield from chain(laboratory.of_averaging(solved), laboratory.of_pairing(solved))
+        yield from chain(laboratory.of_averaging(solved), laboratory.of_pairing(solved), functions.cautions(solved))
     yield from _of_biases(solved, grave_only)
     if not (grave_only and solved.setup.rows > MOST_UNASKED):
         yield from from_residuals.cautions(solved, [each.kind for each in of_readings])

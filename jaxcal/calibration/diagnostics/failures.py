@@ -13,6 +13,7 @@ from jaxcal.calibration.estimation.curves import Curve, as_x
 from jaxcal.calibration.estimation.padding import padded_setup, solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.models.functions import Function
+from jaxcal.core.variances import Basis
 from jaxcal.runtime.compiling import compiled
 
 FAILURES = {
@@ -42,6 +43,27 @@ def _finite_at_start(setup: Setup) -> Array:
     return jax.vmap(at)(as_x([setup.means[k] for k in setup.predictors]))
 
 
+def _of_functions(setup: Setup, status: Status) -> str:
+    names = ", ".join(each.name for each in setup.components if each.basis == Basis.FUNCTION)
+    causes = {
+        Status.NOT_IDENTIFIED: (
+            f"the data cannot separate the parameters of the covariance ({names}): one has no effect, or does only "
+            "what another one, another error or the curve itself does. Leave one out, or start it elsewhere"
+        ),
+        Status.NOT_CONVERGED: (
+            f"the parameters of the covariance ({names}) did not converge: the likelihood may rise for ever in one of "
+            "them. Give it bounds, or a better start"
+        ),
+        Status.NOT_FINITE: (
+            f"the covariance with the parameters {names} is not positive definite, or has no derivative, at the start "
+            "or on the way. Each object needs an error of its own, which objects at the same time or on an exact "
+            "curve lack. Check the start and the bounds, or state a u"
+        ),
+    }
+    is_safe = setup.model.linear and setup.has_exact_x
+    return causes[status] + ("" if is_safe else f". Or else {FAILURES[status]}")
+
+
 def _of_the_weights(setup: Setup, status: Status) -> str | None:
     """A cause that lies in the variances, not in the curve."""
     if setup.options.sandwich and status == Status.NOT_IDENTIFIED:
@@ -51,6 +73,8 @@ def _of_the_weights(setup: Setup, status: Status) -> str | None:
                 "sandwich takes the uncertainty from the residuals, and they show none for some parameter: the fit is "
                 "exact, or one object or group decides that parameter alone. Add objects, or leave out sandwich"
             )
+    if setup.has_function:
+        return _of_functions(setup, status)
     for label, side in zip(setup.labels, setup.sides, strict=True):
         others = (each for each in setup.sides if each is not side)
         alone = side.replicates is None and all(

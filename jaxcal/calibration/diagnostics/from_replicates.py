@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcal.base.errors import row_name
 from jaxcal.base.formatting import chance
+from jaxcal.calibration.data.type_b import POWER
 from jaxcal.calibration.diagnostics import replicate_tests as tests
 from jaxcal.calibration.diagnostics.remedies import GRAVE, GRAVE_AMONG_MANY, Caution, Remedy
 from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, name_of
@@ -18,6 +19,8 @@ def _factors(solved: Solved, variable: int) -> np.ndarray:
     """Each object's variance of one reading as the fit has it, up to a factor."""
     setup, side = solved.setup, solved.setup.sides[variable]
     levels = np.asarray(solved.levels[variable])
+    if side.stated.is_power:
+        return np.abs(levels / levels[0]) ** (2 * solved.components[name_of(setup, variable, POWER)])
     if not side.stated.two_component:
         return side.stated.factors(levels)
     constant, slope = (float(solved.components[name_of(setup, variable, source)]) for source in (TYPE_A, PROPORTIONAL))

@@ -6,23 +6,42 @@ import numpy as np
 
 from jaxcal.base.errors import row_name
 from jaxcal.base.formatting import chance
-from jaxcal.calibration.diagnostics.remedies import GRAVE_AMONG_MANY, Caution, Remedy
+from jaxcal.calibration.data.type_b import POWER
+from jaxcal.calibration.diagnostics.remedies import GRAVE_AMONG_MANY, SERIAL, Caution, Remedy
 from jaxcal.calibration.diagnostics.residual_tests import faults_of
+from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 
 
 def _for_scatter(solved: Solved, grows: bool) -> tuple[Remedy, ...]:
     """A model of the scatter mends a new reading's interval too, so it comes before the sandwich."""
-    setup, found = solved.setup, []
-    if setup.is_curve and not (setup.has_stated or setup.has_replicates or setup.options.excess):
-        noisy = (setup.response,) if setup.variance_ratio is None else (setup.predictor, setup.response)
-        possible = all(np.all(setup.sides[k].mean > 0) and not setup.sides[k].stated.is_relative for k in noisy)
-        found += [Remedy("variance_factors", "proportional", noisy, Remedy("relative_to", "fitted"))] * (
-            grows and possible
-        )
+    setup, remedies = solved.setup, []
+    if setup.is_curve and solved.has_unassigned_scatter and not setup.has_replicates:
+        has_one_sign = np.all(setup.y.mean > 0) or np.all(setup.y.mean < 0)
+        if has_one_sign and setup.y.stated.variance_factors is None and not setup.y.stated.is_power:
+            remedies.append(Remedy("variance_factors", POWER, (setup.response,)))
+    elif setup.variance_ratio is not None and not (setup.has_stated or setup.has_replicates or setup.options.excess):
+        if grows and all(np.all(side.mean > 0) and not side.stated.is_relative for side in setup.sides):
+            both = setup.predictor, setup.response
+            remedies.append(Remedy("variance_factors", "proportional", both, Remedy("relative_to", "fitted")))
     elif setup.is_curve and not setup.options.rescale and grows != (setup.options.excess == "relative"):
-        found += [Remedy("excess", "relative" if grows else True)] * (grows or bool(setup.options.excess))
-    return *found, *[Remedy("sandwich", True)] * (not setup.options.sandwich)
+        remedies += [Remedy("excess", "relative" if grows else True)] * (grows or bool(setup.options.excess))
+    if not (setup.options.sandwich or setup.has_tying_function):
+        remedies.append(Remedy("sandwich", True))
+    return tuple(remedies)
+
+
+def _for_drift(setup: Setup) -> tuple[Remedy, ...]:
+    """A model of the drift covers better than the sandwich, which is left for the fits that cannot have one."""
+    if setup.has_tying_function:
+        return ()
+    sandwich = Remedy("sandwich", "serial")
+    if not setup.is_curve or "cov" in setup.y.stated.keywords() or setup.options.sandwich or setup.options.rescale:
+        return (sandwich,)
+    is_weighted = setup.y.stated.variance_factors is not None or setup.y.stated.rule or setup.variance_ratio is not None
+    if is_weighted and setup.y.replicates is None:  # serial errors of one size would take the place of those weights
+        return (sandwich,)
+    return Remedy("cov", SERIAL, (setup.response,)), sandwich
 
 
 def cautions(solved: Solved, known: Collection[str]) -> Iterator[Caution]:
@@ -63,11 +82,12 @@ def cautions(solved: Solved, known: Collection[str]) -> Iterator[Caution]:
             "scatter",
         )
     if (serial := faults.get("serial")) and isinstance(setup.options.sandwich, bool):
-        remedy = Remedy("sandwich", "serial")
+        remedies = _for_drift(setup)
+        advice = f"use {remedies[0].words(setup)}" if remedies else "the fit's Covariance does not describe it"
         yield Caution(
             f"each residual is correlated with the next (r = {serial.size:.2f}, {chance(serial.pvalue)}), so the "
-            "intervals are too narrow. If the objects are in the order in which they were read, that is drift: use "
-            f"{remedy.words(setup)}. If they are only sorted, the curve may have the wrong shape.",
+            "intervals are too narrow. If the objects are in the order in which they were read, that is drift: "
+            f"{advice}. If they are only sorted, the curve may have the wrong shape.",
             serial.pvalue < GRAVE_AMONG_MANY,
-            (remedy,),
+            remedies,
         )

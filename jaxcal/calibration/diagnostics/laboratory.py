@@ -64,7 +64,7 @@ def of_averaging(solved: Solved) -> Iterator[Caution]:
     setup, solution = solved.setup, solved.solution
     if not setup.is_curve:
         return
-    tested = setup.redundancy > 0 and not solution.from_residuals and not setup.has_replicates
+    tested = setup.redundancy > 0 and not solution.from_residuals and not (setup.has_replicates or setup.has_function)
     too_close = tested and special.chdtr(setup.redundancy, float(solution.chi2)) < TOO_CLOSE
     for k, side in enumerate(setup.sides):
         may_be_shared = side.origin.certified or (too_close and k == setup.response and side.origin.certified is None)

@@ -9,6 +9,8 @@ from jaxcal.calibration.estimation.setup import Setup
 GRAVE = 1e-3
 # The tests of the residuals and of serial correlation are many, and count as one of the others together.
 GRAVE_AMONG_MANY = 1e-4
+# As the value of a remedy for ``cov``, this stands for ``Covariance.serial()``.
+SERIAL = "serial"
 
 
 class Remedy(NamedTuple):
@@ -21,8 +23,11 @@ class Remedy(NamedTuple):
         """In Python's terms, and for a curve in the command's too, which has flags for x and y alone."""
         labels = [re.sub("^x1$", "x", setup.labels[k]) for k in self.variables]
         flag, value = "--" + self.keyword.replace("_", "-"), "" if self.value is True else f" {self.value}"
+        argument = f"{self.keyword}={self.value!r}"
+        if self.keyword == "cov":
+            argument, flag, value = "cov=Covariance.serial()", "--drift", ""
         flags = " ".join(f"{flag}-{label}{value}" for label in labels) or flag + value
-        own = f"{self.keyword}={self.value!r}" + f" ({flags})" * (setup.is_curve and set(labels) <= {"x", "y"})
+        own = argument + f" ({flags})" * (setup.is_curve and set(labels) <= {"x", "y"})
         return own + (f" with {self.beside.words(setup)}" if self.beside else "")
 
 

@@ -232,7 +232,8 @@ def faults_of(solved: Solved, serial: bool) -> dict[str, Finding]:
     vectors = ask(_whitened, solved, ForEachObject(columns.T)).transpose(1, 2, 0)
     if np.sum(vectors[0] ** 2) < 1e-9 * solution.factor:  # as in an expected fit, which has no residuals
         return {}
-    known = 0 if solution.from_residuals or setup.options.excess else min(float(solved.estimates.reference.dof), 1e3)
+    is_estimated = solution.from_residuals or setup.options.excess or setup.has_function
+    known = 0 if is_estimated else min(float(solved.estimates.reference.dof), 1e3)
     level = (LEVEL_BESIDE_REPLICATES if setup.has_replicates else LEVEL) / setup.model.outputs
     found: dict[str, Finding] = {}
     for own in np.asarray(vectors).swapaxes(0, 1):
@@ -248,11 +249,9 @@ def limit_of_residuals(solved: Solved, found: Diagnostics) -> float:
     """
     tail, redundancy = 0.025 / found.standardised_residuals.size, float(solved.setup.redundancy)
     if not solved.solution.from_residuals:
-        dof = (
-            np.inf
-            if solved.setup.options.excess or solved.setup.inference.takes_variances_as_known
-            else float(found.lack_of_fit.dof)
-        )
+        setup, dof = solved.setup, float(found.lack_of_fit.dof)
+        if setup.options.excess or setup.inference.takes_variances_as_known or (setup.has_function and np.isnan(dof)):
+            dof = np.inf
         return float(-special.stdtrit(dof, tail))
     if redundancy < 2:
         return np.nan

@@ -11,7 +11,10 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import plain_repr
 from jaxcal.base.tuples import Extended
 from jaxcal.calibration.diagnostics.biases import of_values, slope_widening
-from jaxcal.calibration.estimation.problems import make_evidence
+from jaxcal.calibration.estimation.components.base import Data
+from jaxcal.calibration.estimation.components.choosing import with_components
+from jaxcal.calibration.estimation.components.functions import with_fixed_power
+from jaxcal.calibration.estimation.problems import make_evidence, make_problem
 from jaxcal.calibration.estimation.solved import Solved, solve
 from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.inference.intervals import Test, displacement
@@ -79,8 +82,17 @@ class Influence(NamedTuple):
 
 
 def _lack_of_fit(solved: Solved, problem: Problem, step: Step) -> Test:
-    """Kenward and Roger's test of chi-square at the pooled variances, which do not depend on the residuals."""
-    setup, evidence = solved.setup, make_evidence(solved.data)
+    """Kenward and Roger's test of chi-square at the pooled variances, which do not depend on the residuals.
+
+    A power of the level is taken as it was estimated. Without replicates, the residuals gave a function its size.
+    """
+    setup, data = solved.setup, solved.data
+    if any(side.stated.covariance or (side.stated.is_power and side.replicates is None) for side in setup.sides):
+        return Test(*jnp.full(3, jnp.nan, step.chi2.dtype))
+    if setup.has_function:
+        data = Data(with_components(with_fixed_power(setup, solved.solution.theta, data.levels)), data.levels)
+        problem = make_problem(data, solved.frame, solved.solution.offset)
+    evidence = make_evidence(data)
     chi2, a1, a2 = step.chi2, 0 * step.chi2, 0 * step.chi2
     if evidence.estimated:
         errors = evidence.pooled_spread[:, : evidence.estimated]

@@ -13,6 +13,7 @@ from jaxcal.base.types import Numbers
 from jaxcal.calibration.data.anova import MOST_RATIO
 from jaxcal.calibration.diagnostics.biases import slope_widening
 from jaxcal.calibration.diagnostics.cautions import cautions_of, in_words
+from jaxcal.calibration.diagnostics.functions import estimates_in_words
 from jaxcal.calibration.diagnostics.residuals import Diagnostics, of_residuals
 from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, name_of
 from jaxcal.calibration.estimation.padding import on_host
@@ -75,9 +76,9 @@ def _scatter(solved: Solved, variable: int) -> list[str]:
     tied = setup.variance_ratio is not None
     if (tied or variable == setup.roles.response) and solved.solution.from_residuals and not setup.options.rescale:
         parts.append(f"{deviation} from the residuals" if setup.redundancy else "no uncertainty")
-    elif parts or tied:
+    elif (parts or tied) and not side.stated.is_power:
         parts.append(f"{deviation} ({setup.options.variances})")
-    return parts + _in_words(solved, variable)
+    return parts + _in_words(solved, variable) + [family.description for family in side.stated.families]
 
 
 def _inputs(solved: Solved) -> list[str]:
@@ -100,6 +101,7 @@ def _inputs(solved: Solved) -> list[str]:
 
 def _findings(solved: Solved, found: Diagnostics) -> list[str]:
     setup, solution, lines = solved.setup, solved.solution, _in_words(solved, None)
+    lines += estimates_in_words(solved)
     if not setup.redundancy:
         lines.append("There are as many points as parameters, so the fit cannot be tested")
     else:

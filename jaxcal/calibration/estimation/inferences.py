@@ -53,9 +53,12 @@ class Inference:
         """The floor of every interval's degrees of freedom.
 
         An excess is a difference of variances, so near zero its relative uncertainty has no bound. The approximations
-        would then give almost no degrees of freedom, and infinite intervals, just where the data fit best.
+        would then give almost no degrees of freedom, and infinite intervals, just where the data fit best. The same
+        happens where a function's errors are hardly told apart from the curve.
         """
-        return namespace(setup.redundancy).minimum(setup.redundancy, 2) if setup.options.excess else 0
+        if setup.options.excess:
+            return namespace(setup.redundancy).minimum(setup.redundancy, 2)
+        return 1 if setup.has_function else 0
 
     def in_words(self, setup: "Setup") -> list[str]:
         """Lines for a summary."""
@@ -128,6 +131,7 @@ class Wald(Inference):
             cov_adjusted=estimates.cov,
             reference=Reference(set_to(np.inf, law.dof), set_to(1, law.scale), xp.zeros_like(law.fallback)),
             variances_cov=set_to(0, estimates.variances_cov),
+            values=estimates.values and estimates.values._replace(spread=set_to(0, estimates.values.spread)),
         )
 
     def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> Reference:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcal.calibration.estimation.components.base import SCALE, Data, index_of, residual_component
+from jaxcal.calibration.estimation.components.functions import functions_of
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.models.base import Frame
@@ -41,7 +42,7 @@ def make_observations(data: Data) -> Observations:
     components, stated = setup.components, stated_terms(setup, data.levels)
     known = tuple(term for term in stated if not any(component.scales(term.name) for component in components))
     scaled = tuple(each.terms(data) + tuple(term for term in stated if each.scales(term.name)) for each in components)
-    return Observations(setup.means, known, scaled, setup.present)
+    return Observations(setup.means, known, scaled, setup.present, tuple(functions_of(setup, data.levels)))
 
 
 def make_problem(data: Data, frame: Frame | None = None, offset: Array | None = None) -> Problem:

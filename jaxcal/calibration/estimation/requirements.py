@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.estimation.setup import Setup
+from jaxcal.core.variances import Basis
 
 
 def _of_parameters(setup: Setup) -> Iterator[str]:
@@ -19,7 +20,7 @@ def _of_parameters(setup: Setup) -> Iterator[str]:
 
 
 def _of_errors(setup: Setup) -> Iterator[str]:
-    if not setup.is_curve and not (setup.has_stated or setup.has_replicates):
+    if not setup.is_curve and not (setup.has_stated or setup.has_replicates or setup.has_function):
         yield "every variable is exact: give uncertainties, or u=1 with rescale=True for unknown equal ones"
     for k, side in enumerate(setup.sides):
         factors = side.stated.variance_factors
@@ -29,6 +30,16 @@ def _of_errors(setup: Setup) -> Iterator[str]:
                 f"variance_factors weigh replicates, and {setup.labels[k]} has none: use u or u_rel. If a file has a "
                 "row for each replicate, read it with label= (--label)"
             )
+
+
+def _of_functions(setup: Setup) -> Iterator[str]:
+    unknown = sum(each.basis in (Basis.FUNCTION, Basis.RESIDUALS) for each in setup.components)
+    has_own_scatter = any(side.stated.is_power and side.replicates is not None for side in setup.sides)
+    if setup.has_function and not has_own_scatter and setup.redundancy < unknown:
+        yield (
+            f"the covariance has {unknown} unknown parameters, and the residuals have only {setup.redundancy} degrees "
+            "of freedom to estimate them: add objects"
+        )
 
 
 def _of_minque(setup: Setup) -> Iterator[str]:
@@ -65,5 +76,5 @@ def objections(setup: Setup) -> Iterator[str]:
     yield from _of_parameters(setup)
     for component in setup.components:
         yield from component.objections(setup)
-    for check in (_of_minque, _of_second_order, _of_levels, _of_errors, _of_sandwich):
+    for check in (_of_functions, _of_minque, _of_second_order, _of_levels, _of_errors, _of_sandwich):
         yield from check(setup)

@@ -10,8 +10,8 @@ from jax import lax
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import namespace, possibly
 from jaxcal.base.types import Numbers
+from jaxcal.calibration.data.rows import rows_of
 from jaxcal.calibration.data.sides import Side
-from jaxcal.calibration.data.type_b import rows_of
 from jaxcal.calibration.estimation.inferences import Inference, inference_for
 from jaxcal.calibration.estimation.options import METHODS, Options
 from jaxcal.calibration.models.base import Model
@@ -43,8 +43,11 @@ X_AND_Y = Roles(("x", "y"), predictors=(0,), response=1)
 
 def default_levels(sides: tuple[Side, ...], excess: object, variance_ratio: object) -> str:
     """The papers take relative errors at the observed means. Components that they do not have avoid that bias."""
-    own = any(side.stated.two_component or (side.stated.proportional and variance_ratio is not None) for side in sides)
-    return "fitted" if own or excess == "relative" else "observed"
+    for stated in (side.stated for side in sides):
+        is_estimated = stated.two_component or any(family.follows_level for family in stated.families)
+        if is_estimated or (stated.proportional and variance_ratio is not None):
+            return "fitted"
+    return "fitted" if excess == "relative" else "observed"
 
 
 @pytree
@@ -131,9 +134,17 @@ class Setup:
         return any(side.replicates is not None for side in self.sides)
 
     @property
+    def has_function(self) -> bool:
+        """Whether a part of the covariance is not linear in what the fit estimates."""
+        return any(side.stated.has_function for side in self.sides)
+
+    @property
+    def has_tying_function(self) -> bool:
+        return any(family.ties_objects for side in self.sides for family in side.stated.families)
+
+    @property
     def has_exact_x(self) -> bool:
-        exact = (self.sides[k].replicates is None and not self.sides[k].stated.has_terms for k in self.predictors)
-        return self.is_curve and all(exact) and self.variance_ratio is None
+        return self.is_curve and all(self.sides[k].is_exact for k in self.predictors) and self.variance_ratio is None
 
     @property
     def takes_frame(self) -> bool:
@@ -155,7 +166,8 @@ class Setup:
     @property
     def has_matrix(self) -> bool:
         """Whether a dense matrix ties the objects' errors together."""
-        stated = any(side.stated.cov is not None for side in self.sides)
+        families = (side.stated.covariance for side in self.sides if side.stated.covariance)
+        stated = any(side.stated.cov is not None for side in self.sides) or any(each.is_dense for each in families)
         return stated or self.cov is not None or (self.cov_xy is not None and self.cov_xy.ndim == 2)
 
     def take(self, rows: Numbers) -> "Setup":

@@ -1,15 +1,18 @@
 """A solved fit, as a pure function of its setup. Every fit, study, bootstrap and design criterion runs ``solve``."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import Status
 from jaxcal.base.pytrees import pytree
-from jaxcal.calibration.estimation.components.base import Data, shares_of, variance_names
+from jaxcal.calibration.estimation.components.base import TYPE_A, Data, name_of, shares_of, variance_names
+from jaxcal.calibration.estimation.components.functions import places_of_deviations, to_values
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.problems import make_problem
 from jaxcal.calibration.estimation.setup import Setup
@@ -25,6 +28,13 @@ from jaxcal.core.step import Step, take_step
 from jaxcal.runtime.compiling import compiled
 
 
+class Values(NamedTuple):
+    """The components as users see them, where that is not as the estimator has them."""
+
+    theta: Array  # (K,)
+    spread: Array  # (K, K)
+
+
 class Estimates(NamedTuple):
     """What the estimator gives: its solution in the model's coefficients in a frame, and that in the user's terms."""
 
@@ -38,6 +48,7 @@ class Estimates(NamedTuple):
     reference: Reference  # m and lambda, eq. 27
     variances: Array
     variances_cov: Array  # W, eq. 18
+    values: Values | None = None
 
 
 @pytree
@@ -74,9 +85,13 @@ class Solved:
         return tuple(move + mean for mean, move in zip(self.setup.means, self.solution.shift, strict=True))
 
     @property
+    def values(self) -> Values:
+        return self.estimates.values or Values(self.solution.theta, self.solution.spread)
+
+    @property
     def components(self) -> dict[str, Array]:
         """The estimates of the variance components that users are told of."""
-        factor, theta = self.solution.factor, self.solution.theta
+        factor, theta = self.solution.factor, self.values.theta
         return {name: factor * theta[..., index] * share for name, (index, share) in shares_of(self.setup).items()}
 
     def variance(self, name: str) -> Array | None:
@@ -87,6 +102,8 @@ class Solved:
     def has_unassigned_scatter(self) -> bool:
         """Whether only the residuals of a concrete fit show its scatter, and nothing says whose that is."""
         setup = self.setup
+        if setup.is_curve and setup.y.stated.is_unassigned:
+            return True
         return bool(self.solution.from_residuals) and not setup.options.rescale and setup.variance_ratio is None
 
     def with_solution(self, frame: Frame | None = None, **changes: Array | Variables) -> "Solved":
@@ -153,6 +170,26 @@ def corrects_bend(setup: Setup) -> bool:
     return setup.options.second_order and not setup.model.straight
 
 
+def values_of(setup: Setup, solution: Solution) -> Values | None:
+    if not setup.has_function:
+        return None
+    theta, change = jax.linearize(partial(to_values, setup), solution.theta)
+    return Values(theta, jax.vmap(change, in_axes=1, out_axes=1)(solution.spread))
+
+
+def _variances(setup: Setup, factor: Array, values: Values) -> tuple[Array, Array]:
+    """Those that ``variance_names`` lists, and their covariance."""
+    theta, spread = values
+    shares = [{part.name: share for part, share in each.parts(setup)} for each in setup.components]
+    for variable, k in places_of_deviations(setup).items():
+        is_own = np.arange(len(theta)) == k
+        theta, spread = jnp.where(is_own, theta**2, theta), jnp.where(is_own, 2 * theta, 1)[:, None] * spread
+        shares[k] = {name_of(setup, variable, TYPE_A): 1}
+    placed = jnp.array([[own.get(name, 0) for own in shares] for name in variance_names(setup)], theta.dtype)
+    spread = factor * small.matmul(placed, spread)
+    return factor * small.matmul(placed, theta), small.gram((spread,), (spread,))
+
+
 def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estimates:
     """From the estimator's coordinates to the user's."""
     params, change = jax.linearize(Curve.of(setup, frame).to_params, solution.params)
@@ -161,9 +198,8 @@ def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estim
     bias = solution.factor * small.gram((small.matmul(unscaled, solution.expansion.bias),), (unscaled,))
     law = setup.inference.law(setup, solution)
 
-    shares = [{part.name: share for part, share in each.parts(setup)} for each in setup.components]
-    placed = jnp.array([[own.get(name, 0) for own in shares] for name in variance_names(setup)], params.dtype)
-    spread = solution.factor * small.matmul(placed, solution.spread)
+    values = values_of(setup, solution)
+    variances, variances_cov = _variances(setup, solution.factor, values or Values(solution.theta, solution.spread))
     return Estimates(
         solution=solution,
         frame=frame,
@@ -173,6 +209,7 @@ def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estim
         stderr=safe_sqrt(small.diagonal(cov)),
         cov_adjusted=cov - (bias + bias.T) / 2,
         reference=law._replace(dof=jnp.where(jnp.isnan(solution.factor), jnp.nan, law.dof)),
-        variances=solution.factor * small.matmul(placed, solution.theta),
-        variances_cov=small.gram((spread,), (spread,)),
+        variances=variances,
+        variances_cov=variances_cov,
+        values=values,
     )

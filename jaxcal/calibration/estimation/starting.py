@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxcal.base.pytrees import pytree
 from jaxcal.calibration.estimation.components.base import Data
+from jaxcal.calibration.estimation.components.functions import families_of
 from jaxcal.calibration.estimation.curves import Curve, frame_around
 from jaxcal.calibration.estimation.problems import in_frame, make_evidence, make_problem, weigh
 from jaxcal.calibration.estimation.setup import Setup
@@ -19,11 +20,11 @@ from jaxcal.calibration.models.base import Frame
 from jaxcal.core import small
 from jaxcal.core.bounds import inside
 from jaxcal.core.iteration import Levels, Task
-from jaxcal.core.numerics import at_least, safe_divide
+from jaxcal.core.numerics import at_least, epsilon, safe_divide
 from jaxcal.core.observations import Observations, Variables
 from jaxcal.core.problem import Problem, linearise
 from jaxcal.core.step import project_once, solve_linearised, take_step
-from jaxcal.core.terms import Pointwise, variance
+from jaxcal.core.terms import Pointwise, own_variances, variance
 from jaxcal.core.variances import Basis, Evidence, may_vanish, select
 
 
@@ -73,6 +74,24 @@ def _guess(setup: Setup, curve: Curve, around: Frame, weights: Array) -> Array:
     return curve.to_coefficients(guess if model.linear else model.to_params(guess, around))
 
 
+def _sizes_of_functions(setup: Setup, problem: Problem, evidence: Evidence, sizes: Array, params: Array) -> Array:
+    """Within their bounds. An automatic variance is scaled to the scatter about the curve of these parameters."""
+    problem, evidence, params = lax.stop_gradient((problem, evidence, params))
+    theta, changed = evidence.mixed(sizes), list(sizes)
+    model = linearise(problem, theta, params, ())
+    chi2 = jnp.sum(safe_divide(model.misclosure**2, own_variances(problem.terms(theta), model.slopes)))
+    for (family, *_), function in zip(families_of(setup), problem.functions, strict=True):
+        own = list(inside(function.bounds, function.own(sizes)))
+        if family.finds_its_scale:
+            squares, dof = chi2, setup.redundancy
+            if function.squares is not None:
+                squares = squares + jnp.sum(problem.masked(function.squares.sums / function.term(theta).values))
+                dof = dof + jnp.sum(problem.masked(function.squares.dof))
+            own[0] = own[0] * at_least(squares / dof, epsilon(sizes) ** 2)
+        changed[function.places[0] : function.places[-1] + 1] = own
+    return jnp.stack(changed)
+
+
 def make_start(setup: Setup) -> Start:
     means = tuple(map(jnp.asarray, setup.means))
     data = Data(setup, means)
@@ -84,6 +103,8 @@ def make_start(setup: Setup) -> Start:
 
     def task(problem: Problem, starts: list[Array], sizes: Array, rough: Problem | None = None) -> Task:
         tries = lax.stop_gradient(inside(problem.bounds, jnp.stack(starts)))
+        if problem.functions:
+            sizes = _sizes_of_functions(setup, problem, evidence, sizes, tries[0])
         return Task(problem, evidence, tries, select(lax.stop_gradient(sizes), evidence.scored), levels, rough)
 
     if not setup.is_curve:
@@ -100,7 +121,7 @@ def make_start(setup: Setup) -> Start:
     frame = around if setup.takes_frame else None
     problem = in_frame(problem, frame)
     rough = Pointwise(variances, setup.response, setup.response)
-    plain = replace(lax.stop_gradient(problem), known=(rough,), components=(), curved=False, line=None)
+    plain = replace(lax.stop_gradient(problem), known=(rough,), components=(), functions=(), curved=False, line=None)
     identified, starts = jnp.array(True), [_guess(setup, Curve.of(setup, frame), around, weights)]
     if setup.model.linear:  # 2007 eq. 15, with weights
         step = take_step(plain, theta[:0], jnp.zeros_like(starts[0]), ())

@@ -12,6 +12,7 @@ from jax import Array
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.data.type_b import interpolate, is_common
 from jaxcal.calibration.estimation.components.base import name_of, residual_component
+from jaxcal.calibration.estimation.components.functions import families_of
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.core import small
 from jaxcal.core.estimator import Solution
@@ -106,6 +107,16 @@ def _estimated(solution: Solution, index: int, weight: Numbers) -> Variance:
     return Variance(size * solution.theta[index], 0 * size, size * solution.spread[index])
 
 
+def _of_functions(solved: Solved, variable: int, level: Array, replicates: Array) -> dict[str, Variance]:
+    """By source, what one instrument's covariance functions give a new reading."""
+    solution, parts = solved.solution, {}
+    for each in families_of(solved.setup):
+        if each.variable == variable:
+            value, gradient = jax.value_and_grad(each.of_new_reading)(solution.theta, level, replicates)
+            parts[each.family.source] = Variance(value, 0 * value, small.matmul(solution.spread.T, gradient))
+    return parts
+
+
 def known(solution: Solution, value: Array | int) -> Variance:
     size = jnp.asarray(value, solution.theta.dtype)
     return Variance(size, jnp.zeros_like(size), jnp.zeros_like(solution.theta))
@@ -160,7 +171,7 @@ def new_reading(solved: Solved, variable: int, level: Array, u: Array | None, re
         return _gathered(solution, {"u": known(solution, u**2)}, {})
     side, components = setup.sides[variable], setup.components
     sizes = {component.name: solution.theta[k] for k, component in enumerate(components)}
-    parts, shared = {}, {}
+    parts, shared = _of_functions(solved, variable, level, replicates), {}
     own = [
         (k, *part) for k, whole in enumerate(components) for part in whole.parts(setup) if part[0].variable == variable
     ]
@@ -187,7 +198,10 @@ def new_object(solved: Solved, level: Array, residual: bool = False) -> Errors:
     for k, component in enumerate(setup.components):
         if (weight := component.in_object(level)) is not None:
             parts[component.name] = _estimated(solution, k, weight)
-    if residual and setup.variance_ratio is None and (resort := residual_component(setup)) is not None:
+    if residual and setup.y.stated.is_unassigned:
+        own = _of_functions(solved, setup.response, level, jnp.ones_like(level))
+        parts[RESIDUAL] = functools.reduce(Variance.plus, own.values())
+    elif residual and setup.variance_ratio is None and (resort := residual_component(setup)) is not None:
         weight = setup.y.stated.factor_at(level, setup.y.mean)
         if setup.y.replicates is not None:
             weight = weight * jnp.sum(only_present(setup.present, 1 / setup.y.counts)) / setup.count

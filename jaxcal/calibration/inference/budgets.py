@@ -107,8 +107,8 @@ def of_prediction(solved: Solved, new: NewValues) -> Budget:
     for name, part in found.deviation.parts.items():
         if name != at_point.RESIDUAL:
             parts[f"new object's {name}"] = part
-        elif solved.setup.has_stated or solved.setup.has_replicates:  # it is zero unless all their variances are
-            parts[next(reversed(parts))] += part
+        elif (solved.setup.has_stated or solved.setup.has_replicates) and not solved.setup.has_function:
+            parts[next(reversed(parts))] += part  # it is zero unless all their variances are
         else:
             parts[f"new x {name}"] = part
     return Budget(found.value, safe_sqrt(found.first_order.value), parts, sensitivities)

@@ -3,17 +3,22 @@
 from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import warn_of_order
-from jaxcal.base.tracing import if_concrete
+from jaxcal.base.tracing import if_concrete, possibly
 from jaxcal.base.types import Numbers, Parameters, Values
+from jaxcal.calibration.data.covariances.written import Written
 from jaxcal.calibration.estimation.components.base import has_type_a
+from jaxcal.calibration.estimation.components.functions import families_of
+from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.questions import Asked, asked
+from jaxcal.runtime.compiling import compiled
 
 # Rows of a contrast count as dependent if they leave less than this share of one of them, in any units.
 DEPENDENT = 1e-10
@@ -45,6 +50,25 @@ def checked_level(solved: Solved, level: Values) -> Asked:
     return asked(probability(solved, "level", level))
 
 
+@compiled(static=1, on_host=True)
+def _is_defined(variable: int, setup: Setup, theta: Array) -> Array:
+    """Whether a variable's functions give a variance to a new reading, at the level of the first object."""
+    own = (each for each in families_of(setup) if each.variable == variable)
+    variances = [each.of_new_reading(theta, each.objects.means[0], jnp.ones_like(theta[0])) for each in own]
+    return ~jnp.isnan(sum(variances)) | jnp.isnan(jnp.sum(theta))
+
+
+def _require_known_error(solved: Solved, variable: int) -> None:
+    family = solved.setup.sides[variable].stated.covariance
+    if not isinstance(family, Written):
+        return
+    if family.single is None or not possibly(_is_defined(variable, solved.setup, solved.solution.theta)):
+        raise InputError(
+            f"the covariance function of {solved.setup.labels[variable]} depends on the calibration's own objects, so "
+            "it gives no variance for a new reading: give that reading's whole standard uncertainty as u"
+        )
+
+
 def _reading(
     solved: Solved, variable: int, value: Values, u: Values | None, replicates: Values
 ) -> tuple[Numbers, Numbers | None, Numbers]:
@@ -53,6 +77,8 @@ def _reading(
     validate.require("replicates", replicates, replicates >= 1, "it must be at least 1")
     if variable != setup.response:
         setup.model.require_domain(value)
+    if u is None:
+        _require_known_error(solved, variable)
     if u is not None:
         u = in_precision(solved, validate.as_uncertainty("u", u))
         validate.require("replicates", replicates, replicates == 1, "u is already that of the mean: give only one")

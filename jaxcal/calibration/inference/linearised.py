@@ -1,6 +1,7 @@
 """The linearised model of a fit, for users to evaluate."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxcal.base.results import Result, result
 from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import as_float, require_memory
 from jaxcal.calibration.estimation.components.base import shown
+from jaxcal.calibration.estimation.components.functions import to_sizes, to_values
 from jaxcal.calibration.estimation.problems import make_evidence, make_problem
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
@@ -47,6 +49,9 @@ class Linearised(Result):
 
     It has a row for each of the n objects; with c constraints, c rows for each in turn. Its q parameters are the free
     ones. Its methods are pure JAX functions of theta, in which the linearisation stays fixed.
+
+    Where V is not linear in theta, as with a ``Covariance``, ``z`` and ``phi`` take its tangent at the estimates, as
+    the fit's own inference does. ``loglik`` takes V itself.
 
     Attributes:
         design: A, (n, q): the derivatives of f(x) - y, or of the constraint, in the parameters.
@@ -123,30 +128,36 @@ class Linearised(Result):
         )
 
 
-def _split(model: Linearised, theta: Array) -> tuple[Observations, Array, Array]:
+def _split(model: Linearised, theta: Array, tangent: bool = True) -> tuple[Observations, Array, Array]:
     """The observations and components for a user's theta, and the multipliers (terms, n) of separate estimates."""
     solved, data = model._solved, model._observations
     single, separate = _places(solved.setup)
     multipliers = theta[len(single) :].reshape(len(separate), solved.setup.rows)
-    whole, components = list(solved.solution.factor * solved.solution.theta), list(data.components)
+    whole, components = list(solved.solution.factor * solved.values.theta), list(data.components)
     for k, size in zip(single, theta, strict=False):
         whole[k] = size
     for k, own in zip(separate, multipliers, strict=True):
         components[k] = tuple(term.scaled(own) for term in components[k])
-    return replace(data, components=tuple(components)), jnp.array(whole, theta.dtype), multipliers
+    data, values = replace(data, components=tuple(components)), jnp.array(whole, theta.dtype)
+    if not (tangent and data.functions):
+        return data, to_sizes(solved.setup, values), multipliers
+    estimated = jnp.asarray(solved.solution.theta)
+    to_values_change = jax.jacfwd(partial(to_values, solved.setup))(estimated)  # triangular, so it needs no pivoting
+    change = small.matmul(small.inverse(to_values_change), values - solved.values.theta)
+    return data.tangent_at(estimated), estimated + change, multipliers
 
 
 @compiled()
 def _theta(solved: Solved) -> Array:
     (single, separate), solution = _places(solved.setup), solved.solution
     ones = jnp.ones(len(separate) * solved.setup.rows, solution.theta.dtype)
-    return jnp.concatenate([solution.factor * select(solution.theta, single), ones])
+    return jnp.concatenate([solution.factor * select(solved.values.theta, single), ones])
 
 
 @compiled()
 def _theta_cov(solved: Solved) -> Array:
     setup, solution = solved.setup, solved.solution
-    spread = solution.factor * select(solution.spread, _places(setup)[0])
+    spread = solution.factor * select(solved.values.spread, _places(setup)[0])
     return block_diag(spread @ spread.T, *(jnp.diag(2 / dof) for dof in _separate_dofs(setup).values()))
 
 
@@ -168,7 +179,7 @@ def _phi(model: Linearised, theta: Array) -> Array:
 
 @compiled()
 def _loglik(model: Linearised, theta: Array) -> Array:
-    (data, whole, multipliers), solved = _split(model, theta), model._solved
+    (data, whole, multipliers), solved = _split(model, theta, tangent=False), model._solved
     setup, evidence = solved.setup, make_evidence(solved.data)
     for component in setup.components:
         if component.statistic(solved.data).unit is not None:

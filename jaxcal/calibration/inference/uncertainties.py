@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,6 +38,8 @@ def _uncertainty(solved: Solved, variable: int, names: set[str]) -> Uncertainty:
 
     whole = variances(problem.terms(solution.theta))
     by_component = jnp.array([variances(terms) for terms in problem.components]).reshape(-1, len(like))
+    for function in problem.functions:
+        by_component += jax.jacfwd(lambda theta, own=function: variances((own.term(theta),)))(solution.theta).T
     squares = jnp.sum(safe_divide(solution.spread.T @ by_component, whole) ** 2, axis=0)
     for source, dof in (setup.sides[variable].stated.dofs or {}).items():
         # Each object's own estimate is no component of the fit.

@@ -9,7 +9,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.calibration.arguments import predictors_in
 from jaxcal.calibration.data.readings import Measured, Readings, as_side, as_table, to_readings
-from jaxcal.calibration.data.type_b import rows_of
+from jaxcal.calibration.data.rows import rows_of
 from jaxcal.calibration.estimation.options import FitOptions
 
 

@@ -9,6 +9,7 @@ from jaxcal.base.errors import InputError, Status
 from jaxcal.base.labelled import Labels
 from jaxcal.calibration.arguments import without_uncertainties
 from jaxcal.calibration.data.anova import require_runs
+from jaxcal.calibration.data.covariances.written import Written
 from jaxcal.calibration.data.readings import Replicates
 from jaxcal.calibration.data.sides import Origin, Side
 from jaxcal.calibration.data.type_b import Stated
@@ -16,7 +17,7 @@ from jaxcal.calibration.estimation.components.base import shown, variance_names
 from jaxcal.calibration.estimation.components.choosing import with_components
 from jaxcal.calibration.estimation.options import LABELLED, METHODS, Options, as_method
 from jaxcal.calibration.estimation.setup import Roles, Setup
-from jaxcal.calibration.estimation.solved import Estimates, Solved, corrects_bend
+from jaxcal.calibration.estimation.solved import Estimates, Solved, Values, corrects_bend
 from jaxcal.calibration.models.base import Frame, Model
 from jaxcal.calibration.models.logistic import Logistic
 from jaxcal.calibration.result import Fit, solved_of
@@ -24,7 +25,7 @@ from jaxcal.core.estimator import Solution
 from jaxcal.core.kenward_roger import Expansion, Reference
 from jaxcal.core.safeguards.descent import Effort
 from jaxcal.core.sandwich import Sandwich
-from jaxcal.io.saved import models
+from jaxcal.io.saved import covariances, models
 from jaxcal.io.saved.fields import Fields
 
 SIZES = ("u", "u_rel", "u_common", "u_rel_common")
@@ -39,7 +40,8 @@ def write(fit: Fit) -> dict[str, Any]:
     if np.delete(solution.theta, kept).any():  # a fit under jit, of uncertainties that are all zero
         setup = without_uncertainties(setup)
         kept = np.arange(len(setup.components))
-    options, square, version = setup.options, np.ix_(kept, kept), 4 if fit.remedies else _oldest_version(solved)
+    options, square = setup.options, np.ix_(kept, kept)
+    version = max(4 if fit.remedies else 1, _oldest_version(solved))
     content: dict[str, Any] = {
         "kind": "curve" if setup.is_curve else "implicit",
         "model": models.write(fit),
@@ -96,6 +98,10 @@ def write(fit: Fit) -> dict[str, Any]:
         for written, side in zip(content["inputs"]["readings"], setup.sides, strict=True):
             written |= {"certified": side.origin.certified, "directions": side.origin.directions}
         content["solution"]["sandwich"] = solution.sandwich and solution.sandwich._asdict()
+    if version > 4:
+        for k, (written, side) in enumerate(zip(content["inputs"]["readings"], setup.sides, strict=True)):
+            written |= {"covariance": covariances.write(solved, k), "unassigned": side.stated.is_unassigned}
+        content["results"]["components_cov_root"] = solved.values.spread
     return content | {"version": version}
 
 
@@ -122,7 +128,8 @@ def _write_readings(side: Side) -> dict[str, Any]:
         "values": side.values,
         "mean": side.mean,
         "squares": None if side.replicates is None else side.replicates.squares,
-        **{name: side.stated.keywords().get(name) for name in (*SIZES, "cov", "variance_factors")},
+        **{name: getattr(side.stated, name) for name in (*SIZES, "cov")},
+        "variance_factors": side.stated.rule or side.stated.variance_factors,
     }
 
 
@@ -135,7 +142,7 @@ def _as_version_2(fields: Fields) -> dict[str, Any]:
     }
 
 
-def read(fields: Fields, function: Any) -> Fit:
+def read(fields: Fields, function: Any, cov: covariances.UsersCovariance) -> Fit:
     fields = Fields(_as_version_2(fields)) if fields.count("version") == 1 else fields
     for since, names in LATER_OPTIONS.items():
         if fields.count("version") < since:
@@ -146,6 +153,10 @@ def read(fields: Fields, function: Any) -> Fit:
         sides.append(_read_readings(Fields(content, f"inputs.readings[{k}]."), len(sides[0].mean) if sides else None))
     if not implicit and len(sides) < 2:
         raise inputs.fault("readings", "must hold x and y")
+    if fields.count("version") > 4:
+        sides = _with_covariances(inputs, sides, implicit, cov)
+    if cov is not None and not any(isinstance(side.stated.covariance, Written) for side in sides):
+        raise models.WrongModel("it has no covariance function in Python: leave cov out")
     params = fields.part("results").array("params", (None,))
     model = models.read(fields.part("model"), function, params, len(sides) if implicit else None, len(sides) - 1)
     setup = _read_setup(fields, tuple(sides), model, implicit)
@@ -185,6 +196,22 @@ def _read_readings(fields: Fields, rows: int | None) -> Side:
     return replace(side, origin=Origin(certified, fields.array("directions", shape) if "directions" in known else None))
 
 
+def _roles(count: int, implicit: bool) -> Roles:
+    return Roles.alike(count) if implicit else Roles.of_curve(count)
+
+
+def _with_covariances(
+    inputs: Fields, sides: list[Side], implicit: bool, cov: covariances.UsersCovariance
+) -> list[Side]:
+    labels, completed = _roles(len(sides), implicit).labels, []
+    for k, (side, content) in enumerate(zip(sides, inputs.items("readings", dict), strict=True)):
+        fields, family = Fields(content, f"inputs.readings[{k}]."), None
+        if fields.has("covariance"):
+            family = covariances.read(fields.part("covariance"), labels[k], np.asarray(side.mean), cov)
+        completed.append(side.restated(covariance=family, is_unassigned=fields.flag("unassigned")))
+    return completed
+
+
 def _read_setup(fields: Fields, sides: tuple[Side, ...], model: Model, implicit: bool) -> Setup:
     chosen, inputs = fields.part("options"), fields.part("inputs")
     methods: dict[str, Any] = {
@@ -208,7 +235,7 @@ def _read_setup(fields: Fields, sides: tuple[Side, ...], model: Model, implicit:
         variance_ratio=chosen.optional("variance_ratio", ()),
         groups=chosen.array("groups", (rows,)).astype(int) if methods.get("sandwich") == LABELLED else None,
         options=Options(**methods, fixed=fixed),
-        roles=Roles.alike(len(sides)) if implicit else Roles.of_curve(len(sides)),
+        roles=_roles(len(sides), implicit),
     )
     return with_components(setup)
 
@@ -267,6 +294,10 @@ def _read_estimates(fields: Fields, setup: Setup) -> Estimates:
     def numbers(key: str, *shape: int) -> Any:
         return results.array(key, shape, finite=False)
 
+    values = None
+    if setup.has_function:
+        theta: Any = np.array([results.part("components").array(each.name) for each in setup.components])
+        values = Values(theta, numbers("components_cov_root", len(theta), len(theta)))
     return Estimates(
         *_read_solution(fields, setup),
         params=numbers("params", p),
@@ -277,4 +308,5 @@ def _read_estimates(fields: Fields, setup: Setup) -> Estimates:
         reference=Reference(numbers("dof"), numbers("scale"), np.array(results.flag("fallback"))),  # type: ignore[arg-type]
         variances=numbers("variances", count),
         variances_cov=numbers("variances_cov", count, count),
+        values=values,
     )

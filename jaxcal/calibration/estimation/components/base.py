@@ -147,12 +147,12 @@ def shares_of(setup: Setup) -> dict[str, tuple[int, Numbers | int]]:
 
 def has_type_a(setup: Setup, variable: int) -> bool:
     """Whether the fit estimates the variance of one reading of this variable."""
-    return name_of(setup, variable, TYPE_A) in shares_of(setup)
+    return setup.sides[variable].stated.is_power or name_of(setup, variable, TYPE_A) in shares_of(setup)
 
 
 def residual_component(setup: Setup) -> int | None:
     """The place of the component that the residuals give if nothing else is uncertain."""
-    if not setup.is_curve or index_of(setup, EXCESS) is not None:
+    if not setup.is_curve or index_of(setup, EXCESS) is not None or setup.has_function:
         return None
     return index_of(setup, name_of(setup, setup.response, TYPE_A))
 

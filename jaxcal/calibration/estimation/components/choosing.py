@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from jaxcal.calibration.data.type_b import FORMS
+from jaxcal.calibration.data.covariances.power import Power
+from jaxcal.calibration.data.type_b import FORMS, RUN_GAIN, RUN_OFFSET, RUNS
 from jaxcal.calibration.estimation.components.base import (
     EXCESS,
     PAIRING,
@@ -14,12 +15,16 @@ from jaxcal.calibration.estimation.components.base import (
     name_of,
 )
 from jaxcal.calibration.estimation.components.excess import Excess
+from jaxcal.calibration.estimation.components.functions import Parameter, PowerParameter
 from jaxcal.calibration.estimation.components.pairing import Pairing
 from jaxcal.calibration.estimation.components.runs import RunGain, RunOffset, Runs
 from jaxcal.calibration.estimation.components.scatter import DemingTypeA, FallbackTypeA, Proportional, TypeA
 from jaxcal.calibration.estimation.components.stated import EstimatedTypeB, Scale
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.core.variances import Basis
+
+# A parameter of a ``Covariance`` that has one of these names is known as "cov" and that name.
+RESERVED = (TYPE_A, PROPORTIONAL, RUNS, RUN_OFFSET, RUN_GAIN, *FORMS)
 
 
 def _replicated(setup: Setup) -> Basis:
@@ -29,7 +34,10 @@ def _replicated(setup: Setup) -> Basis:
 
 def _of_instrument(setup: Setup, k: int) -> Iterator[Component]:
     stated = setup.sides[k].stated
-    if setup.sides[k].replicates is not None and setup.variance_ratio is None:
+    if stated.is_power:
+        for place, name in enumerate(Power.names):
+            yield PowerParameter(name_of(setup, k, name), k, Basis.FUNCTION, place)
+    elif setup.sides[k].replicates is not None and setup.variance_ratio is None:
         yield TypeA(name_of(setup, k, TYPE_A), k, _replicated(setup))
     if stated.two_component:
         yield Proportional(name_of(setup, k, PROPORTIONAL), k, Basis.SCATTER)
@@ -39,15 +47,18 @@ def _of_instrument(setup: Setup, k: int) -> Iterator[Component]:
     for source in (*FORMS, "cov"):
         if stated.dof_of(source) is not None:
             yield EstimatedTypeB(name_of(setup, k, source), k, Basis.SCATTER, source)
+    taken = {*RESERVED, *(Power.names if stated.is_power else ())}
+    for place, name in enumerate(stated.covariance.names if stated.covariance else ()):
+        yield Parameter(name_of(setup, k, f"cov {name}" if name in taken else name), k, Basis.FUNCTION, place)
 
 
 def _of_response(setup: Setup) -> Iterator[Component]:
-    """A curve's response has a type A variance even without replicates, unless an excess takes its place."""
+    """A curve's response has a type A variance even without replicates, unless an excess or a function stands in."""
     name = name_of(setup, setup.response, TYPE_A)
     if setup.variance_ratio is not None:
         basis = _replicated(setup) if setup.has_replicates else Basis.CHI_SQUARE
         yield DemingTypeA(name, setup.response, basis)
-    elif setup.y.replicates is None and not setup.options.excess:
+    elif setup.y.replicates is None and not (setup.options.excess or setup.has_function):
         kind = FallbackTypeA if setup.has_stated else TypeA
         yield kind(name, setup.response, Basis.CHI_SQUARE)
 
