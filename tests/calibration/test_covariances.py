@@ -191,6 +191,11 @@ def test_it_says_when_drift_cannot_be_told_from_the_curve():
     assert np.all(fit.confint().dof >= 1)
 
 
+def test_an_exact_fit_is_said_to_be_one():
+    x = np.linspace(1, 10, 14)
+    assert any("the fit is exact" in each for each in jc.fit(x, DRIFTING.replace(values=1 + 2 * x)).warnings())
+
+
 @pytest.mark.thorough
 def test_errors_that_are_not_there_are_estimated_as_zero():
     x, y = (
@@ -275,6 +280,7 @@ def test_refusals(message):
 
 
 @pytest.mark.parametrize("name, remedy", [("serial", "Covariance.serial"), ("power_of_level", "'power'")])
+@pytest.mark.thorough
 def test_remedied_chooses_them_and_keeps_the_scatter_in_a_prediction(name, remedy):
     plain = fit_of(name)
     mended = plain.remedied()

@@ -147,7 +147,8 @@ def test_offsets_and_gains_cover_beside_two_components():
 
 def test_remedied_weighs_a_constant_cv_and_keeps_a_wild_object():
     fit = jc.fit(X, GROWING).remedied()
-    assert fit.readings[1].variance_factors == "proportional" and not fit.warnings()
+    assert fit.readings[1].variance_factors == "power" and not fit.warnings()
+    assert abs(fit.components["y power"] - 1) < 2 * np.sqrt(fit.linearised().theta_cov[-1, -1]) < 0.6
     wild = jc.fit(X, X + NOISE + 50 * (X == 10)).remedied()
     assert wild.remedies == [] and kinds_in(wild) == {"wild"}
     with pytest.raises(jc.InputError, match="remedied"):

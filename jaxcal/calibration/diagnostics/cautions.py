@@ -185,7 +185,9 @@ def _of_method(solved: Solved) -> Iterator[Caution]:
                     "Readings.from_summary, or with columns of the mean, SD and n.",
                     bool(dof < GRAVELY_FEW_DOF + 0.5),
                 )
-    if solution.from_residuals and (solution.exact or not setup.redundancy):
+    has_others = setup.has_replicates or any(side.stated.uncertainties() for side in setup.sides)
+    rests_on_residuals = solution.from_residuals or (setup.has_function and not has_others)
+    if rests_on_residuals and (solution.exact or not setup.redundancy):
         yield Caution("the fit is exact, so the residuals say nothing about the uncertainty. State u, or add objects.")
     if (
         setup.model.name == "exponential"

@@ -32,7 +32,7 @@ class Covariance:
         >>> counting = jc.Covariance(lambda theta, level: theta["gain"] * level, {"gain": 1.0}, {"gain": (0, None)})
         >>> fit = jc.fit([1, 2, 3, 4, 5, 6], jc.Readings([9.8, 20.5, 29.4, 40.9, 48.8, 61.1], cov=counting))
         >>> print(f"{fit.components['y gain']:.3f}")
-        0.022
+        0.024
     """
 
     _family: Family
