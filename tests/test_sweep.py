@@ -131,7 +131,7 @@ def figures(fit):
     return np.concatenate([fit.params, fit.stderr, fit.variances, [fit.chi2, 1 / fit.dof]])
 
 
-@pytest.mark.parametrize("case", [*SAMPLE[:1], *thorough(*SAMPLE[1:7])], ids=str)
+@pytest.mark.parametrize("case", [SAMPLE[3], *thorough(*SAMPLE[:3], *SAMPLE[4:7])], ids=str)
 def test_one_answer_from_fit_fit_many_jit_and_a_file(case, tmp_path):
     data, curve = case.data(), case.curve
     fit = case.fit(*data)

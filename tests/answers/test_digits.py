@@ -55,6 +55,7 @@ def test_wherever_a_fits_parameters_are_shown(degree, tmp_path, capsys):
     assert {place: miss(fit, texts) < 0.1 for place, texts in shown.items()} == dict.fromkeys(shown, True)
 
 
+@pytest.mark.thorough
 def test_digits_that_suffice_stay_as_they_are(tmp_path):
     assert second_words(stated(), "ab") == ["5.4799", "-0.48053"]
     assert second_words(stated().confint(), "ab") == first_page(stated(), tmp_path)[1] == ["5.48", "-0.481"]

@@ -184,7 +184,7 @@ APPLIED = {
 }
 
 
-@pytest.mark.parametrize("kind", [*list(APPLIED)[:2], *thorough(*list(APPLIED)[2:])])
+@pytest.mark.parametrize("kind", [*list(APPLIED)[:1], *thorough(*list(APPLIED)[1:])])
 def test_apply_gives_what_the_fit_gives_when_asked_directly(kind):
     fit, ends = APPLIED[kind](), np.array([1.0, 8.0])
     pair, old = fit.band(ends, 0.9, simultaneous=False), jc.fit(*replicated(1, unequal=True))

@@ -10,6 +10,7 @@ from samples import U_X, U_Y, X, Y, replicated, stated
 import jaxcal as jc
 
 
+@pytest.mark.thorough
 def test_it_keeps_the_correlations_until_others_are_given():
     fit = stated(corr_xy=np.full(10, 0.9))
     assert str(fit.refit()) == str(fit) != str(stated())

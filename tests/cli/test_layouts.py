@@ -93,6 +93,7 @@ def test_units_and_an_offset_change_no_number_of_a_certificate(run, unit, offset
 
 
 @pytest.mark.parametrize(("flags", "scatter"), [("--label none", 0), ("--label none", 0.004), ("--label Point", 0.004)])
+@pytest.mark.thorough
 def test_hysteresis_is_found_level_by_level_without_labels_and_with_measured_set_points(run, flags, scatter):
     found, _ = results(run, in_rows(flags, scatter))
     assert_allclose(found["conformity"]["hysteresis"], HYSTERESIS, atol=1e-6)
@@ -100,6 +101,7 @@ def test_hysteresis_is_found_level_by_level_without_labels_and_with_measured_set
 
 
 @pytest.mark.parametrize("dof", [3, 30])
+@pytest.mark.thorough
 def test_a_guard_band_has_the_degrees_of_freedom_of_its_reference(run, dof):
     """One reading lies just inside, and one just outside, the band of GUM G.4."""
     guard = 0.2 * stats.t.ppf(0.975, dof)
