@@ -5,6 +5,7 @@ exit status is 1 if a program does not compile, needs more memory than its plan 
 """
 
 import argparse
+import contextlib
 import functools
 import math
 import os
@@ -13,10 +14,12 @@ import sys
 import time
 from collections import Counter
 from typing import NamedTuple
+from unittest import mock
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAXCAL_CACHE": ""}
 
 import jax
+import jax.numpy as jnp
 import kinds
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
@@ -28,7 +31,7 @@ from jaxcal.calibration.estimation.solved import estimate
 from jaxcal.calibration.many import fitting, groups
 from jaxcal.calibration.result import solved_of
 from jaxcal.runtime import devices, mapping
-from jaxcal.simulation import bootstrapping, covering, grids, runner, schedules, studies
+from jaxcal.simulation import batches, bootstrapping, covering, grids, runner, scenarios, schedules, studies, thinning
 
 # Three passes are counted of the iteration, and of a chi-square's rejection loop, which waits for its last variate.
 PASSES = 3
@@ -138,13 +141,20 @@ def shapes_on(mesh, tree):
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype, sharding=placed), tree)
 
 
-def blocks(card, job, size):
+@contextlib.contextmanager
+def as_on_a_gpu(card):
+    """What is traced under a transform follows JAX's default device."""
+    with mock.patch.multiple(devices, platform=lambda: "gpu", memory_of=lambda device: card.usable):
+        yield
+
+
+def blocks(card, job, size, delivery=batches.WHOLE):
     """Each function of this kind gives a lowered program, and the runs that it fits at a time."""
     mesh, plan = Mesh(np.array([card.device()]), ("blocks",)), runner.make_plan(size, "gpu", card.usable)
     leaves, tree = jax.tree.flatten(jax.tree.map(lambda leaf: np.asarray(leaf)[None], job))
     work = runner.make_work([0], plan.chunk, plan.block, 0, plan.capacity)
     arguments = shapes_on(mesh, [np.zeros(2, np.uint32), work, *leaves])
-    return runner.lower(mesh, plan, tree, "threefry2x32", arguments), plan.chunk
+    return batches.lower(mesh, plan, tree, "threefry2x32", delivery, arguments), plan.chunk
 
 
 def study(card, precision="float64", dense=False, objects=10, statistic=None):
@@ -163,9 +173,52 @@ def kind(name, card):
 
 
 def contrast(fit, truth, key):
-    """It holds matrix products of ours and of a user's. With 20 objects they are not written out."""
+    """It holds matrix products of ours and of a user's. With 80 objects they are not written out."""
     rows = np.array([[1, 15], [1, 16]], np.float32)
     return fit.test(rows @ truth.params, rows).pvalue >= 0.05, fit.band(np.arange(32, dtype=np.float32)).cov
+
+
+def with_own_runs(card, source, statistic):
+    """Its memory is the statistic's, and not that of the data."""
+    if isinstance(source, jc.Scenario):
+        schedule = scenarios.schedule_of_data(None, source, 1, keeps=False)
+    else:
+        schedule = schedules.make_schedule(None, grids.points_of(source, {}), 1, "float64", keeps=False)
+    with as_on_a_gpu(card):
+        (job,), size = schedule.jobs_for(0, [schedule.prepare(studies.users_statistic(statistic))])
+        return blocks(card, job, size)
+
+
+def nested(card):
+    planned = jc.Experiment(TRUE, [0.0, 3.0], jc.Instrument(u=0.05), jc.Instrument(u=0.05))
+    return with_own_runs(card, planned, lambda fit, _, key: jc.bootstrap(key, fit, 999).confint().upper)
+
+
+def resample(card):
+    def spread_of_medians(data, _, key):
+        return jnp.median(jax.random.choice(key, data, (999, 30)), axis=1).std()
+
+    return with_own_runs(card, jc.Scenario(lambda key: jax.random.normal(key, (30,))), spread_of_medians)
+
+
+def quantiles(card):
+    schedule = schedules.make_schedule(None, grids.points_of(experiment(), {}), 1, "float64", keeps=True)
+    (job,), size = schedule.jobs_for(0, [schedule.prepare(studies.users_statistic(lambda fit, *_: fit.params))])
+    return blocks(card, job, size, thinning.Thinning())
+
+
+def power(card):
+    planned = jc.Experiment(TRUE, [0.0, 3.0], y=jc.Instrument(0.01, 3, power=0.7, variance_factors="power"))
+    schedule = schedules.make_schedule(None, grids.points_of(planned, {}), 1, "float64", keeps=False)
+    (job,), size = schedule.jobs_for(0, [schedule.prepare(covering.judging("region", 0.95, None))])
+    return blocks(card, job, size)
+
+
+def jitted(card, runs=2**16):
+    """A study under the user's own jit."""
+    placed = shapes_on(Mesh(np.array([card.device()]), ("one",)), np.zeros(2, np.uint32))
+    with as_on_a_gpu(card):
+        return jax.jit(lambda key: jc.coverage(key, experiment(), runs).rate).lower(placed), runs
 
 
 def bootstrap(card):
@@ -191,8 +244,14 @@ PROGRAMS = {
     "line32": lambda card: study(card, "float32"),
     "dense": lambda card: study(card, dense=True),
     "dense32": lambda card: study(card, "float32", dense=True),
-    "contrast32": lambda card: study(card, "float32", objects=20, statistic=contrast),
+    "contrast32": lambda card: study(card, "float32", objects=80, statistic=contrast),
     **{name: functools.partial(kind, name) for name in kinds.studies() if name != "line"},
+    "line20": lambda card: study(card, objects=20),
+    "power": power,
+    "jitted": jitted,
+    "quantiles": quantiles,
+    "nested": nested,
+    "resample": resample,
     "bootstrap": bootstrap,
     "fit_many": many,
     "fit": fit,
@@ -204,10 +263,10 @@ def check(name, card):
     began = time.process_time()
     lowered, runs = PROGRAMS[name](card)
     compiled, seconds = lowered.compile(), time.process_time() - began
-    text, used = compiled.as_text(), compiled.memory_analysis()
+    text = compiled.as_text()
     kernels, traffic = count(text)
     each = (traffic["outside"] + PASSES * (traffic["iteration"] + traffic["rejection"])) / runs
-    memory = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
+    memory = batches.memory_needed(compiled)
     allowed = card.usable * devices.MEMORY_SHARE
     cells = [name, f"{runs:,}", f"{kernels['outside']}; {kernels['iteration']}"]
     cells += [f"{traffic['outside'] / runs:,.0f}; {traffic['iteration'] / runs:,.0f}", f"{each:,.0f}"]
@@ -216,14 +275,15 @@ def check(name, card):
         flush=True,
     )
     faults = {
-        "its iteration was not found in the compiled text": not kernels["iteration"],
+        "its iteration was not found in the compiled text": name != "resample" and not kernels["iteration"],
         f"it needs more than the {allowed / 2**20:,.0f} MiB that its plan assumed": memory > allowed,
         "it multiplies in TF32": rough_products(text),
         "it has no matrix product to check": name == "contrast32" and not re.search(r" dot\(|__cublas", text),
         "it calls cuSOLVER or cuBLAS for a tiny factorisation": re.search(
             r'custom_call_target="[^"]*(potrf|cholesky|triangularSolve)', text
         ),
-        f"it moves more than {MOST_BYTES_OF_A_LINE:,} bytes a run": name == "line" and each > MOST_BYTES_OF_A_LINE,
+        f"it moves more than {MOST_BYTES_OF_A_LINE:,} bytes a run": name in ("line", "jitted")
+        and each > MOST_BYTES_OF_A_LINE,
     }
     return [f"{name} on the {card.name}: {fault}" for fault, found in faults.items() if found]
 

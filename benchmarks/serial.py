@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import statsmodels.api as sm
@@ -16,7 +17,7 @@ from scipy import signal
 
 import jaxcal as jc
 
-ROUNDS, OBJECTS, RUNS, LOOPED = 5, 50, 20_000, 200
+ROUNDS, OBJECTS, RUNS, LOOPED = 3, 50, 20_000, 200
 
 
 def data(n, seed=0):
@@ -54,9 +55,8 @@ def beside_statsmodels():
         return lambda: [fit(*each) for each in sets]
 
     print("| Work | Fits a second, jaxcal / statsmodels | Ratio |\n|---|---|---|")
-    for runs in (RUNS, 10 * RUNS):
-        title = f"`coverage`, {runs:,} runs of {OBJECTS} objects"
-        compare(title, lambda runs=runs: jc.coverage(0, experiment, runs, progress=False), runs, loop(theirs), LOOPED)
+    study = partial(jc.coverage, 0, experiment, RUNS, progress=False)
+    compare(f"`coverage`, {RUNS:,} runs of {OBJECTS} objects", study, RUNS, loop(theirs), LOOPED)
     compare(f"`fit` and `confint`, {OBJECTS} objects", loop(ours), LOOPED, loop(theirs), LOOPED)
     compare("`fit` and `confint`, 100,000 objects", lambda: ours(*large), 1, lambda: theirs(*large), 1)
 

@@ -11,7 +11,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.extend.core import get_opaque_trace_state
@@ -34,13 +34,8 @@ _SETTINGS: tuple[tuple[str, tuple[object, ...], Callable[..., contextlib.Abstrac
 _read_settings = operator.attrgetter(*(name for name, _, _ in _SETTINGS))
 _USUAL = tuple(usable[-1] for _, usable, _ in _SETTINGS)
 # The host's settings that jaxcal follows, and that change what it compiles.
-_read_followed = operator.attrgetter(
-    "jax_enable_x64",
-    "jax_threefry_partitionable",
-    "jax_default_prng_impl",
-    "jax_default_matmul_precision",
-    "jax_default_device",
-)
+_FOLLOWED = "jax_enable_x64", "jax_default_prng_impl", "jax_default_matmul_precision", "jax_default_device"
+_read_followed = operator.attrgetter(*_FOLLOWED)
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
@@ -59,14 +54,19 @@ def inside_transform() -> bool:
     return get_opaque_trace_state() != _TOP_LEVEL
 
 
+def threefry_is_partitionable() -> bool:
+    """It is JAX's default, and will be its only way."""
+    return getattr(jax.config, "jax_threefry_partitionable", True)
+
+
 def tracing_settings() -> tuple[object, ...]:
-    return _read_followed(jax.config)
+    return *_read_followed(jax.config), threefry_is_partitionable()
 
 
 def shielded(target: Shielded) -> Shielded:
     """Make a function, or all that a class offers its users, independent of the host's settings."""
     if inspect.isclass(target):
-        _shield_class(target)
+        decorate_members(target, shielded, with_init=not dataclasses.is_dataclass(target))
         return target
 
     @functools.wraps(target)
@@ -86,17 +86,18 @@ def shielded(target: Shielded) -> Shielded:
     return cast(Shielded, call)
 
 
-def _shield_class(cls: type) -> None:
-    offered = ["__repr__", "__str__", "_repr_html_"] + ([] if dataclasses.is_dataclass(cls) else ["__init__"])
+def decorate_members(cls: type, decorate: Callable[[Any], Any], with_init: bool) -> None:
+    """All that a class offers its users."""
+    offered = ["__repr__", "__str__", "_repr_html_"] + ["__init__"] * with_init
     for name, member in list(vars(cls).items()):
         if name.startswith(("_", "tree_")) and name not in offered:
             continue
         if isinstance(member, property) and member.fget is not None:
-            setattr(cls, name, property(shielded(member.fget), doc=member.__doc__))
+            setattr(cls, name, property(decorate(member.fget), doc=member.__doc__))
         elif isinstance(member, classmethod):
-            setattr(cls, name, classmethod(shielded(member.__func__)))
+            setattr(cls, name, classmethod(decorate(member.__func__)))
         elif inspect.isfunction(member):
-            setattr(cls, name, shielded(member))
+            setattr(cls, name, decorate(member))
 
 
 def in_worker(function: Callable[[Item], Returned]) -> Callable[[Item], Returned]:

@@ -9,7 +9,6 @@ from numpy.polynomial import polynomial as numpy_polynomial
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import Listing, as_text
-from jaxcal.base.host import shielded
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import Predictors, check_values, setup_of_curve
@@ -23,6 +22,7 @@ from jaxcal.calibration.fitting import finish
 from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.models.builtin import line, polynomial
 from jaxcal.calibration.result import Fit
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.threads import cores, in_order
 
 CRITERIA = ("AIC", "AICc", "BIC")
@@ -30,7 +30,7 @@ USUAL_MOST = 6
 COLUMNS = ("degree", "chi-square", "dof", "RMSR", *CRITERIA, "lack of fit p", "monotonic")
 
 
-@shielded
+@entry_point
 @dataclass(frozen=True, repr=False, eq=False)
 class DegreeChoice:
     """The result of ``select_degree``. Print it for the table of the candidates.
@@ -94,7 +94,7 @@ def _row(setup: Setup) -> tuple[float, ...]:
     return degree, chi2, int(setup.redundancy), float(rmsr), *criteria, pvalue, _is_monotonic(solved)
 
 
-@shielded
+@entry_point
 def select_degree(
     x: Predictors,
     y: Readings | Values,

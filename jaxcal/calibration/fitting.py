@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import cast
 
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels
 from jaxcal.base.types import Parameters, Values
 from jaxcal.calibration.arguments import (
@@ -19,6 +18,7 @@ from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.models import line
 from jaxcal.calibration.result import Fit
 from jaxcal.calibration.solving import solve_or_raise
+from jaxcal.runtime.devices import entry_point
 
 
 def finish(setup: Setup, labels: Labels | None = None) -> Fit:
@@ -26,7 +26,7 @@ def finish(setup: Setup, labels: Labels | None = None) -> Fit:
     return Fit(solve_or_raise(setup, labels), labels)
 
 
-@shielded
+@entry_point
 def fit(
     x: Predictors,
     y: Given,
@@ -91,7 +91,7 @@ def fit(
     return finish(setup_of_curve(x, y, model, **options), labels_of_curve(x, y))
 
 
-@shielded
+@entry_point
 def fit_implicit(
     constraint: Function,
     variables: Sequence[Given],

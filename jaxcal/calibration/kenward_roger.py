@@ -11,12 +11,12 @@ from jax import Array
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import plain_repr
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import warn_of_order
 from jaxcal.base.tracing import if_concrete, possibly
 from jaxcal.base.types import Numbers, Values
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import contrast_moments, expand, reference
+from jaxcal.runtime.devices import entry_point
 
 # A relative second derivative up to this may be rounding, in the inverse of an ill-conditioned matrix.
 CONCAVE = 1e-5
@@ -94,7 +94,7 @@ def _is_concave(cov_fn: Callable[[Array], Array], theta: Array, spread: Array, c
     return jnp.all(jax.vmap(holds)(jnp.concatenate([spread.T, jnp.diag(uncertain), uncertain[None]])))
 
 
-@shielded
+@entry_point
 def kenward_roger(
     cov_fn: Callable[[Array], Array], theta: Values, theta_cov: Values, contrast: Values | None = None
 ) -> KenwardRoger:

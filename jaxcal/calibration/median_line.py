@@ -10,13 +10,13 @@ from jax.scipy.special import ndtri
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import Listing, as_text, chance, digits_for, estimate_text, rounded
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import warn_of_order
 from jaxcal.base.results import result
 from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.readings import Readings, as_side
 from jaxcal.calibration.inference.intervals import Interval
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.packing import to_device
 
 # All n (n - 1) / 2 slopes are sorted, which at this limit takes about a second and half a gigabyte.
@@ -25,7 +25,7 @@ MOST_OBJECTS = 5000
 ROUNDINGS = 8
 
 
-@shielded
+@entry_point
 @result
 class PassingBablok(Interval):
     """The intercept a and the slope b, as an ``Interval`` (2,). ``u`` is its half-width over the normal quantile."""
@@ -98,7 +98,7 @@ def _slopes(x: Numbers, y: Numbers, xp: ModuleType) -> tuple[Numbers, Numbers, N
     return xp.sort(slopes), counts.sum(), xp.sum(xp.sign(run) * xp.sign(rise)) > 0
 
 
-@shielded
+@entry_point
 def passing_bablok(x: Readings | Values, y: Readings | Values, level: Values = 0.95) -> PassingBablok:
     """Compare two methods by the line of Passing and Bablok, which a wild sample hardly moves.
 

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, u_is_not_the_level, warn_of_order
 from jaxcal.base.pytrees import dropped, pytree
 from jaxcal.base.results import GivesCopies
@@ -35,6 +34,7 @@ from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.refitting import changed_labels, changed_setup
 from jaxcal.calibration.remedying import remedied
 from jaxcal.calibration.solving import solve_or_raise
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.packing import to_device
 
 INTERVALS: dict[str, Question[Any]] = {"linearised": intervals.confint, "profile": profiles.profile}
@@ -45,7 +45,7 @@ def _refitted(solved: Solved, changes: dict[str, Any], labels: Labels) -> Solved
     return solve_or_raise(changed_setup(solved.setup, changes), labels)
 
 
-@shielded
+@entry_point
 @pytree
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(GivesCopies):

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import PyTree
 from jaxcal.checking import layouts, symmetry
 from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude, excess, explained, noise
 from jaxcal.checking.layouts import Layout, Side
 from jaxcal.runtime.compiling import jit_quickly
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.evaluating import steady
 
 EPSILON = float(np.finfo(float).eps)
@@ -193,7 +193,7 @@ def _points(given: list[PyTree], nearby: int, matrices: PyTree) -> Iterator[tupl
             yield k, j + 1, jax.tree.map(pick, matrices, centre, _like(centre, x + move))
 
 
-@shielded
+@entry_point
 def check_derivative(
     f: Callable[..., PyTree],
     claimed: Callable[..., PyTree] | PyTree,

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.kenward_roger import checked_arguments
@@ -17,6 +16,7 @@ from jaxcal.checking.comparison import MARGIN, RELATIVE, Block, Check, conclude,
 from jaxcal.core import small
 from jaxcal.core.kenward_roger import contrast_moments, expand, reference
 from jaxcal.runtime.compiling import jit_quickly
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.evaluating import steady
 
 NAMES = ("P", "Q", "cov_adjusted", "A1", "A2", "dof", "scale")
@@ -51,7 +51,7 @@ def _size_of_terms(name: str, right: np.ndarray) -> np.ndarray | float:
     return np.sqrt(diagonal[..., :, None] * diagonal[..., None, :])
 
 
-@shielded
+@entry_point
 def check_kenward_roger(
     cov_fn: Callable[[Array], Array],
     theta: Values,

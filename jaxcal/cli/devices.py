@@ -25,11 +25,10 @@ def run(arguments: Namespace) -> None:
         jax.local_devices(backend="cpu")
     except RuntimeError:
         raise InputError("JAX has no CPU device to compare with: add cpu to JAX_PLATFORMS, or unset that") from None
-    found, kinds = {}, [device.device_kind for device in jax.devices()]
-    for case in dict.fromkeys(arguments.cases or CASES):
-        with output.working(f"running {case}"):
-            found[case] = compare(case, arguments.runs)
-    header = ["case", "runs compared", "that differ", "largest difference", "runs a second", "on one CPU device"]
+    kinds = [device.device_kind for device in jax.devices()]
+    with output.working("running the cases, which takes a few minutes"):
+        found = dict(compare(list(dict.fromkeys(arguments.cases or CASES)), arguments.runs))
+    header = ["case", "compared", "that differ", "largest difference", "runs a second", "on one CPU device"]
     output.show(
         arguments.json,
         {"devices": kinds, "cases": {case: each._asdict() for case, each in found.items()}},

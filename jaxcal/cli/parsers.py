@@ -353,11 +353,16 @@ def _devices() -> Parser:
         "jaxcal devices",
         "[CASE ...] [options]",
         "Run simulated calibrations on JAX's devices, such as a GPU, and on one CPU device.\n"
-        "Compare the two run for run, and print their rates. The exit status is 1 if they disagree.",
+        "Compare the two, and print their rates. The exit status is 1 if they disagree.",
         examples=["devices", "devices line --runs 1e9"],
     )
     add = parser.group()
-    add("cases", "CASE", "any of line, dense, cubic, float32 (default: all)", nargs="*")
+    add(
+        "cases",
+        "CASE",
+        "line, dense, cubic, float32, covariance, evaluate, quantiles, bootstrap, fit_many or gradient",
+        nargs="*",
+    )
     add("--runs", "N", "the number of runs to time (default: about 2 seconds' worth)", kinds.whole)
     _outputs(parser)
     return parser

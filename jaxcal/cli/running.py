@@ -35,6 +35,12 @@ def _imported(name: str) -> ModuleType:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def _leave_a_gpu_alone(command: str) -> None:
+    """Merely starting JAX on a card takes some of its memory. A program that has imported JAX keeps its own choice."""
+    if command not in ("simulate", "devices") and "jax" not in sys.modules:
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 0, or 1 for a fault, 2 for wrong usage and 130 for an interruption."""
     errors, output, parsers, wording = map(_imported, ("base.errors", "cli.output", "cli.parsers", "cli.wording"))
@@ -42,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: output.note(f"warning: {message}")  # type: ignore[assignment]
             command, arguments = parsers.parse(sys.argv[1:] if argv is None else argv)
+            _leave_a_gpu_alone(command)
             _imported(f"cli.{command}").run(arguments)
         return 0
     except SystemExit as done:  # --help or --version

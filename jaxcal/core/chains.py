@@ -5,29 +5,44 @@ points multiplies by it, and one factorises it as L D L'. That pass is the Kalma
 innovations, and L^-1 gives the innovations themselves. So everything costs O(n r^2).
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
-from jaxcal.core import small
 from jaxcal.core.small import Vectors
 from jaxcal.core.tolerances import is_singular
 
+# The state is a few numbers. Written out one by one, they compile to far faster loops than tiny arrays do.
+Vector = tuple[Array, ...]
+Matrix = tuple[tuple[Array | None, ...], ...]  # None stands for zero
+
 
 class Chain(NamedTuple):
-    """The entries off the diagonal of a symmetric matrix. The points are on the first axis, in the order of time."""
+    """The entries off the diagonal of a symmetric matrix. Each array has the points, in the order of time."""
 
-    transition: Array  # A, (n, r, r): from the point before
-    reads: Array  # p, (n, r)
-    writes: Array  # q, (n, r)
+    transition: Matrix  # A: from the point before
+    reads: Vector  # p
+    writes: Vector  # q
 
     def between(self, weights: Array) -> "Chain":
         """With a diagonal matrix (n,) on either side."""
-        return Chain(self.transition, self.reads * weights[:, None], self.writes * weights[:, None])
+        return Chain(self.transition, _scaled(weights, self.reads), _scaled(weights, self.writes))
+
+
+def _scaled(factor: Array, vector: Vector) -> Vector:
+    return tuple(factor * entry for entry in vector)
+
+
+def _dot(row: Sequence[Array | None], vector: Sequence[Array]) -> Array:
+    first, *others = (weight * entry for weight, entry in zip(row, vector, strict=True) if weight is not None)
+    return sum(others, first)
+
+
+def _product(matrix: Iterable[Sequence[Array | None]], vector: Sequence[Array]) -> Vector:
+    return tuple(_dot(row, vector) for row in matrix)
 
 
 class Order(NamedTuple):
@@ -50,27 +65,30 @@ class Order(NamedTuple):
 
 def summed(chains: Sequence[Chain]) -> Chain:
     """The state of a sum holds the states of all its parts."""
-    if len(chains) == 1:
-        return chains[0]
-    transitions, reads, writes = zip(*chains, strict=True)
-    return Chain(jax.vmap(block_diag)(*transitions), jnp.concatenate(reads, 1), jnp.concatenate(writes, 1))
+    reads = tuple(entry for chain in chains for entry in chain.reads)
+    writes = tuple(entry for chain in chains for entry in chain.writes)
+    rows: list[tuple[Array | None, ...]] = []
+    for chain in chains:
+        before, after = len(rows), len(reads) - len(rows) - len(chain.reads)
+        rows += [(None,) * before + row + (None,) * after for row in chain.transition]
+    return Chain(tuple(rows), reads, writes)
 
 
 def _sweep(chain: Chain, vectors: Array, solves: bool, transposed: bool) -> Array:
     """For the chain's lower triangle N and rows (k, n): N times each, or if it ``solves``, (I + N)^-1 times each."""
 
-    def visit(state: Array, point: tuple[Chain, Array]) -> tuple[Array, Array]:
+    def visit(state: Vector, point: tuple[Chain, Array]) -> tuple[Vector, Array]:
         (transition, reads, writes), values = point
         if transposed:
             reads, writes = writes, reads
         else:
-            state = small.matmul(transition, state)
-        from_others = jnp.sum(reads[:, None] * state, axis=0)
+            state = _product(transition, state)
+        from_others = _dot(reads, state)
         result = values - from_others if solves else from_others
-        state = state + writes[:, None] * (result if solves else values)[None]
-        return small.matmul(transition.T, state) if transposed else state, result
+        state = tuple(map(jnp.add, state, _scaled(result if solves else values, writes)))
+        return _product(zip(*transition, strict=True), state) if transposed else state, result
 
-    empty = jnp.zeros((chain.reads.shape[1], len(vectors)), vectors.dtype)
+    empty = (jnp.zeros_like(vectors[:, 0]),) * len(chain.reads)
     return lax.scan(visit, empty, (chain, vectors.T), reverse=transposed)[1].T
 
 
@@ -82,20 +100,24 @@ def times(chain: Chain, vectors: Array) -> Array:
     return from_earlier + from_later
 
 
-def _factorise(diagonal: Array, chain: Chain) -> tuple[Array, Array]:
-    """D (n,), and the gains (n, r) that take the place of q in L."""
+def _factorise(diagonal: Array, chain: Chain) -> tuple[Array, Vector]:
+    """D, and the gains that take the place of q in L."""
+    states = range(len(chain.reads))
 
-    def visit(explained: Array, point: tuple[Array, Chain]) -> tuple[Array, tuple[Array, Array]]:
-        """``explained`` (r, r) is the part of the state's covariance that the earlier points have shown."""
+    def visit(triangle: Any, point: tuple[Array, Chain]) -> tuple[Any, tuple[Array, Vector]]:
+        """It carries the lower triangle of the part of the state's covariance that the earlier points have shown."""
         variance, (transition, reads, writes) = point
-        explained = small.matmul(transition, small.matmul(transition, explained).T)
-        predicted = small.matmul(explained, reads)
-        pivot = variance - jnp.sum(reads * predicted)
-        news = writes - predicted
-        gain = news / pivot
-        return explained + gain[:, None] * news[None], (pivot, gain)
+        columns = [_product(transition, [triangle[max(i, j)][min(i, j)] for i in states]) for j in states]
+        explained = [_product(transition, row) for row in zip(*columns, strict=True)]
+        predicted = _product(explained, reads)
+        pivot = variance - _dot(reads, predicted)
+        news = tuple(map(jnp.subtract, writes, predicted))
+        gains = _scaled(1 / pivot, news)
+        triangle = tuple(tuple(explained[i][j] + gains[i] * news[j] for j in states[: i + 1]) for i in states)
+        return triangle, (pivot, gains)
 
-    return lax.scan(visit, jnp.zeros_like(chain.transition[0]), (diagonal, chain))[1]
+    nothing = tuple((jnp.zeros_like(diagonal[0]),) * (i + 1) for i in states)
+    return lax.scan(visit, nothing, (diagonal, chain))[1]
 
 
 class Filtered(NamedTuple):

@@ -213,12 +213,10 @@ class Serial(Term):
     @property
     def _chain(self) -> Chain:
         """With tilts, a second number in the state carries the change of the first."""
-        ones, zeros = jnp.ones_like(self.decays), jnp.zeros_like(self.decays)
+        ones = jnp.ones_like(self.decays)
         if self.tilts is None:
-            return Chain(self.decays[:, None, None], self.values * ones[:, None], ones[:, None])
-        transition = jnp.array([[self.decays, zeros], [self.tilts, self.decays]])
-        reads, writes = jnp.stack([self.values * ones, ones], 1), jnp.stack([ones, zeros], 1)
-        return Chain(jnp.moveaxis(transition, -1, 0), reads, writes)
+            return Chain(((self.decays,),), (self.values * ones,), (ones,))
+        return Chain(((self.decays, None), (self.tilts, self.decays)), (self.values * ones, ones), (ones, 0 * ones))
 
     def _times(self, rows: Array) -> Array:
         return self.values * rows + self.order.restore(chains.times(self._chain, self.order.sort(rows)))

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import FitError, Status
-from jaxcal.base.host import shielded
 from jaxcal.base.tracing import constant, namespace, surely
 from jaxcal.calibration.data.anova import run_shapes
 from jaxcal.calibration.data.sides import Replicates, Side
@@ -30,6 +29,7 @@ from jaxcal.core.terms import Pointwise, variance
 from jaxcal.core.variances import select
 from jaxcal.design.brief import Brief, checked_analysis, true_ratio, with_counts
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 from jaxcal.simulation.experiment import Experiment, behaviours, instruments, true_setup, true_variances
 from jaxcal.simulation.instrument import Behaviour
 
@@ -130,7 +130,7 @@ def _of_the_given_design(brief: Brief) -> Fit:
     return expected_fit(brief, with_counts(given, counts))
 
 
-@shielded
+@entry_point
 def expected(experiment: Experiment, **options: Any) -> Fit:
     """The fit whose estimates all equal the truth: the uncertainties that an experiment is expected to give.
 

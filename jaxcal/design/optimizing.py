@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, in_order_of, labels_of, warn_of_order
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Numbers, Values
@@ -33,6 +32,7 @@ from jaxcal.design.places import Bounds, Places, limits_of, make_places
 from jaxcal.design.result import Design
 from jaxcal.design.search import Search
 from jaxcal.runtime.compiling import jit_quickly
+from jaxcal.runtime.devices import entry_point
 from jaxcal.simulation.experiment import Experiment, behaviours, instruments, planned_setup
 
 Criterion = str | Callable[[Fit, Experiment], ArrayLike]
@@ -42,7 +42,7 @@ FINER = 32
 CONFIRMATIONS = 3
 
 
-@shielded
+@entry_point
 def optimize(
     experiment: Experiment,
     bounds: Bounds | None = None,

@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
-from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.estimation.setup import Setup
@@ -32,6 +31,7 @@ from jaxcal.design.optimizing import require_whole_numbers
 from jaxcal.design.profile import evenly, scale_of
 from jaxcal.design.result import Plan
 from jaxcal.design.sizes import OBJECTS, READINGS, RUNS, Family, Space, resized
+from jaxcal.runtime.devices import entry_point
 from jaxcal.simulation.doubts import TOO_OFTEN
 from jaxcal.simulation.experiment import Experiment, behaviours
 from jaxcal.simulation.grids import steps_are_ratios
@@ -179,7 +179,7 @@ class _Planner:
         return Plan(self.experiment(sizes), self.options, *counts, cost, value, what, limits, *simulated)
 
 
-@shielded
+@entry_point
 def allocate(
     experiment: Experiment,
     budget: float,
@@ -334,7 +334,7 @@ def _cheapest_with(space: Space, expected: Callable[[np.ndarray], np.ndarray], a
     return space.search(along)
 
 
-@shielded
+@entry_point
 def cheapest(
     experiment: Experiment,
     *,

@@ -14,7 +14,6 @@ import jaxcal
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.files import write_atomically
-from jaxcal.base.host import shielded
 from jaxcal.base.tracing import possibly
 from jaxcal.base.types import Path, Values
 from jaxcal.calibration.result import Fit
@@ -26,6 +25,7 @@ from jaxcal.io.saved.covariances import UsersCovariance
 from jaxcal.io.saved.fields import Damaged, Fields
 from jaxcal.io.saved.models import UsersModel, WrongModel
 from jaxcal.multivariate.kinds import MultivariateFit
+from jaxcal.runtime.devices import entry_point
 
 FORMAT = "jaxcal calibration"
 VERSION = 5  # the newest. A file has the oldest version that can hold it
@@ -37,7 +37,7 @@ class Saved(NamedTuple):
     reference: np.ndarray | None  # of a multivariate training set
 
 
-@shielded
+@entry_point
 def save(
     fit: Fit | MultivariateFit,
     path: Path,
@@ -82,7 +82,7 @@ def save(
     write_atomically(os.path.expanduser(path), f"{text}\n".encode())
 
 
-@shielded
+@entry_point
 def load(path: Path, model: UsersModel = None, *, cov: UsersCovariance = None) -> Any:
     """The fit that ``save`` wrote. It predicts as the original did; nothing is refitted, and no code is run.
 
@@ -122,7 +122,7 @@ def load_with_names(path: Path, model: UsersModel = None, cov: UsersCovariance =
         elif model is None and cov is None:
             fit, reference = multivariate.read(fields)
         else:
-            raise WrongModel("it is multivariate, and has no model: leave model and cov out")
+            raise WrongModel("it is multivariate, and has no model or covariance function: leave model out, and cov")
         stored = fields.part("names")
         return Saved(fit, names_of(fit, **{key: stored.raw(key) for key in as_keywords(fit, Names())}), reference)
     except WrongModel as error:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import FitError, InputError, Status
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, labels_of
 from jaxcal.base.pytrees import dropped
 from jaxcal.base.results import result
@@ -29,12 +28,13 @@ from jaxcal.multivariate.reduction import Recipe, make_recipe, reduce
 from jaxcal.multivariate.region import Region, brown_region
 from jaxcal.multivariate.regression import Regression, combine, scores
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 
 Count = int | Literal["cv"] | None
 Answer = TypeVar("Answer", Estimate, Comparison, Novelty, Region)
 
 
-@shielded
+@entry_point
 @result
 class ClassicalFit(Regression):
     """The regression of q channels on p exact reference values.
@@ -230,7 +230,7 @@ class Defects(NamedTuple):
     setpoint_too_large: Array
 
 
-@shielded
+@entry_point
 def fit_classical(
     reading: Values,
     reference: Values,

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.errors import FitError, InputError, Status
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels, labels_of
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import result
@@ -35,13 +34,14 @@ from jaxcal.multivariate.outcome import (
 )
 from jaxcal.multivariate.regression import offsets
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 
 MARGIN = 0.1  # without bounds, the search extends the calibrated range by this share of it on each side
 CONSISTENT = 0.999  # a solution must lie in Brown's region of this level
 MOST_STARTS = 4096
 
 
-@shielded
+@entry_point
 @result
 class Solutions(Uncertain):
     """The reference values that explain a reading. Unless there is exactly one, ``value`` and its errors are NaN.
@@ -83,7 +83,7 @@ class Solutions(Uncertain):
         return f"{int(self.count)} solutions: {found}. Choose with bounds, a population or another channel."
 
 
-@shielded
+@entry_point
 @result
 class CurvedFit(Printable):
     """The regression of q channels on all products of up to ``degree`` of the p reference values.
@@ -153,7 +153,7 @@ class CurvedFit(Printable):
         ]
 
 
-@shielded
+@entry_point
 def fit_curved(
     reading: Values, reference: Values, degree: int = 2, *, channels: ChannelChoice | None = None
 ) -> CurvedFit:

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxcal.base.errors import FitError, InputError, Status
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import labels_of, warn_of_order
 from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import is_definite, is_semidefinite, require_float64
@@ -20,9 +19,10 @@ from jaxcal.multivariate.eiv_result import EivFit
 from jaxcal.multivariate.outcome import all_finite, first_failure, has_failed
 from jaxcal.multivariate.unequal import refine
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 
 
-@shielded
+@entry_point
 def fit_eiv(
     reading: Values,
     reference: Values,

@@ -10,7 +10,6 @@ from scipy.special import chdtrc, fdtrc
 
 from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.base.formatting import plain_repr
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import Labels
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import result
@@ -27,6 +26,7 @@ from jaxcal.multivariate.coefficients import Coefficients
 from jaxcal.multivariate.estimators import Estimate
 from jaxcal.multivariate.outcome import Printable, first_failure, has_failed, text
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 
 
 class ErrorParts(NamedTuple):
@@ -48,7 +48,7 @@ class ErrorParts(NamedTuple):
         return plain_repr(self)
 
 
-@shielded
+@entry_point
 @result
 class EivFit(Printable):
     """A linear relation between true readings (q,) and true reference values (p,).

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.base.host import shielded
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers
 from jaxcal.base.validate import is_definite, is_semidefinite
@@ -14,9 +13,10 @@ from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import Population
 from jaxcal.multivariate.outcome import Printable, Uncertain, all_finite, text
 from jaxcal.multivariate.regression import Regression, Scores, offsets, reading_status, scores
+from jaxcal.runtime.devices import entry_point
 
 
-@shielded
+@entry_point
 @result
 class Estimate(Uncertain):
     """Reference values estimated from new readings. A predictor's errors are averages over its population.

@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcal.base.errors import FitError, Status
-from jaxcal.base.host import shielded
 from jaxcal.base.results import Result
 from jaxcal.base.tracing import if_concrete
 from jaxcal.base.types import Numbers, PyTree, Values
@@ -16,6 +15,7 @@ from jaxcal.core.distributions import coverage_factor
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.multivariate.arguments import as_level
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
@@ -73,7 +73,7 @@ def _interval(value: Array, cov: Array, dof: Array, level: Numbers) -> Interval:
     return Interval(value, u, value - half_width, value + half_width, dof, jnp.zeros(u.shape, bool), None)  # type: ignore[arg-type]
 
 
-@shielded
+@entry_point
 class Uncertain(Printable):
     """Estimates (..., p) with their errors."""
 

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcal.base.host import shielded
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import is_definite
@@ -14,9 +13,10 @@ from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_vectors
 from jaxcal.multivariate.outcome import Printable, text
 from jaxcal.multivariate.regression import Regression, offsets, reading_status
+from jaxcal.runtime.devices import entry_point
 
 
-@shielded
+@entry_point
 @result
 class Region(Printable):
     """All x with d′ curvature d − 2 tilt′ d + constant ≤ 0, where d = x − origin. Leading axes follow the readings.

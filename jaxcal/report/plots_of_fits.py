@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import rounded
-from jaxcal.base.host import shielded
 from jaxcal.base.types import Values
 from jaxcal.calibration.inference import outlines
 from jaxcal.calibration.inference.agreement import Agreement, points_of
@@ -26,6 +25,7 @@ from jaxcal.multivariate.kinds import MultivariateFit
 from jaxcal.multivariate.training import training_estimates
 from jaxcal.report import axes, quantities
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE, percent
+from jaxcal.runtime.devices import entry_point
 
 NAMED_OUTLIERS = 5
 # A band that is narrower than this share of the plot's height hides behind the curve's line.
@@ -54,7 +54,7 @@ def _band(ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, level: 
         ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0, label=f"{percent(level)} simultaneous band")
 
 
-@shielded
+@entry_point
 def curve(
     fit: Fit,
     ax: Axes | None = None,
@@ -95,7 +95,7 @@ def curve(
     return axes.legend(axes.name(ax, names.heading("x"), heading))
 
 
-@shielded
+@entry_point
 def residuals(
     fit: Fit,
     ax: Axes | None = None,
@@ -162,7 +162,7 @@ def _standardised(fit: Fit, ax: Axes, names: Names, values: np.ndarray) -> Axes:
     return axes.name(ax, "object" if implicit else names.heading("x"), "standardised residual")
 
 
-@shielded
+@entry_point
 def ellipse(
     fit: Fit, ax: Axes | None = None, *, parameters: Sequence[str | int] | None = None, level: float = 0.95
 ) -> Axes:
@@ -193,7 +193,7 @@ def ellipse(
     return axes.legend(axes.name(ax, fit.names[pair[0]], fit.names[pair[1]]))
 
 
-@shielded
+@entry_point
 def multiple_use(
     fit: Fit,
     x: float,
@@ -249,7 +249,7 @@ def multiple_use(
     return axes.legend(axes.name(ax, names.heading("x"), names.heading("y")), columns=2)
 
 
-@shielded
+@entry_point
 def differences(agreement: Agreement, ax: Axes | None = None, *, table: Naming = None) -> Axes:
     """Bland and Altman's plot for the result of ``Fit.agreement``: each object's difference against its level.
 
@@ -276,7 +276,7 @@ def differences(agreement: Agreement, ax: Axes | None = None, *, table: Naming =
     return axes.legend(axes.name(ax, f"mean of {x} and {y}{along}", f"{y} − {x}{up}"))
 
 
-@shielded
+@entry_point
 def training(
     fit: MultivariateFit,
     reading: Values,

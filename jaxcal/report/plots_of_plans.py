@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.report import axes
 from jaxcal.report.axes import BLUE, GREY, INK, ORANGE
+from jaxcal.runtime.devices import entry_point
 from jaxcal.simulation.experiment import Experiment
 from jaxcal.simulation.measures import MEASURES, Evaluation
 from jaxcal.simulation.replaying import conditions_of
@@ -25,7 +25,7 @@ MAX_LINES, MAX_TICKS = 10, 12
 SAME_PLACE = 0.004  # of the range of x
 
 
-@shielded
+@entry_point
 def coverage(
     result: Coverage, ax: Axes | None = None, *, level: float = 0.95, labels: Sequence[str] | None = None
 ) -> Axes:
@@ -63,7 +63,7 @@ def coverage(
     return axes.legend(axes.name(ax, y="simulated coverage"))
 
 
-@shielded
+@entry_point
 def distribution(result: Study, statistic: str | None = None, ax: Axes | None = None) -> Axes:
     """How a statistic of ``jaxcal.study`` is distributed, with a line for each point of a grid.
 
@@ -97,7 +97,7 @@ def distribution(result: Study, statistic: str | None = None, ax: Axes | None = 
     return axes.legend(ax, columns=2) if len(points) > 1 else ax
 
 
-@shielded
+@entry_point
 def evaluation(
     result: Evaluation,
     measure: str = "coverage",
@@ -184,7 +184,7 @@ def _places(experiment: Experiment) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return x[starts], np.diff(starts, append=len(x)), np.add.reduceat(counts, starts, axis=1)
 
 
-@shielded
+@entry_point
 def design(result: "Design | Plan | Experiment", ax: Axes | None = None, *, given: Experiment | None = None) -> Axes:
     """Where a ``Design`` or an ``Experiment`` has its objects, and how many readings it takes there in all.
 

@@ -12,7 +12,6 @@ import jinja2
 import jaxcal
 from jaxcal.base.errors import InputError
 from jaxcal.base.files import require_name_for, write_atomically
-from jaxcal.base.host import shielded
 from jaxcal.base.types import Path, Values
 from jaxcal.calibration.inference.checks import probability
 from jaxcal.calibration.result import Fit, solved_of
@@ -23,13 +22,14 @@ from jaxcal.report import page_of_curve, page_of_multivariate, quantities
 from jaxcal.report.axes import short
 from jaxcal.report.page import Page, Statement
 from jaxcal.report.text import DETAILS, printable
+from jaxcal.runtime.devices import entry_point
 
 TITLE = "Calibration report"
 # A signed report needs these, so the page says when one is missing.
 EXPECTED = ("instrument", "serial", "reference", "traceability", "operator", "date")
 
 
-@shielded
+@entry_point
 def write_report(
     fit: Fit | MultivariateFit,
     path: Path,
@@ -125,7 +125,7 @@ def _page(
     return page_of_curve.build(fit, names, level, included, **of_points)
 
 
-@shielded
+@entry_point
 def write(fit: Fit | MultivariateFit, path: Path, names: Names, source: object, **keywords: Any) -> list[str]:
     """``source`` is what was read, or None; the keywords are those of ``write_report``. Gives the verdicts."""
     require_name_for("HTML", path)

@@ -73,11 +73,16 @@ def software() -> str:
 software()  # read the files at import, in case they are upgraded while this process runs
 
 
+def _jax_flags() -> list[tuple[str, str]]:
+    """All that are set, since any may change a program. Which platforms JAX looks for does not."""
+    return sorted((name, repr(value)) for name, value in jax.config.values.items() if value and name != "jax_platforms")
+
+
 def _environment() -> tuple[object, ...]:
     """All that compiled code depends on, beside its arguments."""
     device = jax.devices()[0]
     hardware = platform.machine(), features(), device.device_kind, device.client.platform_version, jax.device_count()
-    flags = os.environ.get("XLA_FLAGS"), getattr(jax.config, "jax_disable_most_optimizations", None)
+    flags = os.environ.get("XLA_FLAGS"), _jax_flags()
     return software(), sys.platform, platform.python_version(), np.__version__, hardware, flags
 
 
@@ -89,6 +94,8 @@ def _described(item: object) -> object:
         return [_described(item.node_data()), *map(_described, item.children())]
     if isinstance(item, tuple | list):
         return [type(item).__name__, *map(_described, item)]
+    if isinstance(item, jax.Device):
+        return [item.platform, item.id]
     if isinstance(item, Mesh):
         return [item.axis_names, item.device_ids.tolist(), item.devices.flat[0].platform]
     if isinstance(item, FunctionType) and str(item.__module__).startswith("jaxcal."):

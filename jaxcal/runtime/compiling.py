@@ -15,14 +15,18 @@ from jax import Array
 from jaxcal.base.host import inside_transform, tracing_settings
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import cache, devices, loaded
+from jaxcal.runtime.assumptions import require_known_jax
 from jaxcal.runtime.kernels import IN_ONE_THREAD, WITHOUT_LIBRARIES, as_one_kernel, is_self_contained
 from jaxcal.runtime.packing import Layout, can_pack, pack, to_device
+from jaxcal.runtime.walking import all_equations
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 CompilerOptions = tuple[tuple[str, int | str], ...]
 
 # With arrays no larger than this, a call costs less than its dispatch, so only the time to compile matters.
 SMALL, SMALL_TABLE = 512, 64 * 64
+# A program goes to a GPU from this many numbers on, unless it has a scan of more steps than this. Neither is measured.
+LARGE, LONGEST_SCAN = 2**20, 1000
 QUICK_TO_COMPILE = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 QUICK_TO_RUN = (("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", ""))
 
@@ -36,7 +40,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 def supported(options: CompilerOptions, platform: str | None = None) -> dict[str, Any]:
     """Those of some CPU options that this XLA knows; they come and go between releases. Other platforms get none."""
-    on_cpu = (platform or devices.platform()) == "cpu"
+    on_cpu = (platform or devices.present_platform()) == "cpu"
     return {name: value for name, value in dict(options).items() if on_cpu and _is_known(name, value)}
 
 
@@ -56,6 +60,7 @@ class Built(NamedTuple):
 
 def keep(key: Hashable, build: Callable[[], Built]) -> Built:
     """The program that is known by ``key``: from this process, from the cache on disk, or else from ``build``."""
+    require_known_jax()
     key = key, tracing_settings()
     return loaded.program(key, lambda: Built(*cache.fetch(key, build)))
 
@@ -74,7 +79,7 @@ def _build_small(function: Callable[..., Any], arguments: PyTree) -> Built:
         return pack((found, vector[:1]))  # so that it reads its input
 
     example = jax.ShapeDtypeStruct((inputs.size,), float)
-    if is_self_contained(packed.trace(example).jaxpr) and devices.platform() == "cpu":
+    if is_self_contained(packed.trace(example).jaxpr) and devices.present_platform() == "cpu":
         options = supported((*QUICK_TO_COMPILE, *WITHOUT_LIBRARIES, *IN_ONE_THREAD))
         # XLA's own passes may still bring in an operation that it cannot write into one kernel.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -84,6 +89,14 @@ def _build_small(function: Callable[..., Any], arguments: PyTree) -> Built:
 
 def _is_small(leaf: Any) -> bool:
     return np.size(leaf) <= SMALL_TABLE and max(np.shape(leaf), default=0) <= SMALL
+
+
+def _suits_a_gpu(function: jax.stages.Wrapped, leaves: list[Any]) -> bool:
+    """Each step of a scan launches kernels of its own, so a long one, as serial errors have, is far faster on a CPU."""
+    if sum(map(np.size, leaves)) < LARGE:
+        return False
+    lengths = (each.params.get("length", 0) for each in all_equations(function.trace(*leaves).jaxpr))
+    return max(lengths, default=0) <= LONGEST_SCAN
 
 
 def _kind_of(leaf: Any) -> Hashable:
@@ -115,6 +128,7 @@ def compiled(static: int = 0, on_host: bool = False) -> Callable[[Function], Fun
         @functools.wraps(function)
         def call(*arguments: PyTree) -> Any:
             if inside_transform():
+                require_known_jax()
                 return traced(*arguments)
             constants, (leaves, tree) = arguments[:static], jax.tree.flatten(arguments[static:])
 
@@ -124,14 +138,18 @@ def compiled(static: int = 0, on_host: bool = False) -> Callable[[Function], Fun
                     with devices.for_small_work():
                         return _build_small(functools.partial(function, *constants), arguments[static:])
                 flat = jax.jit(lambda *leaves: function(*constants, *jax.tree.unflatten(tree, leaves)))
-                return Built(flat.lower(*leaves).compile(supported(QUICK_TO_COMPILE if small else ())))
+                with devices.for_large_work() if _suits_a_gpu(flat, leaves) else devices.for_small_work():
+                    return Built(flat.lower(*leaves).compile(supported(QUICK_TO_COMPILE if small else ())))
 
             executable, results = keep((identity, constants, tree, tuple(map(_kind_of, leaves))), build)
             if results is None:
                 found = executable(*leaves)
                 return jax.tree.map(np.asarray, found) if on_host else found
             found = results.unpack(np.asarray(executable(np.concatenate(leaves, axis=None, dtype=float))))
-            return found if on_host else to_device(found)
+            if on_host:
+                return found
+            with devices.for_small_work():
+                return to_device(found)
 
         return cast(Function, call)
 

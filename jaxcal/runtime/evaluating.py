@@ -1,71 +1,59 @@
 """Running a user's traced function: with safe derivatives of its extrema, and in single precision if need be."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Atom, ShapedArray
+from jax.core import Atom
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import extrema
+from jaxcal.runtime.walking import (
+    AnyJaxpr,
+    all_equations,
+    bind,
+    inner_programs,
+    opened,
+    type_of,
+    walk,
+    with_inner_programs,
+)
 
 _EXTREMA = frozenset(["max", "min", "reduce_max", "reduce_min"])
-CALLS = frozenset(["jit", "pjit", "checkpoint", "remat2"])
+CALLS = frozenset(["jit", "checkpoint", "remat2"])
 _REARRANGING = frozenset(["broadcast_in_dim", "reshape", "squeeze", "transpose"])
 _CONTROL_FLOW = frozenset(["cond", "scan", "while"])
 
 
-def inner_programs(equation: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
-    """The jaxprs among an equation's parameters, with or without constants."""
-    return (inner for inner in jax.tree.leaves(list(equation.params.values())) if hasattr(inner, "eqns"))
-
-
-def type_of(atom: Atom) -> ShapedArray:
-    """The shape and dtype of a variable or a literal in a program of arrays."""
-    return cast(ShapedArray, atom.aval)
-
-
-def _has_extrema(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
-    return any(
-        equation.primitive.name in _EXTREMA or any(map(_has_extrema, inner_programs(equation)))
-        for equation in jaxpr.eqns
-    )
+def _has_extrema(program: AnyJaxpr) -> bool:
+    return any(equation.primitive.name in _EXTREMA for equation in all_equations(program))
 
 
 def _converted(value: Array, source: type, target: type | np.dtype) -> Array:
     return jnp.asarray(value).astype(target) if jax.typeof(value).dtype == source else value
 
 
-def opened(inner: Jaxpr | ClosedJaxpr) -> tuple[Jaxpr, Sequence[Array]]:
-    return (inner.jaxpr, inner.consts) if isinstance(inner, ClosedJaxpr) else (inner, ())
-
-
 def _retraced(inner: ClosedJaxpr) -> ClosedJaxpr:
-    if not hasattr(inner, "eqns") or not _has_extrema(inner):
+    if not _has_extrema(inner):
         return inner
     return jax.make_jaxpr(lambda *arguments: evaluate(*opened(inner), arguments))(*inner.in_avals)
 
 
 def _bind(equation: JaxprEqn, inputs: list[Array], single: bool) -> list[Array]:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name in _CONTROL_FLOW:
-        params = params | {
-            key: jax.tree.map(_retraced, params[key]) for key in params if "jaxpr" in key or key == "branches"
-        }
+    if equation.primitive.name in _CONTROL_FLOW:
+        equation = with_inner_programs(equation, _retraced)
     # An operation whose parameters may name a precision runs in the one that it was traced in.
-    typed = any("type" in key or "aval" in key for key in params) or any(inner_programs(equation))
+    typed = any("type" in key or "aval" in key for key in equation.params) or any(inner_programs(equation))
     if single and typed:
         inputs = [
             _converted(value, np.float32, type_of(atom).dtype)
             for value, atom in zip(inputs, equation.invars, strict=True)
         ]
-    results = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return list(results) if primitive.multiple_results else [results]
+    return bind(equation, inputs)
 
 
 def _origin(atom: Atom, producers: dict[Var, JaxprEqn]) -> tuple[Atom, list[JaxprEqn]]:
@@ -107,29 +95,30 @@ def evaluate(jaxpr: Jaxpr, constants: Sequence[Array], arguments: Sequence[Array
     """``jax.core.eval_jaxpr``. With ``single``, what was traced in float64 runs in float32."""
     if not (single or _has_extrema(jaxpr)):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
-    scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
     producers = {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
 
-    def read(atom: Atom) -> Array:
-        value = atom.val if isinstance(atom, Literal) else scope[atom]
+    def in_precision(value: Array) -> Array:
         return _converted(value, np.float64, np.float32) if single else value
 
-    for equation in jaxpr.eqns:
+    def results_of(equation: JaxprEqn, read: Callable[[Atom], Array]) -> list[Array]:
         name, inputs = equation.primitive.name, [read(atom) for atom in equation.invars]
         if name in CALLS:  # it stays a call, by which ``margins`` tells a library's steps from the user's own
-            results = jax.jit(functools.partial(evaluate, *opened(equation.params["jaxpr"]), single=single))(inputs)
-        elif name in _EXTREMA and all(jnp.issubdtype(jax.typeof(x).dtype, jnp.floating) and np.size(x) for x in inputs):
+            return jax.jit(functools.partial(evaluate, *opened(equation.params["jaxpr"]), single=single))(inputs)
+        if name in _EXTREMA and all(jnp.issubdtype(jax.typeof(x).dtype, jnp.floating) and np.size(x) for x in inputs):
             largest, axes = name.endswith("max"), equation.params.get("axes")
             if axes is None:
-                results = [extrema.of_two(largest, *jnp.broadcast_arrays(*inputs))]
-            else:
-                results = [extrema.along(largest, tuple(axes), jnp.asarray(inputs[0]))]
-        elif name == "eq":
-            results = [_bind(equation, inputs, single)[0] | _is_the_extremum(equation, producers, read)]
-        else:
-            results = _bind(equation, inputs, single)
-        scope.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+                return [extrema.of_two(largest, *jnp.broadcast_arrays(*inputs))]
+            return [extrema.along(largest, tuple(axes), jnp.asarray(inputs[0]))]
+        if name == "eq":
+            return [_bind(equation, inputs, single)[0] | _is_the_extremum(equation, producers, read)]
+        return _bind(equation, inputs, single)
+
+    return walk(
+        ClosedJaxpr(jaxpr, constants),
+        list(map(in_precision, arguments)),
+        apply=lambda equation, read: list(map(in_precision, results_of(equation, read))),
+        constant=lambda number, _: in_precision(number),
+    )
 
 
 def steady(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

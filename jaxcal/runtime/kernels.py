@@ -8,8 +8,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxcal.base.types import PyTree
-from jaxcal.runtime.evaluating import inner_programs, type_of
 from jaxcal.runtime.lanes.rules import ELEMENTWISE
+from jaxcal.runtime.walking import inner_programs, type_of
 
 # No library of fused kernels is called, and no sum is split for threads.
 WITHOUT_LIBRARIES = (

@@ -14,8 +14,8 @@ from jax.stages import Traced
 
 from jaxcal.base.host import inside_transform
 from jaxcal.base.types import PyTree
-from jaxcal.runtime.evaluating import inner_programs, type_of
 from jaxcal.runtime.sizes import power_of_two
+from jaxcal.runtime.walking import all_equations, type_of
 
 SHARES_BATCHES_OUT = jax.__version_info__ < (0, 12)
 # The most operations, roughly, in a batch that LAPACK does not share out.
@@ -26,8 +26,7 @@ _CALLS = frozenset(["cholesky", "triangular_solve", "lu", "qr", "geqrf", "eigh",
 def largest_batch(jaxpr: Jaxpr | ClosedJaxpr) -> int:
     """The most operations in one LAPACK call on several matrices; 0 if there is none."""
     largest = 0
-    for equation in jaxpr.eqns:
-        largest = max([largest, *map(largest_batch, inner_programs(equation))])
+    for equation in all_equations(jaxpr):
         for operand in equation.invars if equation.primitive.name in _CALLS else ():
             *batch, rows, columns = type_of(operand).shape
             if math.prod(batch) > 1:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxcal.runtime.evaluating import inner_programs, type_of
+from jaxcal.runtime.assumptions import is_understood
+from jaxcal.runtime.walking import all_equations, type_of, with_inner_programs
 
 # Beyond this size LAPACK gains more than its call costs.
 MOST_ROWS = 16
@@ -50,11 +51,10 @@ def _triangular_solve(
 
 
 _LOOPS: dict[str, Callable[..., Array]] = {"cholesky": _cholesky, "triangular_solve": _triangular_solve}
-_KNOWN_PARAMETERS = {"left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal"}
 
 
 def _has_a_loop(equation: JaxprEqn) -> bool:
-    if equation.primitive.name not in _LOOPS or not equation.params.keys() <= _KNOWN_PARAMETERS:
+    if equation.primitive.name not in _LOOPS or not is_understood(equation):
         return False
     matrix = type_of(equation.invars[0])
     is_real = jnp.issubdtype(matrix.dtype, jnp.floating)
@@ -63,26 +63,15 @@ def _has_a_loop(equation: JaxprEqn) -> bool:
 
 def _as_loop(equation: JaxprEqn) -> JaxprEqn:
     if not _has_a_loop(equation):
-        inner = {
-            name: value for name, value in equation.params.items() if any(map(_is_program, jax.tree.leaves(value)))
-        }
-        return equation.replace(params=equation.params | jax.tree.map(with_loops, inner)) if inner else equation
+        return with_inner_programs(equation, with_loops)
     loop = jax.jit(functools.partial(_LOOPS[equation.primitive.name], **equation.params))
     (call,) = jax.make_jaxpr(loop)(*(atom.aval for atom in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _is_program(value: object) -> bool:
-    return hasattr(value, "eqns")
-
-
-def _calls_lapack(program: Any) -> bool:
-    return any(_has_a_loop(each) or any(map(_calls_lapack, inner_programs(each))) for each in program.eqns)
-
-
 def with_loops(program: Any) -> Any:
-    """The same jaxpr with those loops. It is for compiling, not for differentiating. Anything else stays as it is."""
-    if not (_is_program(program) and _calls_lapack(program)):  # JAX lowers a jaxpr that stays the same object only once
+    """The same jaxpr with those loops. It is for compiling, not for differentiating."""
+    if not any(map(_has_a_loop, all_equations(program))):  # JAX lowers a jaxpr that stays the same object only once
         return program
     jaxpr = getattr(program, "jaxpr", program)
     changed = jaxpr.replace(eqns=list(map(_as_loop, jaxpr.eqns)))

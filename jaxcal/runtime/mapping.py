@@ -103,7 +103,7 @@ def map_rows(
 
     def build() -> Built:
         lowered, results = lower(functools.partial(function, *static), layouts, mesh, block)
-        return Built(lowered.compile(batch_options()), results)
+        return Built(lowered.compile(batch_options(platform)), results)
 
     program, results = keep((function, static, *map(_signature, layouts), mesh, block), build)
     assert results is not None

@@ -6,15 +6,17 @@ derivative through the margins, and a design stays within a user's constraint by
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Atom
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import extrema
+from jaxcal.runtime.walking import AnyJaxpr, bind, walk
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _STEPS = frozenset(["floor", "ceil", "round", "sign"])
@@ -51,29 +53,23 @@ def _is_real(value: Array) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
-def _bind(equation: JaxprEqn, values: Sequence[Array]) -> PyTree:
-    return equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
+def _constant(number: Array, atom: Atom) -> _Node:
+    """An array that the function closed over may be traced, and so move. A literal cannot."""
+    return _Node(number, not isinstance(atom, Literal) and _is_real(number))
 
 
-def _graph(closed: Any, arguments: Sequence[_Node], depth: int = 0) -> list[_Node]:
+def _graph(program: AnyJaxpr, arguments: Sequence[_Node], depth: int = 0) -> list[_Node]:
     """Evaluate a program, and keep for each value what it was made from."""
-    jaxpr = closed.jaxpr
-    known = {var: _Node(value, _is_real(value)) for var, value in zip(jaxpr.constvars, closed.consts, strict=True)}
-    known.update(zip(jaxpr.invars, arguments, strict=True))
 
-    def read(atom: Any) -> _Node:
-        return _Node(atom.val, False) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
+    def apply(equation: JaxprEqn, read: Callable[[Atom], _Node]) -> list[_Node]:
         inputs = list(map(read, equation.invars))
-        if equation.primitive.name in ("jit", "pjit"):
-            results = _graph(equation.params["jaxpr"], inputs, depth + 1)
-        else:
-            smooth = equation.primitive.name not in _STEPS and any(each.smooth for each in inputs)
-            values = jax.tree.leaves(_bind(equation, [each.value for each in inputs]))
-            results = [_Node(value, smooth and _is_real(value), equation, inputs, depth) for value in values]
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+        if equation.primitive.name == "jit":
+            return _graph(equation.params["jaxpr"], inputs, depth + 1)
+        smooth = equation.primitive.name not in _STEPS and any(each.smooth for each in inputs)
+        values = bind(equation, [each.value for each in inputs])
+        return [_Node(value, smooth and _is_real(value), equation, inputs, depth) for value in values]
+
+    return walk(program, arguments, apply, _constant)
 
 
 def _jumps(result: _Node) -> Iterator[Array]:
@@ -115,10 +111,10 @@ def _margin(node: _Node, jumps: list[Array], comparable: Rescaling, joined: bool
     if name == "select_n":
         jumps += _jumps(node.inputs[0])
         branches = [_margin(each, jumps, comparable, joined=True) for each in node.inputs[1:]]
-        return _bind(equation, [node.inputs[0].value, *branches])
+        return bind(equation, [node.inputs[0].value, *branches])[0]
     margins = [_margin(each, jumps, comparable, joined or name in _JOINS) for each in node.inputs]
     if name in _MOVES:
-        return _bind(equation, margins)
+        return bind(equation, margins)[0]
     if name in ("and", "or"):
         return extrema.of_two(name == "or", *jnp.broadcast_arrays(*margins))
     if name in ("reduce_and", "reduce_or"):

@@ -24,8 +24,10 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import PyTree
-from jaxcal.runtime.evaluating import evaluate, inner_programs, type_of
+from jaxcal.runtime.assumptions import OPAQUE_CALL
+from jaxcal.runtime.evaluating import evaluate
 from jaxcal.runtime.keys import is_key
+from jaxcal.runtime.walking import all_equations, inner_programs, type_of, with_inner_programs
 
 # Parameters of these types are all in a program's text.
 _PRINTED = (bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
@@ -78,6 +80,13 @@ class Program:
             for leaf, traced in zip(leaves, jaxpr.invars, strict=True)
         )
         return jax.tree.unflatten(jax.tree.structure(self.code.shapes), evaluate(jaxpr, constants, leaves, single))
+
+
+def largest_array(tree: PyTree) -> int:
+    """The most numbers in any array that the programs in a tree compute."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Program))
+    equations = (each for leaf in leaves if isinstance(leaf, Program) for each in all_equations(leaf.code.jaxpr))
+    return max((getattr(result.aval, "size", 0) for each in equations for result in each.outvars), default=0)
 
 
 def _bits(array: Array) -> Array:
@@ -135,7 +144,7 @@ class _Unprinted:
                 self._visit(inner, order)
             if name == "custom_jvp_call" and order:
                 self._visit_rule(equation, order)
-            elif name not in ("jit", "pjit", "custom_jvp_call"):
+            elif name not in ("jit", "custom_jvp_call"):
                 leaves = jax.tree.leaves(list(equation.params.values()))
                 self.objects += [leaf for leaf in leaves if not (isinstance(leaf, _PRINTED) or hasattr(leaf, "eqns"))]
 
@@ -172,16 +181,12 @@ def _copied(value: object) -> object:
 
 
 def _detached(program: Any) -> Any:
-    """The same jaxpr, with copies of all arrays inside it. Anything else is returned as it is."""
-    if not hasattr(program, "eqns"):
-        return program
+    """The same jaxpr, with copies of all arrays inside it."""
     jaxpr = getattr(program, "jaxpr", program)
 
     def equation(old: JaxprEqn) -> JaxprEqn:
         inputs = [Literal(_copied(atom.val), atom.aval) if isinstance(atom, Literal) else atom for atom in old.invars]
-        nested = [key for key in old.params if any(hasattr(leaf, "eqns") for leaf in jax.tree.leaves(old.params[key]))]
-        inner = {key: jax.tree.map(_detached, old.params[key]) for key in nested}
-        return old.replace(invars=inputs, params=old.params | inner)
+        return with_inner_programs(old.replace(invars=inputs), _detached)
 
     jaxpr = jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)))
     return ClosedJaxpr(jaxpr, list(map(_copied, program.consts))) if hasattr(program, "consts") else jaxpr
@@ -205,6 +210,11 @@ def freeze(function: Callable[..., PyTree], *examples: PyTree, order: int, any_n
     With ``any_numbers``, functions that differ only in the real numbers that they hold share their compiled code.
     """
     closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
+    if order and any(equation.primitive.name == OPAQUE_CALL for equation in all_equations(closed)):
+        raise InputError(
+            "the function holds a call that jaxcal cannot look into, so its derivatives could be wrong. Switch off "
+            "JAX's upgrade flags, such as JAX_REMAT3 and JAX_CUSTOM_JVP3"
+        )
     closed = _with_numbers_as_constants(closed) if any_numbers else closed
     unprinted, own = _Unprinted(closed.jaxpr, order), _detached(closed)
     code = Code(

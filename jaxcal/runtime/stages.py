@@ -34,7 +34,7 @@ RowFunction = Callable[..., PyTree]  # of any constants, what all rows share, an
 
 
 def are_possible() -> bool:
-    return not inside_transform() and devices.platform() == "cpu"
+    return not inside_transform() and devices.present_platform() == "cpu"
 
 
 def once(function: Callable[..., PyTree], *arguments: PyTree, **constants: Hashable) -> PyTree:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import FitError, InputError, warn
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import inside_transform
 from jaxcal.base.labelled import u_is_not_the_level
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.results import result
@@ -35,10 +35,12 @@ from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.runtime import extrema
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.keys import KeyBits, with_keys, without_keys
 from jaxcal.runtime.packing import to_device
 from jaxcal.runtime.progress import Progress, reporter
 from jaxcal.simulation import doubts, runner
+from jaxcal.simulation.batches import Batch, plan_for
 from jaxcal.simulation.experiment import fitted_behaviour, fitted_errors
 from jaxcal.simulation.sampling import Drawing, Noise, Sampler, choose_drawings, drawn_setup, make_sampler
 from jaxcal.simulation.short import ShortBatch, is_short
@@ -126,7 +128,8 @@ class BootstrapJob:
 
     @property
     def size(self) -> runner.Size:
-        return runner.Size(runner.numbers_in(self.solved.setup), self.solved.setup.rows)
+        setup = self.solved.setup
+        return runner.Size(runner.numbers_in(setup), setup.rows, is_serial=setup.has_serial)
 
     def prepare(self, stages: Stages = FUSED) -> tuple[Sampler, Setup]:
         sampler = stages.once(_sampler_of, self.solved, resample=self.resample, drawings=self.drawings)
@@ -145,7 +148,7 @@ class BootstrapJob:
         return jax.tree.map(lambda leaf: namespace(leaf).moveaxis(leaf, -1, 0), results)
 
 
-@shielded
+@entry_point
 @result
 class BootstrapInterval(Interval):
     """``u`` is the standard deviation of the refits' values, and ``bias`` their mean less ``value``."""
@@ -234,7 +237,7 @@ def _largest_deviation(solved: Solved, refits: _Refit, x: Numbers, true: Array) 
     return jax.lax.scan(further, jnp.zeros_like(refits.wald), points)[0]
 
 
-@shielded
+@entry_point
 @pytree
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
@@ -368,14 +371,15 @@ def make_job(fit: Fit, resample: bool) -> BootstrapJob:
     return BootstrapJob(solved_of(fit), False, tuple(drawings))
 
 
-def _batch_of(job: BootstrapJob, key: Array, runs: int) -> runner.Batch | ShortBatch:
+def _batch_of(job: BootstrapJob, key: Array, runs: int) -> Batch | ShortBatch:
     if is_short(runs, job.size, VERY_SHORT):
         return ShortBatch([job], key, [0], runs, job.size)
     stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], job)
-    return runner.Batch(stacked, key, [0], runs, runner.make_plan(job.size), runner.devices_for(job, key, runs))
+    on = runner.devices_for(job, key, runs)
+    return Batch(stacked, key, [0], runs, plan_for(job.size, 1, runs, on), on)
 
 
-@shielded
+@entry_point
 def bootstrap(key: Seed, fit: Fit, runs: int, *, resample: bool = False, progress: Progress = None) -> Bootstrap:
     """Repeat a fit on many new data sets, on all cores and devices.
 

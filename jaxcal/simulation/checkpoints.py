@@ -20,19 +20,21 @@ from jax import Array
 
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.files import write_atomically
+from jaxcal.base.host import threefry_is_partitionable
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import devices
 from jaxcal.runtime.cache import software
 from jaxcal.runtime.programs import Program
 from jaxcal.simulation.tally import Tally
 
-FORMAT = 4
+FORMAT = 5
 # The arrays that each format added.
 FIELDS = {
     1: ("identity", "sums", "centres", "blocks"),
     2: ("outline", "software", "opening"),
     3: ("generator", "quantiles", "values", "sketch_counts", "sketch_values"),
     4: ("failed_runs",),
+    5: ("sketch_arrived",),
 }
 # A block's mean counts as reproduced within this share of its runs' standard deviation, by precision.
 REPRODUCED = {"float64": 1e-7, "float32": 1e-3}
@@ -78,7 +80,7 @@ def generator_of(key: Array, two_t_laws: bool) -> str:
     name = str(jax.random.key_impl(key))
     if name != "threefry2x32":
         name += f" on a {devices.platform().upper()}"
-    elif not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+    elif not threefry_is_partitionable():
         name += " with jax_threefry_partitionable off"
     return name + INDEPENDENT_LAWS * two_t_laws
 

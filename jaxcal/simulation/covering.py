@@ -13,7 +13,6 @@ from jax.typing import DTypeLike
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import if_concrete
 from jaxcal.base.types import Numbers, Seed, Values
@@ -21,6 +20,7 @@ from jaxcal.calibration.data.covariances.family import Objects
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.core.numerics import safe_sqrt
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.progress import Progress
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import Experiment, behaviours, columns_of, ties
@@ -159,7 +159,7 @@ def entries_of(interval: str, experiment: Experiment, at: Values | None) -> tupl
     return tuple(f"{interval} at {place}" for place in places)
 
 
-@shielded
+@entry_point
 def coverage(
     key: Seed,
     experiment: Experiment | Sequence[Experiment] | Grid,

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import by_name
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import require_outside_transforms
@@ -23,7 +22,7 @@ from jaxcal.calibration.result import Fit
 from jaxcal.core.distributions import coverage_factor
 from jaxcal.multivariate import ClassicalFit, EivFit
 from jaxcal.multivariate.outcome import Uncertain
-from jaxcal.runtime.lanes import holds_a_batch
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.progress import Progress
 from jaxcal.simulation.bootstrapping import Bootstrap
 from jaxcal.simulation.experiment import Experiment
@@ -31,6 +30,7 @@ from jaxcal.simulation.grids import Experiments, Grid, points_of
 from jaxcal.simulation.jobs import Prepared, Several
 from jaxcal.simulation.measures import COLUMNS, KEPT, Evaluation, Records, evaluation_of
 from jaxcal.simulation.replaying import Runs
+from jaxcal.simulation.runner import holds_runs
 from jaxcal.simulation.scenarios import DataJob, Scenario, labels_in, schedule_of_data, traced_or_refused, truths_of
 from jaxcal.simulation.studies import Path, figures_of
 from jaxcal.simulation.variates import as_key
@@ -163,7 +163,7 @@ def _truths(source: Scenario | Experiments) -> tuple[list[np.ndarray], tuple[str
     return list(map(np.asarray, truths)), names[0]
 
 
-@shielded
+@entry_point
 def evaluate(
     key: Seed,
     scenario: Scenario | Experiment | Sequence[Experiment] | Grid,
@@ -222,7 +222,7 @@ def evaluate(
     def prepare(job: DataJob) -> Prepared:
         programs = tuple(job.frozen(partial(answer_of, name, job)) for name in estimators)
         shapes = jax.eval_shape(partial(_records, keep=keep), [each.code.shapes for each in programs], job.truth)
-        nested = any(holds_a_batch(each.code.jaxpr) for each in programs)
+        nested = any(holds_runs(each.code.jaxpr) for each in programs)
         return Prepared(_Estimators(programs, keep), shapes, (programs, list(map(str, estimators))), nested)
 
     schedule = schedule_of_data(key, scenario, runs, keep, truths)

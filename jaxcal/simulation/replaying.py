@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.types import PyTree
 from jaxcal.runtime.compiling import jit_quickly
+from jaxcal.runtime.devices import entry_point
 from jaxcal.simulation import runner
 from jaxcal.simulation.grids import Labels, suggestion
 from jaxcal.simulation.jobs import key_from
@@ -86,7 +86,7 @@ def listed(failed_runs: np.ndarray, labels: Labels) -> list[Run]:
     ]
 
 
-@shielded
+@entry_point
 class Replayable:
     _runs = Runs()
     _labels: Labels = ()

@@ -1,4 +1,4 @@
-"""Running blocks of simulated fits on every core, device and host.
+"""Blocks of simulated fits, as pure functions. ``batches`` runs them on every core, device and host.
 
 The runs are cut into blocks whose size depends on the problem alone, and each block has its own random key. So a
 seed gives the same runs however the blocks are shared out.
@@ -6,31 +6,33 @@ seed gives the same runs however the blocks are shared out.
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.extend.core import Jaxpr
 
 from jaxcal.base.host import shielded
 from jaxcal.base.types import Numbers, PyTree
 from jaxcal.runtime import devices
-from jaxcal.runtime.compiling import Built, batch_options, keep
 from jaxcal.runtime.keys import is_key
 from jaxcal.runtime.lanes import CPU, Style, lanes_last, styled
-from jaxcal.runtime.lapack import trace_safely
 from jaxcal.runtime.programs import without_addresses
 from jaxcal.runtime.sizes import LANES
-from jaxcal.runtime.threads import cores, in_order
+from jaxcal.runtime.walking import all_equations
 from jaxcal.simulation.checkpoints import digest
 from jaxcal.simulation.staging import FUSED, Stages
 
 BLOCK = 1024  # runs drawn at a time
 BLOCK_NUMBERS = 2**19  # unless their numbers would be more than this
 CALL_BLOCKS = 32  # blocks for each CPU device in one call
+# A fit holds some 60 arrays of its data's size. A statistic is taken to hold this many times fewer of its largest.
+LIVE_SHARE = 8
+# Under a transform a GPU fits at most so many blocks at a time, since the caller's vmap may multiply them.
+MOST_TRACED_BLOCKS = 64
+OWN_RUNS = "own_runs"  # the name of the scope of runs that are made under a transform
 RUNS = "runs"  # the name of the axis of a block's runs, where ``vmap`` runs them
 
 
@@ -50,7 +52,7 @@ class Job(Protocol):
 
 class Plan(NamedTuple):
     block: int
-    chunk: int  # runs fitted at a time: part of a block on a CPU, several blocks on a GPU
+    chunk: int  # runs fitted at a time: part of a block on a CPU, and on a GPU several blocks if they fit
     cpu: bool
     style: Style | None  # of its lanes; None for ``vmap``
 
@@ -70,19 +72,23 @@ class Size(NamedTuple):
     numbers: int  # twice its longest array, or so. The size of a block follows from this alone
     objects: int
     results: int = 0
+    largest: int = 0  # the most numbers in any array of its statistic
+    is_serial: bool = False  # its fit passes along the objects, one by one
 
 
 def block_of(size: Size) -> int:
     return min(2 ** int(math.log2(max(BLOCK_NUMBERS / size.numbers, 1))), BLOCK)
 
 
-def make_plan(size: Size, platform: str | None = None, memory: int | None = None) -> Plan:
-    """For a platform whose devices have ``memory`` bytes; by default, the present one."""
+def make_plan(size: Size, platform: str | None = None, memory: int | None = None, blocks: int | None = None) -> Plan:
+    """For devices that have ``memory`` bytes and so many ``blocks`` to run. By default they are the present ones."""
     block, platform = block_of(size), platform or devices.platform()
     style = devices.style_for(platform, size.objects)
     if platform == "cpu":
         return Plan(block, min(block, LANES), True, style)
-    return Plan(block, max(block, devices.runs_at_a_time(max(size.numbers, size.results), memory)), False, style)
+    chunk = devices.runs_at_a_time(max(size.numbers, size.results, size.largest // LIVE_SHARE), memory)
+    wanted = chunk if blocks is None else block * 2 ** (max(blocks, 1).bit_length() - 1)
+    return Plan(block, min(chunk, wanted), False, style)
 
 
 class Work(NamedTuple):
@@ -123,7 +129,7 @@ def _run_block(plan: Plan, job: Job, shared: PyTree, key: Array, work: Work, fir
         batched = jax.vmap(run, -1, -1, axis_name=RUNS)
     else:
         batched = functools.partial(lanes_last, run, style=plan.style)
-    if plan.cpu:
+    if plan.cpu or plan.chunk < plan.block:
         chunks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, plan.chunk), -2, 0), noise)
         results = lax.map(batched, chunks)
         results = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], runs), results)
@@ -163,7 +169,7 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, size: Size, lanes: 
     With ``lanes`` a CPU runs them several times as fast, and takes longer to compile. Derivatives always use ``vmap``.
     """
     plan = make_plan(size, "cpu")
-    plainly = functools.partial(_run_all, plan._replace(cpu=False, style=None), stream, runs)
+    plainly = functools.partial(_run_all, plan._replace(chunk=plan.block, cpu=False, style=None), stream, runs)
     if not lanes or devices.platform() != "cpu":
         return plainly(job, key)
     quickly = jax.custom_jvp(lambda job, key: _run_all(plan, stream, runs, job, key))
@@ -171,85 +177,41 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, size: Size, lanes: 
     return quickly(job, key)
 
 
+def by_a_gpus_plan(plain: PyTree, job: Job, key: Array, stream: int, runs: int, size: Size) -> PyTree:
+    """The ``plain`` results of ``run_traced``, computed again as an eager study on a GPU would.
+
+    A derivative takes the plain ones, and all else these. The compiler drops whichever are not used.
+    """
+    if devices.platform() == "cpu":
+        return plain
+    plan = make_plan(size, blocks=min(-(-runs // block_of(size)), MOST_TRACED_BLOCKS))
+    if plan.chunk < plan.block:
+        return plain
+    return _unless_differentiated(_run_all(plan, stream, runs, *lax.stop_gradient((job, key))), plain)
+
+
+@jax.custom_jvp
+def _unless_differentiated(usual: PyTree, differentiable: PyTree) -> PyTree:
+    return usual
+
+
+_unless_differentiated.defjvp(lambda given, moves: (given[1], moves[1]), symbolic_zeros=True)
+
+
+def holds_runs(jaxpr: Jaxpr) -> bool:
+    """Whether a program makes many runs of its own, as one with a bootstrap does."""
+    return any(OWN_RUNS in str(equation.source_info.name_stack) for equation in all_equations(jaxpr))
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@jax.named_scope(OWN_RUNS)
 def _run_all(plan: Plan, stream: int, runs: int, job: Job, key: Array) -> PyTree:
-    work, shared = make_work([stream], runs, plan.block, 0, -(-runs // plan.block)), job.prepare()
-    first = min(-(-runs // plan.chunk) * plan.chunk, plan.block)
-    return lax.map(lambda one: _run_block(plan, job, shared, key, one, first), work)
-
-
-def lower(
-    mesh: Mesh, plan: Plan, tree: jax.tree_util.PyTreeDef, kind: object, arguments: list[PyTree]
-) -> jax.stages.Lowered:
-    """The program of a call. It takes a key's bits, the work, and the leaves of the stacked jobs."""
-
-    shared, split = PartitionSpec(), PartitionSpec("blocks")
-    specs = shared, split, *(shared for _ in arguments[2:])
-
-    def trace(chunk: int) -> jax.stages.Traced:
-        def run(bits: Array, work: Work, *leaves: Array) -> PyTree:
-            key = jax.random.wrap_key_data(bits, impl=cast(str, kind))
-            return run_blocks(plan._replace(chunk=chunk), tree.unflatten(leaves), key, work)
-
-        sharded = (
-            jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False) if mesh.size > 1 else run
-        )
-        return jax.jit(sharded, out_shardings=NamedSharding(mesh, shared)).trace(*arguments)
-
-    return (trace_safely(trace, plan.chunk) if plan.cpu else trace(plan.chunk)).lower()
-
-
-class Batch:
-    """Stacked jobs that share one program, placed on some devices. All their hosts must have the same jobs."""
-
-    def __init__(
-        self, jobs: Job, key: Array, streams: list[int], runs: int, plan: Plan, on: Sequence[jax.Device]
-    ) -> None:
-        self.streams, self.runs, self.plan = streams, runs, plan
-        self.mesh = Mesh(np.array(on), ("blocks",))
-        self.leaves, self.tree = jax.tree.flatten(jax.tree.map(self._spread, jobs))
-        self.bits, self.kind = self._spread(jax.random.key_data(key)), jax.random.key_impl(key)
-
-    def _spread(self, array: Numbers, *axes: str) -> Array:
-        array, sharding = np.asarray(array), NamedSharding(self.mesh, PartitionSpec(*axes))
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
-
-    def _arguments(self, work: Work) -> list[PyTree]:
-        return [self.bits, jax.tree.map(lambda leaf: self._spread(leaf, "blocks"), work), *self.leaves]
-
-    def _work(self, first: int, share: int) -> Work:
-        """``share`` blocks for each device, padded to the one shape that is compiled."""
-        work = make_work(self.streams, self.runs, self.plan.block, first, first + share * self.mesh.size)
-        padded = np.zeros((len(work), self.mesh.size, self.plan.capacity), np.int64)
-        padded[..., :share] = np.reshape(work, (len(work), -1, share))
-        return Work(*padded.reshape(len(work), -1))
-
-    def compile(self) -> "Batch":
-        """Compile once, before several threads need the program. Other batches may compile meanwhile."""
-        signature = self.mesh, self.plan, self.tree, self.kind
-        key = "blocks", *signature, tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
-
-        def build() -> Built:
-            options = batch_options(self.mesh.devices.flat[0].platform)
-            return Built(lower(*signature, self._arguments(self._work(0, 1))).compile(options))
-
-        self.program = keep(key, build).executable
-        return self
-
-    def results(self, start: int = 0) -> Iterator[tuple[Work, PyTree]]:
-        """Yield the blocks from ``start`` on, in order and a call at a time, with their results on the host."""
-        threads = cores() if self.plan.cpu and self.mesh.size == 1 else 1
-        total = len(self.streams) * -(-self.runs // self.plan.block)
-        share = min(self.plan.capacity, -(-max(total - start, 1) // (threads * self.mesh.size)))
-
-        def call(first: int) -> tuple[Work, PyTree]:
-            work = self._work(first, share)
-            # One device takes NumPy's arrays as they are, in less time than placing them takes.
-            arguments = [self.bits, work, *self.leaves] if self.mesh.size == 1 else self._arguments(work)
-            results = self.program(*arguments)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[work.runs > 0], (work, results))
-
-        yield from in_order(call, range(start, total, share * self.mesh.size), threads, ahead=2 * threads)
+    blocks, shared = -(-runs // plan.block), job.prepare()
+    work = make_work([stream], runs, plan.block, 0, -(-blocks // plan.together) * plan.together)
+    first = min(-(-runs // LANES) * LANES, plan.block)
+    together = plan.together if plan.together > 1 else None
+    results = lax.map(lambda one: _run_block(plan, job, shared, key, one, first), work, batch_size=together)
+    return jax.tree.map(lambda leaf: leaf[:blocks], results)
 
 
 def devices_for(*work: PyTree) -> list[jax.Device]:

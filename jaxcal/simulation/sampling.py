@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import is_traced
 from jaxcal.base.types import Numbers, Seed
@@ -24,6 +23,7 @@ from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.terms import Pointwise
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.keys import KeyBits, with_keys, without_keys
 from jaxcal.simulation import variates
 from jaxcal.simulation.experiment import Experiment, behaviours, ties, true_setup
@@ -297,7 +297,7 @@ def with_origins(data: Data, origins: tuple[Origin, ...]) -> Data:
     return x[0] if len(x) == 1 else x, y
 
 
-@shielded
+@entry_point
 def simulate(key: Seed, experiment: Experiment) -> Data:
     """One simulated data set: the readings of x and of y, with the instruments' stated uncertainties.
 

@@ -1,6 +1,7 @@
 """Which programs a study needs, and running them: for one statistic or for several that share their fits."""
 
 import math
+import operator
 import time
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -15,10 +16,12 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.types import PyTree
 from jaxcal.calibration.solving import warn_of_untold_scatter
 from jaxcal.runtime.devices import span_hosts
+from jaxcal.runtime.programs import largest_array
 from jaxcal.runtime.progress import Progress, reporter
 from jaxcal.runtime.sizes import SHORT
 from jaxcal.runtime.threads import cores, in_order
 from jaxcal.simulation import runner
+from jaxcal.simulation.batches import WHOLE, Batch, plan_for
 from jaxcal.simulation.checkpoints import Checkpoint, generator_of, identify
 from jaxcal.simulation.grids import Point
 from jaxcal.simulation.jobs import Job, Preparation, Prepared, Several, make_job
@@ -26,6 +29,7 @@ from jaxcal.simulation.rates import MarginJob, in_one_row
 from jaxcal.simulation.sampling import drawings_of
 from jaxcal.simulation.short import ShortBatch, is_short
 from jaxcal.simulation.tally import Figures, Tally, addends, moments, size_of
+from jaxcal.simulation.thinning import Thinning, WithThinned
 
 # A checkpoint is written at most so often, and takes at most this share of the time.
 CHECKPOINT_SECONDS, CHECKPOINT_SHARE = 1.0, 0.1
@@ -72,7 +76,7 @@ class Schedule(NamedTuple):
     def jobs_for(self, number: int, parts: list[Part]) -> tuple[list[Job], runner.Size]:
         """The jobs of one group, taking these statistics."""
         group, several = self.groups[number], Several(tuple(part.prepared[number].function for part in parts))
-        size = self.sizes[group[0]]._replace(results=sum(part.size for part in parts))
+        size = self.sizes[group[0]]._replace(results=sum(part.size for part in parts), largest=largest_array(several))
         return [replace(self.jobs[k], statistic=several) for k in group], size
 
     def placed(self, parts: list[Part], *more: PyTree) -> "Schedule":
@@ -93,7 +97,9 @@ class Schedule(NamedTuple):
         for number, group in enumerate(self.groups):
             jobs, size = self.jobs_for(number, [part])
             for k, job in zip(group, jobs, strict=True):
-                found[k] = runner.run_traced(MarginJob(job), self.key, self.streams[k], self.runs, size)
+                arguments = self.key, self.streams[k], self.runs, size
+                blocks, margins = runner.run_traced(MarginJob(job), *arguments)
+                found[k] = runner.by_a_gpus_plan(blocks, job, *arguments), margins
         blocks, margins = zip(*(found[k] for k in range(len(self.jobs))), strict=True)
         centres = jax.lax.stop_gradient(jnp.stack([own.mean[0] for own in blocks]))
         sums = [jnp.sum(addends(own, centre, jnp), axis=0) for own, centre in zip(blocks, centres, strict=True)]
@@ -115,23 +121,28 @@ class Schedule(NamedTuple):
         done, block = tasks[0].tally.blocks, self._block
         ends = np.cumsum([(0, 0), *((task.part.size, len(jax.tree.leaves(task.part.shapes))) for task in tasks)], 0)
 
-        def batch_of(number: int) -> runner.Batch | ShortBatch:
+        def batch_of(number: int) -> Batch | ShortBatch:
             group, (jobs, size) = self.groups[number], self.jobs_for(number, [task.part for task in tasks])
             streams, runs = [self.streams[k] for k in group], min(self.runs, most * runner.block_of(size))
             nested = any(task.part.prepared[number].nested for task in tasks)
             if is_short(self.runs * len(group), size, SHORT) and not nested:
                 return ShortBatch(jobs, self.key, streams, runs, size)
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
-            return runner.Batch(stacked, self.key, streams, runs, runner.make_plan(size), self.devices)
+            plan = plan_for(size, len(group), runs, self.devices)
+            thins = not plan.cpu and all(task.tally.needs_only_quantiles for task in tasks)
+            return Batch(stacked, self.key, streams, runs, plan, self.devices, Thinning() if thins else WHOLE)
 
         left = [number for number, group in enumerate(self.groups) if done[group[-1]] * block[group[-1]] < self.runs]
         compilers = max(min(cores(), len(left), MAX_COMPILERS), 1)
         batches = in_order(lambda batch: batch.compile(), map(batch_of, left), compilers, ahead=compilers)
         for number, batch in zip(left, batches, strict=True):
             group = np.array(self.groups[number])
-            for work, blocks in batch.results(start=int(done[group].sum())):
+            for work, results in batch.results(start=int(done[group].sum())):
+                blocks, thinned = results if isinstance(results, WithThinned) else (results, None)
                 for task, start, stop in zip(tasks, ends, ends[1:], strict=False):
-                    task.tally.add(group[work.job], blocks.part(*map(slice, start, stop)))
+                    numbers, arrays = map(slice, start, stop)
+                    own = jax.tree.map(operator.itemgetter(numbers), thinned)
+                    task.tally.add(group[work.job], blocks.part(numbers, arrays), block[group[0]], own)
                 yield int(work.runs.sum())
 
     def _resume(self, task: Task, checkpoint: Checkpoint) -> None:
@@ -182,7 +193,10 @@ def make_schedule(key: Array, points: list[Point], runs: int, precision: str, ke
         if stream in paired:
             jobs[index] = replace(jobs[index], drawings=drawings_of(jobs[index].experiment, paired=True))
         numbers[stream] = max(numbers.get(stream, 0), jobs[index].numbers)
-    sizes = [runner.Size(numbers[point.stream], len(point.experiment.x_true)) for point in points]
+    sizes = [
+        runner.Size(numbers[stream], job.setup.rows, is_serial=job.setup.has_serial)
+        for stream, job in zip(streams, jobs, strict=True)
+    ]
     return Schedule(key, runs, jobs, streams, sizes, grouped(jobs, sizes))
 
 

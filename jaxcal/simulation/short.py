@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base.types import PyTree
-from jaxcal.runtime import stages
+from jaxcal.runtime import devices, stages
 from jaxcal.runtime.threads import cores
 from jaxcal.simulation import runner
 from jaxcal.simulation.runner import Job, Size, Work
@@ -21,13 +21,18 @@ MOST_NUMBERS = 2**22
 
 
 def is_short(runs: int, size: Size, limit: float) -> bool:
-    """Whether runs finish first in stages, if one optimised program pays beyond ``limit`` numbers in all."""
+    """Whether runs finish first in stages, if one optimised program pays beyond ``limit`` numbers in all.
+
+    Across a CPU's lanes, each step along serial errors is hundreds of tiny kernels, so there it never pays.
+    """
+    if size.is_serial and [device.platform for device in devices.chosen()] == ["cpu"]:
+        return stages.are_possible()
     numbers = runs * max(size.numbers, size.results, LEAST_NUMBERS)
     return numbers <= limit and stages.are_possible()
 
 
 class ShortBatch:
-    """Jobs that run in stages. It stands in for a ``runner.Batch``."""
+    """Jobs that run in stages. It stands in for a ``Batch``."""
 
     def __init__(self, jobs: Sequence[Job], key: Array, streams: list[int], runs: int, size: Size) -> None:
         self.jobs = [jax.tree.map(np.asarray, job) for job in jobs]

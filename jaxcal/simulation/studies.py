@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
-from jaxcal.base.host import inside_transform, shielded
+from jaxcal.base.host import inside_transform
 from jaxcal.base.tracing import require_concrete
 from jaxcal.base.types import Numbers, PyTree, Seed, Values
-from jaxcal.runtime.lanes import holds_a_batch
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.margins import Margins
 from jaxcal.runtime.progress import Progress
 from jaxcal.simulation.experiment import Experiment
@@ -22,6 +22,7 @@ from jaxcal.simulation.jobs import Job, Preparation, Prepared, Statistic
 from jaxcal.simulation.rates import moving
 from jaxcal.simulation.replaying import Runs, listed
 from jaxcal.simulation.results import Study
+from jaxcal.simulation.runner import holds_runs
 from jaxcal.simulation.scenarios import (
     DataJob,
     Scenario,
@@ -45,7 +46,7 @@ def users_statistic(statistic: Statistic) -> Preparation:
             program = job.frozen(statistic)
         if not jax.tree.leaves(program.code.shapes):
             raise InputError("statistic returned nothing: return an array, or a dict or tuple of them")
-        return Prepared(program, program.code.shapes, program, holds_a_batch(program.code.jaxpr))
+        return Prepared(program, program.code.shapes, program, holds_runs(program.code.jaxpr))
 
     return prepare
 
@@ -157,7 +158,7 @@ def run_studies(
     return [as_study(part.shapes, figures) for part, figures in zip(parts, found, strict=True)]
 
 
-@shielded
+@entry_point
 def study(
     key: Seed,
     experiment: Experiment | Sequence[Experiment] | Grid | Scenario,

@@ -6,11 +6,12 @@ from types import ModuleType
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers, PyTree
-from jaxcal.simulation.sketches import Sketch
+from jaxcal.simulation.sketches import Sketch, Thinned
 
 # The number of blocks at the start whose means are kept. A checkpoint is recognised by them.
 OPENING = 8
@@ -25,7 +26,7 @@ class Block(NamedTuple):
     mean: Numbers
     squares: Numbers
     failures: Numbers
-    failed: Numbers  # (arrays of the statistic, runs): whether the run's fit failed, or the array holds a NaN
+    failed: Numbers  # (arrays of the statistic, LISTED): the first runs whose fit failed or whose array holds a NaN
     values: Numbers | None = None  # (statistics, runs), if they are kept; NaN where a run is left out
 
     def part(self, numbers: slice, arrays: slice) -> "Block":
@@ -47,13 +48,29 @@ def _reduce_array(values: Numbers, succeeded: Numbers, wanted: Numbers, xp: Modu
     return count, mean, squares, failed, xp.where(counted, values, np.nan)
 
 
+def _first_places(flags: Numbers, xp: ModuleType) -> Numbers:
+    """Where the first LISTED in each row are true, padded with -1. Few blocks have any."""
+
+    def search() -> Numbers:
+        ranks = xp.cumsum(flags, axis=1, dtype=np.int16)
+        places = xp.sum(ranks[:, None] <= np.arange(LISTED, dtype=np.int16)[:, None], axis=2, dtype=np.int16)
+        return xp.where(places < flags.shape[1], places, np.int16(-1))
+
+    def nothing() -> Numbers:
+        return xp.full((len(flags), LISTED), -1, np.int16)
+
+    if xp is np:
+        return search() if flags.any() else nothing()
+    return jax.lax.cond(jnp.any(flags), search, nothing)
+
+
 def reduce_block(values: PyTree, succeeded: Numbers, wanted: Numbers, keep: bool) -> Block:
     """From a statistic's arrays, with the runs on their last axis."""
     xp = namespace(values, succeeded, wanted)
     with np.errstate(all="ignore"):  # a statistic may be infinite
         reduced = [_reduce_array(leaf, succeeded, wanted, xp) for leaf in jax.tree.leaves(values)]
     count, mean, squares, failed, kept = map(xp.concatenate, zip(*reduced, strict=True))
-    return Block(count, mean, squares, xp.sum(wanted & ~succeeded), failed, kept if keep else None)
+    return Block(count, mean, squares, xp.sum(wanted & ~succeeded), _first_places(failed, xp), kept if keep else None)
 
 
 def addends(blocks: Block, centre: Numbers, xp: ModuleType) -> Numbers:
@@ -111,40 +128,68 @@ class Tally:
         self.values = np.zeros((experiments, runs if kept else 0, kept or statistics))
         self.sketches = [Sketch(runs) for _ in range(statistics if len(levels) else 0)]
 
-    def add(self, places: np.ndarray, blocks: Block) -> None:
-        """``places`` holds the index of each block's experiment."""
-        for place in np.unique(places):
-            own = jax.tree.map(lambda field, here=places == place: field[here], blocks)
-            first, means = self.blocks[place], np.nan_to_num(own.mean, posinf=0, neginf=0)
-            if not first:
-                self.centres[place] = means[0]
-            self.opening[place, first : first + len(means)] = means[: max(OPENING - first, 0)]
-            with np.errstate(invalid="ignore", over="ignore"):
-                rows = np.concatenate([self.sums[place][None], addends(own, self.centres[place], np)])
-                self.sums[place] = np.cumsum(rows, axis=0)[-1]
-            self.blocks[place] += len(own.failures)
-            done = first * own.failed.shape[-1]
-            self._list_failures(place, done, own.failed)
-            if own.values is not None:
-                self._add_values(place, done, np.concatenate(own.values, axis=1)[:, : self.runs - done])
+    @property
+    def needs_only_quantiles(self) -> bool:
+        """Of the runs' values."""
+        return bool(self.sketches) and not self.values.size
 
-    def _list_failures(self, place: int, done: int, failed: Numbers) -> None:
-        for listed, flags in zip(self.failed_runs[place], np.swapaxes(failed, 0, 1), strict=True):
-            if listed[-1] < 0 and flags.any():
-                start = np.count_nonzero(listed >= 0)
-                found = done + np.flatnonzero(flags)[: LISTED - start]
-                listed[start : start + len(found)] = found
+    def add(self, places: np.ndarray, blocks: Block, block: int, thinned: Thinned | None = None) -> None:
+        """``places`` holds the index of each block's experiment, in rising order, and ``block`` is their size.
 
-    def _add_values(self, place: int, done: int, values: np.ndarray) -> None:
+        The values of one experiment's blocks may come ``thinned``.
+        """
+        experiments, starts, counts = np.unique(places, return_index=True, return_counts=True)
+        columns = np.repeat(np.arange(len(experiments)), counts)
+        rows = np.arange(len(places)) - starts[columns]
+        numbers = self.blocks[places] + rows  # of each block in its experiment
+        self._note_opening(places, numbers, blocks.mean)
+
+        in_turn = np.zeros((1 + counts.max(), *self.sums[experiments].shape))
+        in_turn[0] = self.sums[experiments]
+        with np.errstate(invalid="ignore", over="ignore"):
+            in_turn[1 + rows, columns] = addends(blocks, self.centres[places], np)
+            self.sums[experiments] = np.cumsum(in_turn, axis=0)[-1]
+        self.blocks[experiments] += counts
+        self._list_failures(places, block * numbers, np.asarray(blocks.failed))
+
+        if thinned is not None:
+            for sketch, *own in zip(self.sketches, *thinned, strict=True):
+                sketch.add_thinned(Thinned(*own))
+            self._finish_quantiles(places[0], block)
+        elif blocks.values is not None:
+            for place, start, count in zip(experiments, starts, counts, strict=True):
+                self._add_values(place, block * numbers[start], blocks.values[start : start + count])
+                self._finish_quantiles(place, block)
+
+    def _note_opening(self, places: np.ndarray, numbers: np.ndarray, means: Numbers) -> None:
+        """The first block's mean is the centre of the sums."""
+        early = numbers < OPENING
+        self.opening[places[early], numbers[early]] = np.nan_to_num(means[early], posinf=0, neginf=0)
+        self.centres[places[numbers == 0]] = self.opening[places[numbers == 0], 0]
+
+    def _list_failures(self, places: np.ndarray, first_runs: np.ndarray, failed: np.ndarray) -> None:
+        has_room = self.failed_runs[places, :, -1] < 0
+        for k, array in np.argwhere(has_room & (failed[:, :, 0] >= 0)):
+            listed, own = self.failed_runs[places[k], array], failed[k, array]
+            start = np.count_nonzero(listed >= 0)
+            runs = first_runs[k] + own[own >= 0][: LISTED - start]
+            listed[start : start + len(runs)] = runs
+
+    def _add_values(self, place: int, done: int, blocks: Numbers) -> None:
+        values = np.concatenate(blocks, axis=1)[:, : self.runs - done]
         if self.values.size:
             self.values[place, done : done + values.shape[1]] = values[: self.values.shape[-1]].T
         for sketch, row in zip(self.sketches, values, strict=False):
             sketch.add(row[~np.isnan(row)])
-        if self.sketches and done + values.shape[1] == self.runs:
-            for k, sketch in enumerate(self.sketches):
-                if sketch.count:
-                    self.quantiles[:, place, k] = sketch.quantiles(np.array(self.levels))
-            self.sketches = [Sketch(self.runs) for _ in self.sketches]
+
+    def _finish_quantiles(self, place: int, block: int) -> None:
+        """If the experiment has all of its runs."""
+        if self.blocks[place] * block < self.runs:
+            return
+        for k, sketch in enumerate(self.sketches):
+            if sketch.count:
+                self.quantiles[:, place, k] = sketch.quantiles(np.array(self.levels))
+        self.sketches = [Sketch(self.runs) for _ in self.sketches]
 
     def figures(self) -> Figures:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -156,7 +201,9 @@ class Tally:
         arrays = {name: getattr(self, name) for name in names}
         counts = np.array([sketch.count for sketch in self.sketches], int)
         held = [level for sketch in self.sketches for level in sketch.levels]
-        return arrays | {"sketch_counts": counts, "sketch_values": np.concatenate([np.zeros(0), *held])}
+        arrived = np.array([sketch.arrived for sketch in self.sketches], int)
+        values = np.concatenate([np.zeros(0), *held])
+        return arrays | {"sketch_counts": counts, "sketch_values": values, "sketch_arrived": arrived}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         """A file of format 1 or 2 has only the moments, and one of format 3 does not list its failed runs."""
@@ -165,5 +212,6 @@ class Tally:
         self.opening[:, : state["opening"].shape[1]] = state["opening"]
         if "values" in state:
             self.quantiles, self.values, rest = state["quantiles"], state["values"], state["sketch_values"]
-            for sketch, count in zip(self.sketches, state["sketch_counts"], strict=True):
-                rest = sketch.restore(int(count), rest)
+            arrived = state.get("sketch_arrived", [None] * len(self.sketches))
+            for sketch, count, own in zip(self.sketches, state["sketch_counts"], arrived, strict=True):
+                rest = sketch.restore(int(count), own, rest)

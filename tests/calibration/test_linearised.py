@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxcal as jc
 from jaxcal.runtime.compiling import jit_quickly
-from jaxcal.runtime.evaluating import inner_programs
+from jaxcal.runtime.walking import inner_programs
 
 X4, Y4 = replicated(1, unequal=True)
 COUNTS = [np.sum(~np.isnan(table), axis=1) for table in (X4, Y4)]

@@ -12,7 +12,7 @@ from samples import LEVELS, X, Y, thorough
 
 import jaxcal as jc
 from jaxcal.runtime.compiling import jit_quickly
-from jaxcal.simulation import runner
+from jaxcal.simulation import batches, runner
 
 RUNS = 64
 ANGLE = np.linspace(0, 6, 10)
@@ -74,7 +74,7 @@ class Job:
 
 
 def by_plan(case, key, plan):
-    batch = runner.Batch(Job(np.ones(1), case), key, [0], 2 * runner.BLOCK, plan, jax.devices()).compile()
+    batch = batches.Batch(Job(np.ones(1), case), key, [0], 2 * runner.BLOCK, plan, jax.devices()).compile()
     parts = [blocks for _, blocks in batch.results()]
     return jax.tree.map(lambda *leaves: np.concatenate(np.concatenate(leaves)), *parts)
 
@@ -82,9 +82,9 @@ def by_plan(case, key, plan):
 @pytest.mark.optimised
 @pytest.mark.parametrize("case", [failing, *thorough(curved, implicit, minque, excess)])
 def test_every_way_to_run_a_fit_agrees(case, users_options):
-    """A CPU's plan runs across lanes, and a GPU's for 20 objects under vmap. Each has its users' compiler options."""
+    """A CPU's plan runs across lanes, and a GPU's for 80 objects under vmap. Each has its users' compiler options."""
     key = jax.random.key(5, impl="rbg" if case is failing else "threefry2x32")
-    gpu = runner.make_plan(runner.Size(80, 20), "cuda", memory=2**29)
+    gpu = runner.make_plan(runner.Size(80, 80), "cuda", memory=2**29)
     (want, noise), (vmapped, _) = (
         by_plan(case, key, plan) for plan in (runner.make_plan(runner.Size(80, 10), "cpu"), gpu)
     )

@@ -10,7 +10,8 @@ from samples import X, replicated
 
 import jaxcal as jc
 from jaxcal.runtime.compiling import QUICK_TO_COMPILE, QUICK_TO_RUN, supported
-from jaxcal.runtime.evaluating import inner_programs, steady
+from jaxcal.runtime.evaluating import steady
+from jaxcal.runtime.walking import inner_programs
 
 pytestmark = pytest.mark.optimised
 

@@ -19,7 +19,7 @@ def copied(name, tmp_path):
     return shutil.copy(Path(__file__).with_name("checkpoints") / f"{name}.npz", tmp_path)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("name", EXPECTED)
 def test_every_format_resumes_and_no_other_study_takes_it_up(name, version, tmp_path):
     path, run, seen = copied(f"{name}_{version}", tmp_path), getattr(saved_studies, name), []
@@ -34,10 +34,11 @@ def test_every_format_resumes_and_no_other_study_takes_it_up(name, version, tmp_
     assert seen[0] > done > 0
 
 
-def test_quantiles_and_kept_values_resume(tmp_path):
+@pytest.mark.parametrize("version", [3, 5])
+def test_quantiles_and_kept_values_resume(version, tmp_path):
     seen, expected = [], saved_studies.distribution()
     found = saved_studies.distribution(
-        checkpoint=copied("distribution_3", tmp_path), progress=lambda *at: seen.append(at)
+        checkpoint=copied(f"distribution_{version}", tmp_path), progress=lambda *at: seen.append(at)
     )
     assert 4096 < saved_studies.STOPPED < seen[0][0]
     assert_allclose(found.values, expected.values, rtol=1e-12)

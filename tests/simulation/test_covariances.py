@@ -50,7 +50,7 @@ def test_a_run_is_the_fit_of_its_replay_in_a_short_and_a_long_study(kind, monkey
     short = jc.study(0, experiment(kind), figures, 300, keep=True)
     assert short.failures == 0
     assert_allclose(short.values[7], figures(jc.fit(*short.replay(7))), rtol=1e-7)
-    monkeypatch.setattr(schedules, "SHORT", 0)
+    monkeypatch.setattr(schedules, "is_short", lambda *_: False)
     assert_allclose(jc.study(0, experiment(kind), figures, 300, keep=True).values, short.values, rtol=1e-6)
 
 

@@ -108,10 +108,11 @@ def test_two_processes(expected, tmp_path):
 
 @pytest.mark.thorough
 def test_the_command_compares_two_devices_with_one():
-    command = [sys.executable, "-m", "jaxcal", "devices", "line", "--runs", "16384", "--json"]
+    command = [sys.executable, "-m", "jaxcal", "devices", "line", "evaluate", "--runs", "16384", "--json"]
     found = json.loads(subprocess.check_output(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}))
     line = found["cases"]["line"]
-    assert found["devices"] == ["cpu", "cpu"] and (line["compared"], line["differing"]) == (2**18, 0)
+    assert found["devices"] == ["cpu", "cpu"] and (line["compared"], line["differing"]) == (16384, 0)
+    assert (found["cases"]["evaluate"]["compared"], found["cases"]["evaluate"]["differing"]) == (2, 0)
     assert line["largest"] < 1e-9 and min(line["rate"], line["cpu_rate"]) > 0
 
 
@@ -156,3 +157,51 @@ print(*jc.fit(x, jc.Readings(1 + 2 * x, cov=0.01 * 0.5 ** np.abs(x - x[:, None])
 def test_beside_a_gpu_a_second_process_can_run_a_cached_program_that_calls_lapack():
     for _ in range(2):
         assert subprocess.check_output([sys.executable, "-c", BESIDE_A_GPU], text=True).split() == ["1.0", "2.0"]
+
+
+# CPU device 0 stands in for a GPU, and device 1 for the CPU beside it.
+NOTHING_ON_THE_CARD = """
+import logging, sys, warnings, jax, numpy as np
+from jaxcal.runtime import compiling, devices, kernels, stages
+# Options are tried on the first CPU device, which here is the stand-in.
+for options in compiling.QUICK_TO_COMPILE, compiling.QUICK_TO_RUN, stages.OPTIONS, kernels.IN_ONE_THREAD:
+    compiling.supported(options)
+card, cpu = jax.devices()
+devices._cpu_beside_a_gpu = lambda: cpu if jax.config.jax_default_device is None else None
+import jaxcal as jc
+warnings.simplefilter("ignore")
+compiled = []
+class Listener(logging.Handler):
+    def emit(self, record):
+        if record.msg.startswith("get_compile_options: num_replicas"):
+            compiled.append(str(record.args[2]))
+logger = logging.getLogger("jax._src.compiler")
+logger.addHandler(Listener()), logger.setLevel(logging.DEBUG)
+logger.propagate = False
+
+noisy = jc.Instrument(0.1, 2)
+experiment = jc.Experiment(np.arange(1.0, 9), [1.0, 2.0], noisy, noisy)
+fit = jc.fit(*jc.simulate(0, experiment))
+refits = jc.bootstrap(0, fit, 2000)
+jc.save(fit, sys.argv[1] + ".json"), jc.write_report(fit, sys.argv[1] + ".html")
+kept = [experiment.y_true, fit.params, str(fit), fit.predict([2.0, 3.0]).apply(lambda y: y[1] - y[0]), fit.inverse(5.0)]
+kept += [refits.params, refits.confint(), refits.predict(2.0), jc.load(sys.argv[1] + ".json").band(3.0)]
+kept += [jc.coverage(0, experiment, 2000), jc.study(0, experiment, lambda fit, *_: fit.params, 100).replay(3)]
+on_card = sum(card in array.devices() for array in jax.live_arrays())
+print(len(compiled) > 10, sum("id=0" in each for each in compiled), on_card)
+jc.study(0, jc.Scenario(lambda key: jax.random.normal(key)), lambda number, *_: number, 300_000)
+print("id=0" in compiled[-1])
+"""
+
+
+@pytest.mark.thorough
+def test_beside_a_gpu_only_long_work_touches_it(tmp_path):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAXCAL_CACHE": ""}
+    printed = subprocess.check_output([sys.executable, "-c", NOTHING_ON_THE_CARD, tmp_path / "fit"], env=environment)
+    assert printed.split() == [b"True", b"0", b"0", b"True"]
+
+
+def test_the_command_fit_starts_jax_without_a_gpu():
+    script = "import os; from jaxcal.cli import main; main(['fit', 'absent.csv']); print(os.environ['JAX_PLATFORMS'])"
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).split() == ["cpu"]

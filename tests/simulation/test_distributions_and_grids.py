@@ -14,7 +14,7 @@ from samples import LEVELS
 from scipy import stats
 
 import jaxcal as jc
-from jaxcal.simulation.sketches import Sketch
+from jaxcal.simulation.sketches import Sketch, Thinned
 
 PLAIN = jc.Experiment(LEVELS, [1, 2], y=jc.Instrument(0.5))
 PROBABILITIES = np.linspace(0.01, 0.99, 50)
@@ -49,11 +49,21 @@ def test_a_sketch_keeps_its_bound_however_the_stream_is_ordered_or_cut(order):
     whole.add(ranks)
     for piece in np.split(ranks, np.sort(rng.integers(0, count, 40))):
         pieces, before = Sketch(count), pieces
-        assert not pieces.restore(before.count, np.concatenate(before.levels)).size
+        assert not pieces.restore(before.count, None, np.concatenate(before.levels)).size
         pieces.add(piece)
     assert_array_equal(pieces.quantiles(PROBABILITIES), whole.quantiles(PROBABILITIES))
     assert np.abs(whole.quantiles(PROBABILITIES) / count - PROBABILITIES).max() < 1e-3
     assert sum(map(len, whole.levels)) < whole.most_held < 10**5 and Sketch(10**12).most_held < 10**6
+
+    thinned = Sketch(count)
+    for piece in np.array_split(ranks, 6):
+        with_gaps = np.concatenate([piece, np.full(2**19 - len(piece), np.nan)])[None]
+        own = jax.tree.map(lambda leaf: np.asarray(leaf)[0], jax.jit(Thinned.of)(with_gaps))
+        assert own.suffices_for(count) and own.middles.size == 2**13
+        thinned, before = Sketch(count), thinned
+        assert not thinned.restore(before.count, before.arrived, np.concatenate(before.levels)).size
+        thinned.add_thinned(own)
+    assert thinned.count == count and np.abs(thinned.quantiles(PROBABILITIES) / count - PROBABILITIES).max() < 1e-3
 
 
 @pytest.mark.thorough

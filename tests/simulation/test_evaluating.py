@@ -16,7 +16,7 @@ from scipy import stats
 
 import jaxcal as jc
 from jaxcal.runtime.compiling import jit_quickly
-from jaxcal.simulation import runner
+from jaxcal.simulation import batches, schedules
 
 RUNS = 6000
 
@@ -120,7 +120,7 @@ def test_numbers_share_a_program_and_shapes_or_words_get_their_own(as_long_studi
     def statistic(data, condition, key):
         return data.sum() / condition["n"] - condition["shift"]
 
-    with mock.patch.object(runner, "lower", wraps=runner.lower) as lower:
+    with mock.patch.object(batches, "lower", wraps=batches.lower) as lower:
         found = jc.study(0, scenario, statistic, 3000)
     assert lower.call_count == 4
     assert np.all(np.abs(found.mean - np.tile([0, 1], 6)) < 4 * found.stderr)
@@ -194,7 +194,7 @@ def test_implicit_and_multivariate_fits_are_estimators():
     ],
 )
 def test_refusals_come_before_the_first_run(scenario, estimator, message):
-    with mock.patch.object(runner, "Batch", None), pytest.raises(jc.InputError, match=message):
+    with mock.patch.object(schedules.Schedule, "run", None), pytest.raises(jc.InputError, match=message):
         jc.evaluate(0, scenario(), {"own": estimator}, 10)
 
 

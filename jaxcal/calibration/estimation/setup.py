@@ -10,6 +10,7 @@ from jax import lax
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import namespace, possibly
 from jaxcal.base.types import Numbers
+from jaxcal.calibration.data.covariances.serial import Serial
 from jaxcal.calibration.data.rows import rows_of
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.estimation.inferences import Inference, inference_for
@@ -137,6 +138,10 @@ class Setup:
     def has_function(self) -> bool:
         """Whether a part of the covariance is not linear in what the fit estimates."""
         return any(side.stated.has_function for side in self.sides)
+
+    @property
+    def has_serial(self) -> bool:
+        return any(isinstance(side.stated.covariance, Serial) for side in self.sides)
 
     @property
     def has_tying_function(self) -> bool:

@@ -18,7 +18,6 @@ from jax.scipy.special import ndtri
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import Listing, as_text, chance, degrees, interval_cells, level_text
-from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import static
 from jaxcal.base.results import Result, result
 from jaxcal.base.tracing import if_concrete, namespace
@@ -35,6 +34,7 @@ from jaxcal.calibration.models.builtin import LineThroughOrigin, Polynomial
 from jaxcal.core.distributions import coverage_factor, mean_square_quantile
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 
 # Limits of agreement take the differences as alike at all levels. A trend with this correlation, if it is no chance,
 # makes them a fifth too wide in the middle, and off centre at the ends.
@@ -42,7 +42,7 @@ TREND, TREND_LEVEL = 0.5, 0.01
 SHARED = {"u_common", "u_rel_common", "cov", "by_run"}
 
 
-@shielded
+@entry_point
 @result
 class Agreement(Result):
     """The result of ``Fit.agreement``. Every difference is y - x.

@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import table
-from jaxcal.base.host import shielded
 from jaxcal.base.results import Result, result
 from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.solved import Solved
@@ -18,9 +17,10 @@ from jaxcal.calibration.inference.questions import Asked, Shape, asked, question
 from jaxcal.calibration.parameters import parameter_index
 from jaxcal.core import small
 from jaxcal.core.numerics import safe_divide, safe_sqrt
+from jaxcal.runtime.devices import entry_point
 
 
-@shielded
+@entry_point
 @result
 class Budget(Result):
     """An uncertainty budget in the sense of the GUM. Print it for a table.

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.formatting import Listing, as_text, degrees
-from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import static
 from jaxcal.base.results import Result, result
 from jaxcal.base.tracing import if_concrete, surely
@@ -28,6 +27,7 @@ from jaxcal.calibration.inference.questions import Asked, asked, question
 from jaxcal.core.distributions import coverage_factor, noncentrality, t_quantile
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.roots import Scalar, brackets, follow, narrowed
+from jaxcal.runtime.devices import entry_point
 
 # Limits are sought at these multiples of the highest standard, and between them.
 GRID = np.append(0, np.geomspace(1e-9, 1e3, 160))
@@ -47,7 +47,7 @@ SWAPPED = (
 )
 
 
-@shielded
+@entry_point
 @result
 class DetectionLimits(Result):
     """The result of ``Fit.detection_limits``. A limit that the curve never reaches is infinite.

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import Listing, among, digits_for, interval_cells, interval_table, most_miss, plain_repr
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import in_order_of
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import Result, result
@@ -40,6 +39,7 @@ from jaxcal.core.bounds import Bounds, inside
 from jaxcal.core.distributions import coverage_factor, f_quantile, f_sf
 from jaxcal.core.numerics import reciprocal, safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.packing import to_device
 
 Found = TypeVar("Found", bound="Interval")
@@ -62,7 +62,7 @@ class Test(NamedTuple):
         return plain_repr(self)
 
 
-@shielded
+@entry_point
 @result
 class Interval(Result, Measured):
     """Estimates with their standard uncertainties ``u`` and their intervals. All have the same shape.
@@ -182,7 +182,7 @@ def scaled(found: Found, factors: np.ndarray) -> Found:
 KINDS = ("interval", "ray", "two rays", "whole line", "several intervals", "several roots", "no root")
 
 
-@shielded
+@entry_point
 @result
 class ConfidenceSet(Interval):
     """Confidence sets that need not be intervals. ``lower`` and ``upper`` enclose them, so two rays have no ends.

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.formatting import among, interval_table
-from jaxcal.base.host import shielded
 from jaxcal.base.results import result
 from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.curves import as_x
@@ -34,6 +33,7 @@ from jaxcal.core.roots import (
     real_roots,
     rising,
 )
+from jaxcal.runtime.devices import entry_point
 
 # How many roots, and pieces of the confidence set, are kept: those nearest to the calibrated range.
 KEPT = 6
@@ -43,7 +43,7 @@ _OUTER = 2 * np.exp(np.cumsum(np.geomspace(0.02, 1.5, 96)))
 GRID = np.concatenate([-_OUTER[::-1], np.linspace(-2, 2, 257), _OUTER])
 
 
-@shielded
+@entry_point
 @result
 class Inverse(ConfidenceSet):
     """The x that gives each y.

@@ -10,7 +10,6 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import in_order_of, labels_of
 from jaxcal.base.results import Result, result
 from jaxcal.base.types import Numbers, Values
@@ -28,6 +27,7 @@ from jaxcal.core.problem import Linearisation, linearise
 from jaxcal.core.terms import multiply
 from jaxcal.core.variances import deviance, select
 from jaxcal.runtime.compiling import compiled
+from jaxcal.runtime.devices import entry_point
 
 
 def _separate_dofs(setup: Setup) -> dict[int, Numbers]:
@@ -42,7 +42,7 @@ def _places(setup: Setup) -> tuple[list[int], list[int]]:
     return [k for k in shown(setup) if k not in separate], separate
 
 
-@shielded
+@entry_point
 @result
 class Linearised(Result):
     """The model ``misclosure = -design @ change + error`` at a fit's solution, whose error has the covariance Z(theta).

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import warn_of_order
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
@@ -24,6 +23,7 @@ from jaxcal.calibration.many.result import Fits
 from jaxcal.calibration.models import line
 from jaxcal.calibration.models.base import Model
 from jaxcal.runtime import stages
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.mapping import is_short, map_rows
 from jaxcal.runtime.progress import Progress, reporter
 
@@ -128,7 +128,7 @@ def fit_setups(
     return Fits(found, _run(found, progress), setups, refusals, dropped)
 
 
-@shielded
+@entry_point
 def fit_many(
     xs: Any,
     ys: Any,

@@ -11,7 +11,6 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
 from jaxcal.base.formatting import MAX_ROWS, estimate_text, rounded, table
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import u_is_not_the_level
 from jaxcal.base.types import Parameters, PyTree, Values
 from jaxcal.calibration.arguments import check_values
@@ -30,6 +29,7 @@ from jaxcal.calibration.inference.inversion import Inverse
 from jaxcal.calibration.inference.questions import Answer, Question
 from jaxcal.calibration.many.groups import Group, Raw, setup_of
 from jaxcal.calibration.result import INTERVALS, Fit
+from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.mapping import map_rows
 
 
@@ -59,7 +59,7 @@ class _Many:
         return self.fits._joined(answers)
 
 
-@shielded
+@entry_point
 class Fits:
     """Many fits of one model. Every array has the data sets on its first axis, and holds NaN for one that failed.
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.host import shielded
 from jaxcal.base.labelled import in_order_of
 from jaxcal.base.types import Numbers, Values
+from jaxcal.runtime.devices import entry_point
 
 
 class Frame(NamedTuple):
@@ -68,7 +68,7 @@ class Model:
         if self.lowest > -math.inf:
             validate.require("x", x, x >= self.lowest, f"the {self.name} model needs x >= {self.lowest:g}")
 
-    @shielded
+    @entry_point
     def __call__(self, x: Values, params: Values) -> Array:
         x, params = jnp.asarray(x), jnp.asarray(in_order_of(self.names, params))
         if params.shape != (len(self.names),):

@@ -5,18 +5,20 @@ when the parameters move a little. So an operation that meets one is taken as a 
 ``stop_gradient``, which have derivatives of every order. A curve in which nothing can saturate runs as it was written.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.core import Atom
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxcal.core.numerics import epsilon
-from jaxcal.runtime.evaluating import CALLS, inner_programs, opened
+from jaxcal.runtime.evaluating import CALLS
 from jaxcal.runtime.lanes.rules import ELEMENTWISE
+from jaxcal.runtime.walking import AnyJaxpr, bind, inner_programs, walk
 
 # Operations whose derivative may be infinite at an operand of zero, and all that may give infinity from finite ones.
 ROOTS = frozenset(["pow", "sqrt", "cbrt"])
@@ -65,17 +67,8 @@ class _Interpreter:
         self.needed = False  # the curve has an operation that may saturate
         self.saturated = jnp.array(False)
 
-    def run(self, program: Jaxpr | ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
-        jaxpr, constants = opened(program)
-        scope = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_Value, constants), *arguments], strict=True))
-
-        def read(atom: Var | Literal) -> _Value:
-            return _Value(atom.val) if isinstance(atom, Literal) else scope[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [read(atom) for atom in equation.invars])
-            scope.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+    def run(self, program: AnyJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
+        return walk(program, arguments, self._apply, constant=lambda number, _: _Value(number))
 
     def _branch(self, closed: ClosedJaxpr, arguments: Sequence[_Value]) -> tuple[list[Array], Array]:
         own = _Interpreter()
@@ -83,13 +76,11 @@ class _Interpreter:
         self.needed |= own.needed
         return results, own.saturated
 
-    def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
-        primitive, name, arrays = equation.primitive, equation.primitive.name, [value.array for value in inputs]
+    def _apply(self, equation: Any, read: Callable[[Atom], _Value]) -> list[_Value]:
+        inputs = list(map(read, equation.invars))
+        name, arrays = equation.primitive.name, [value.array for value in inputs]
         if name in CALLS:
             return self.run(equation.params["jaxpr"], inputs)
-
-        def bind(arrays: Sequence[Array]) -> list[Array]:
-            return jax.tree.leaves(primitive.bind(*arrays, **primitive.get_bind_params(equation.params)))
 
         moves = any(value.moves for value in inputs)
         unbounded = _is_unbounded(equation) or any(value.unbounded for value in inputs)
@@ -101,11 +92,11 @@ class _Interpreter:
             return [_Value(result, moves, unbounded) for result in results]
         real = [jnp.issubdtype(variable.aval.dtype, jnp.floating) for variable in equation.outvars] == [True]
         if not (moves and unbounded and real and (name in ELEMENTWISE - CHOICES or name == "custom_jvp_call")):
-            return [_Value(result, moves, unbounded) for result in bind(arrays)]
-        (held,) = bind(lax.stop_gradient(arrays))
+            return [_Value(result, moves, unbounded) for result in bind(equation, arrays)]
+        (held,) = bind(equation, lax.stop_gradient(arrays))
         constant = _is_constant(name, inputs, held)
         self.saturated |= jnp.any(constant)
-        (free,) = bind([jnp.where(constant, jnp.ones_like(array), array) for array in arrays])
+        (free,) = bind(equation, [jnp.where(constant, jnp.ones_like(array), array) for array in arrays])
         return [_Value(jnp.where(constant, held, free), moves, unbounded)]
 
 

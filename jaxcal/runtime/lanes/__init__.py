@@ -7,6 +7,6 @@ so the result must not be differentiated.
 """
 
 from jaxcal.runtime.lanes.cells import CPU, GPU, Style, styled
-from jaxcal.runtime.lanes.replay import holds_a_batch, lanes_last
+from jaxcal.runtime.lanes.replay import lanes_last
 
-__all__ = ["CPU", "GPU", "Style", "holds_a_batch", "lanes_last", "styled"]
+__all__ = ["CPU", "GPU", "Style", "lanes_last", "styled"]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.host import threefry_is_partitionable
 from jaxcal.runtime.lanes.cells import STYLE, stored
 from jaxcal.runtime.lanes.functions import log, polynomial
 
@@ -32,7 +33,7 @@ BELOW = (
 
 def is_usual(key: Array, count: int) -> bool:
     """Whether ``threefry`` gives the words that JAX would."""
-    threefry = jax.random.key_impl(key) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    threefry = jax.random.key_impl(key) == "threefry2x32" and threefry_is_partitionable()
     return threefry and count < 2**32
 
 

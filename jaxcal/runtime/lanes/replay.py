@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxcal.base.types import PyTree
-from jaxcal.runtime.evaluating import inner_programs
+from jaxcal.runtime.assumptions import is_understood
 from jaxcal.runtime.lanes import algebra, cells, packed, random, rules
 from jaxcal.runtime.lanes.cells import CPU, STYLE, Cell, Cells, Params, Style, flatten, unflatten, unpack
+from jaxcal.runtime.walking import all_equations, bind, type_of, walk
 
-_CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
+_CALLS = frozenset(["jit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
 BATCH = "lanes_last"  # the name of the scope of all that is replayed
 # The rules are known to be right for these types; complex numbers, keys and the rest go through vmap.
 _REAL = tuple(map(np.dtype, ("float32", "float64")))
@@ -38,35 +39,26 @@ def lanes_last(function: Callable[[PyTree], PyTree], batch: PyTree, style: Style
 
 def holds_a_batch(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     """Whether a program runs lanes of its own, as a bootstrap does. Many of those are best run one after another."""
-    return any(
-        BATCH in str(equation.source_info.name_stack) or any(map(holds_a_batch, inner_programs(equation)))
-        for equation in jaxpr.eqns
-    )
+    return any(BATCH in str(equation.source_info.name_stack) for equation in all_equations(jaxpr))
 
 
 def _replay(closed: ClosedJaxpr, arguments: Sequence[Cells], lanes: int) -> list[Cells]:
-    jaxpr: Any = closed.jaxpr
-    known = {
-        var: cells.shared(value, var.aval.dtype) for var, value in zip(jaxpr.constvars, closed.consts, strict=True)
-    }
-    known.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Cells:
-        aval = atom.aval
-        return cells.shared(atom.val, aval.dtype) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars)), lanes), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return walk(
+        closed,
+        arguments,
+        apply=lambda equation, read: _apply(equation, list(map(read, equation.invars)), lanes),
+        constant=lambda number, atom: cells.shared(number, type_of(atom).dtype),
+    )
 
 
 def _bind(equation: JaxprEqn, *arrays: Array) -> PyTree:
-    return equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
+    results = bind(equation, arrays)
+    return results if equation.primitive.multiple_results else results[0]
 
 
 def _apply(equation: Any, inputs: list[Cells], lanes: int) -> list[Cells]:
-    """Cell by cell if a rule allows, and else as one step."""
-    params, name = equation.params, equation.primitive.name
+    """Cell by cell if a rule allows, and else as one step. An equation that we do not understand has no rule."""
+    params, name = equation.params, equation.primitive.name if is_understood(equation) else ""
     if name in _CALLS:
         return _replay(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], inputs, lanes)
     if name == "custom_linear_solve":  # its operands are the constants of four functions, then the right-hand side
@@ -86,8 +78,8 @@ def _apply(equation: Any, inputs: list[Cells], lanes: int) -> list[Cells]:
     if grid is not None:
         return [like[0]._replace(grid=grid)]
     if name in ("unstack", "split") and cells.is_tiny(inputs[0].shape[params["axis"]]):
-        ends = np.cumsum(params.get("sizes", [1] * len(like)))
-        parts = np.split(inputs[0].grid, ends[:-1], params["axis"])
+        ends = np.cumsum(params.get("sizes", [1] * len(like)), dtype=int)
+        parts = np.split(inputs[0].grid, ends, params["axis"])[:-1]
         return [value._replace(grid=part.reshape(value.grid.shape)) for value, part in zip(like, parts, strict=True)]
 
     def run(inputs: list[Cells]) -> list[Cells]:
@@ -109,7 +101,9 @@ def _apply(equation: Any, inputs: list[Cells], lanes: int) -> list[Cells]:
                 return [unpack(result)]
         return _through_vmap(partial(_bind, equation), inputs)
 
-    key = object() if equation.effects else (name, *params.items(), *(value.shape for value in inputs))
+    key = (
+        object() if equation.effects else (equation.primitive.name, *params.items(), *(value.shape for value in inputs))
+    )
     return _as_one_step(key, run, inputs, like, lanes if batched else 1, at_once=bool(equation.effects))
 
 
