@@ -10,8 +10,9 @@ A program has its own copies of the arrays that the function closed over, so edi
 import enum
 import hashlib
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ from jaxcal.base.types import PyTree
 from jaxcal.runtime.assumptions import OPAQUE_CALL
 from jaxcal.runtime.evaluating import evaluate
 from jaxcal.runtime.keys import is_key
-from jaxcal.runtime.walking import all_equations, inner_programs, type_of, with_inner_programs
+from jaxcal.runtime.walking import all_equations, inner_programs, opened, type_of, with_inner_programs
 
 # Parameters of these types are all in a program's text.
 _PRINTED = (bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
@@ -51,6 +52,11 @@ class Code:
     source: Source = field(compare=False, repr=False)
     # Each array that JAX holds for a rule for derivatives, with a copy that shows whether it was edited.
     rule_arrays: tuple[tuple[np.ndarray, np.ndarray], ...] = field(compare=False, repr=False)
+
+    def lasting_digest(self) -> str:
+        """Slower than ``digest``, but the same whatever JAX's caches held while the function was traced."""
+        text = f"{_with_equal_parts_shared(self.jaxpr, {})}{jax.tree.structure(self.shapes)}"
+        return _digest_of(text, _numbers(self.jaxpr))
 
     def __deepcopy__(self, _: dict[int, object]) -> "Code":
         return self
@@ -106,10 +112,25 @@ def without_addresses(text: str) -> str:
     return re.sub(r" at 0x[0-9a-f]+", "", text)
 
 
+def _digest_of(text: str, numbers: Iterable[Array]) -> str:
+    parts = (np.asarray(_bits(number)).tobytes() for number in numbers)
+    return hashlib.sha256(b"".join([without_addresses(text).encode(), *parts])).hexdigest()
+
+
 def _digest(jaxpr: Jaxpr, outputs: object = "", constants: Sequence[Array] = ()) -> str:
-    text = without_addresses(f"{jaxpr}{outputs}")
-    numbers = (np.asarray(_bits(number)).tobytes() for number in (*constants, *_numbers(jaxpr)))
-    return hashlib.sha256(b"".join([text.encode(), *numbers])).hexdigest()
+    return _digest_of(f"{jaxpr}{outputs}", (*constants, *_numbers(jaxpr)))
+
+
+def _with_equal_parts_shared(program: Any, known: dict[tuple[type, str], Any]) -> Any:
+    """JAX prints an inner program once if it is one object, and twice if a cache had dropped it in between.
+
+    The result is only for printing: parts that read the same may have held different numbers.
+    """
+    jaxpr, constants = opened(program)
+    shared = partial(_with_equal_parts_shared, known=known)
+    jaxpr = jaxpr.replace(eqns=[with_inner_programs(equation, shared) for equation in jaxpr.eqns])
+    rebuilt = ClosedJaxpr(jaxpr, constants) if isinstance(program, ClosedJaxpr) else jaxpr
+    return known.setdefault((type(rebuilt), without_addresses(str(jaxpr))), rebuilt)
 
 
 def _derivative(equation: JaxprEqn) -> ClosedJaxpr:

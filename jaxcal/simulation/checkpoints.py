@@ -69,7 +69,7 @@ def identify(*described: PyTree) -> Identity:
 
     programs = filter(is_program, jax.tree.leaves(described, is_leaf=is_program))
     return Identity(
-        whole=digest_with(lambda program: (program.code.digest, program.constants)),
+        whole=digest_with(lambda program: (program.code.lasting_digest(), program.constants)),
         outline=digest_with(lambda program: None),
         sure=not any(program.code.objects for program in programs),
     )

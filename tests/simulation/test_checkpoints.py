@@ -10,6 +10,8 @@ import saved_studies
 from numpy.testing import assert_allclose
 
 import jaxcal as jc
+from jaxcal.runtime.programs import freeze
+from jaxcal.simulation.checkpoints import identify
 
 # What the release that wrote format 1 gave for the whole studies.
 EXPECTED = {"coverage": [0.95001, 0.94841], "statistic": [0.2460090784321336, 0.2461047667290375]}
@@ -64,3 +66,17 @@ def test_a_changed_callback_is_another_study(tmp_path):
     assert 0 < run(2.0) < 1
     with pytest.raises(jc.InputError, match="another study"):
         run(2.1)
+
+
+def test_a_function_is_known_whatever_jax_had_cached():
+    def identity(second_call, threshold=1):
+        def function(x):
+            return jax.numpy.where(second_call(first_call(x)) > threshold, x, 0)
+
+        return identify(freeze(function, np.ones(3), order=0)).whole
+
+    def newly_traced():
+        return jax.jit(lambda x: jax.numpy.sin(x))
+
+    first_call = newly_traced()
+    assert identity(first_call) == identity(newly_traced()) != identity(first_call, threshold=2)
