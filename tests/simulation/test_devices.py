@@ -53,6 +53,8 @@ print("result", jax.device_count(), *found.mean.tolist(), *found.sd.tolist(), *f
 
 @pytest.fixture(scope="module")
 def expected():
+    """Compiled as in the other processes, since optimising can change the last bit."""
+    jax.config.update("jax_disable_most_optimizations", False)
     experiment = jc.Experiment(LEVELS, [1, 2], y=jc.Instrument(u=0.5))
     found = jc.study(3, experiment, lambda fit, *_: fit.params, RUNS, quantiles=0.3)
     return [*found.mean, *found.sd, *found.quantiles[0]]
