@@ -290,3 +290,15 @@ def test_remedied_chooses_them_and_keeps_the_scatter_in_a_prediction(name, remed
     sd = mended.components["y sd"] * at.value ** mended.components.get("y power", 0)
     assert_allclose(mended.predict(5.0).u, np.hypot(at.u, sd), rtol=1e-9)
     assert_allclose(sum(mended.budget(x=5.0).variances.values()), at.u**2 + sd**2, rtol=1e-9)
+
+
+@pytest.mark.thorough
+def test_a_drift_that_noise_in_x_hides_is_not_taken_for_an_excess():
+    """Neither series is plain enough for the warning of drift."""
+    rng, x = np.random.default_rng(1), np.linspace(1, 10, 50)
+    errors = np.convolve(rng.normal(size=51), [0.2, 0.04], "valid")
+    for signs, remedy in ((1, "Covariance.serial"), ((-1) ** np.arange(50), "excess=True")):
+        plain = jc.fit(jc.Readings(x, u=0.05), 1 + 2 * x + signs * errors)
+        (warning,) = plain.warnings()
+        assert warning.startswith("lack of fit") and remedy in warning
+        assert remedy in plain.remedied().remedies[0]

@@ -47,8 +47,11 @@ def _of_fit(solved: Solved, grave_only: bool) -> Iterator[Caution]:
 
         pvalue = max(pvalue, chdtrc(setup.redundancy, float(solution.chi2)))
     if pvalue < LACK_OF_FIT_LEVEL:
+        from jaxcal.calibration.diagnostics.from_residuals import drift_for_lack_of_fit  # SciPy is slow to import
+
         mend = Remedy("excess" if setup.is_curve else "sandwich" if setup.has_replicates else "rescale", True)
-        remedy = mend.words(setup)
+        drift = drift_for_lack_of_fit(solved) if excess is None else ()
+        remedy = "".join(f"{each.words(setup)} if y drifts, and otherwise " for each in drift) + mend.words(setup)
         if excess is not None:
             remedy = "larger uncertainties of the objects that stray: the excess does not explain them"
             mend = Remedy("excess", "relative")
@@ -58,7 +61,7 @@ def _of_fit(solved: Solved, grave_only: bool) -> Iterator[Caution]:
             f"{'for new readings ' * bool(setup.options.sandwich)}are too narrow. Look at the residuals, then try "
             f"another model or {remedy}.",
             pvalue < GRAVE,
-            (mend,),
+            (*drift, mend),
             "lack of fit",
         )
     elif excess == 0:

@@ -12,6 +12,10 @@ from jaxcal.calibration.diagnostics.residual_tests import faults_of
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 
+# The level of the test that only chooses between two forms of an error that is known to be missing. A model of drift
+# holds independent errors as a special case, so choosing it wrongly costs little.
+LEANING_LEVEL = 0.25
+
 
 def _for_scatter(solved: Solved, grows: bool) -> tuple[Remedy, ...]:
     """A model of the scatter mends a new reading's interval too, so it comes before the sandwich."""
@@ -42,6 +46,18 @@ def _for_drift(setup: Setup) -> tuple[Remedy, ...]:
     if is_weighted and setup.y.replicates is None:  # serial errors of one size would take the place of those weights
         return (sandwich,)
     return Remedy("cov", SERIAL, (setup.response,)), sandwich
+
+
+def drift_for_lack_of_fit(solved: Solved) -> tuple[Remedy, ...]:
+    """That remedy, if y states no error at all and neighbouring residuals lean the same way.
+
+    The stated noise of x hides much of a drift from the usual test, and an excess would take it for independent errors.
+    """
+    setup = solved.setup
+    if not (setup.is_curve and setup.y.is_exact):
+        return ()
+    remedies = tuple(remedy for remedy in _for_drift(setup) if remedy.keyword == "cov")
+    return remedies if remedies and "serial" in faults_of(solved, True, LEANING_LEVEL) else ()
 
 
 def cautions(solved: Solved, known: Collection[str]) -> Iterator[Caution]:

@@ -204,21 +204,23 @@ class Residuals:
         self._fit()
         self.dof *= bool(self.squares > 1e-18 * before)  # what is left is the computer's rounding
 
-    def faults(self, level: float, serial: bool) -> dict[str, Finding]:
+    def faults(self, levels: dict[str, float]) -> dict[str, Finding]:
+        """``levels`` has that of each test to be made."""
         found: dict[str, Finding] = {}
-        tests = {"bend": self.bend, "wild": self.wild, "scatter": self.scatter}
-        tests |= {"serial": self.serial} if serial else {}
+        tests = {"bend": self.bend, "wild": self.wild, "scatter": self.scatter, "serial": self.serial}
+        tests = {kind: tests[kind] for kind in levels}
         while tests and self.dof > 1 and self.squares > 0:
-            finding, kind = min((test(), kind) for kind, test in tests.items())
-            if not finding.pvalue < level:
+            findings = ((test(), kind) for kind, test in tests.items())
+            if not (plain := [(finding, kind) for finding, kind in findings if finding.pvalue < levels[kind]]):
                 break
+            finding, kind = min(plain)
             found[kind] = finding
             del tests[kind]
             self._take_out(kind, finding)
         return found
 
 
-def faults_of(solved: Solved, serial: bool) -> dict[str, Finding]:
+def faults_of(solved: Solved, serial: bool, serial_level: float | None = None) -> dict[str, Finding]:
     """Of a concrete fit, by their kind. A bend's size is its degree, and its place the variable."""
     setup, solution = solved.setup, solved.solution
     if solution.exact or setup.redundancy < 2:
@@ -235,10 +237,11 @@ def faults_of(solved: Solved, serial: bool) -> dict[str, Finding]:
     is_estimated = solution.from_residuals or setup.options.excess or setup.has_function
     known = 0 if is_estimated else min(float(solved.estimates.reference.dof), 1e3)
     level = (LEVEL_BESIDE_REPLICATES if setup.has_replicates else LEVEL) / setup.model.outputs
+    levels = dict.fromkeys(["bend", "wild", "scatter"], level) | ({"serial": serial_level or level} if serial else {})
     found: dict[str, Finding] = {}
     for own in np.asarray(vectors).swapaxes(0, 1):
-        if Residuals(own, setup, powers, true[-1], known, 0).faults(level, serial):  # seldom, so most skip _rounding
-            found |= Residuals(own, setup, powers, true[-1], known, _rounding(setup)).faults(level, serial)
+        if Residuals(own, setup, powers, true[-1], known, 0).faults(levels):  # seldom, so most skip _rounding
+            found |= Residuals(own, setup, powers, true[-1], known, _rounding(setup)).faults(levels)
     return found
 
 
