@@ -60,9 +60,13 @@ class Built(NamedTuple):
 
 def keep(key: Hashable, build: Callable[[], Built]) -> Built:
     """The program that is known by ``key``: from this process, from the cache on disk, or else from ``build``."""
-    require_known_jax()
+
+    def checked() -> Built:
+        require_known_jax()  # a stored program passed this under the same release and flags
+        return build()
+
     key = key, tracing_settings()
-    return loaded.program(key, lambda: Built(*cache.fetch(key, build)))
+    return loaded.program(key, lambda: Built(*cache.fetch(key, checked)))
 
 
 def _build_small(function: Callable[..., Any], arguments: PyTree) -> Built:

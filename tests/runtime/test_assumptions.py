@@ -36,7 +36,8 @@ def test_every_operation_that_a_fit_gives_the_lanes_is_understood():
     assert unknown <= {"cond", "gather", "platform_index", "rev", "bitcast_convert_type"}  # which have no rule
 
 
-def test_a_renamed_operation_stops_a_fit(monkeypatch):
+def test_a_renamed_operation_stops_a_fit(monkeypatch, compilations):
+    monkeypatch.setenv("JAXCAL_CACHE", "")  # another release would find no stored program
     monkeypatch.setattr(lax.max_p, "name", "maximum")
     assumptions._renamed.cache_clear()
     try:
