@@ -43,22 +43,33 @@ CASES = [
 ]
 
 
+def held(x, y, stated, sandwich):
+    """Whether each analysis holds the truth. A fit that fails does not."""
+    plain = jc.fit(x, y)
+
+    def holds_slope(fit):
+        return bool(fit.confint().contains(LINE)[1])
+
+    try:
+        modelled = jc.fit(x, jc.Readings(y, **stated))
+        slope, region = holds_slope(modelled), float(modelled.test(LINE).pvalue) > 0.05
+    except jc.FitError:
+        slope = region = False
+    return holds_slope(plain), holds_slope(plain.refit(**sandwich)), slope, holds_slope(plain.remedied()), region
+
+
 def row(index, runs):
     warnings.simplefilter("ignore", jc.CalibrationWarning)
     title, draw, n, size, u_x, (stated, sandwich) = CASES[index]
-    rng, outcomes = np.random.default_rng(index), []
-    for _ in range(runs):
-        x, y = draw(rng, n, size, u_x)
-        plain, modelled = jc.fit(x, y), jc.fit(x, jc.Readings(y, **stated))
-        slopes = [fit.confint() for fit in (plain, plain.refit(**sandwich), modelled, plain.remedied())]
-        outcomes.append([*(bool(each.contains(LINE)[1]) for each in slopes), float(modelled.test(LINE).pvalue) > 0.05])
+    rng = np.random.default_rng(index)
+    outcomes = [held(*draw(rng, n, size, u_x), stated, sandwich) for _ in range(runs)]
     plain, sandwiched, modelled, remedied, region = (f"{share:.3f}" for share in np.mean(outcomes, axis=0))
     return f"| {title} {size} | {n} | {u_x} | {plain} | {sandwiched} | {modelled} | {remedied} | {region} |"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=2000)
+    parser.add_argument("--runs", type=int, default=1000)
     runs = parser.parse_args().runs
     print("| Errors of y | Objects | u of x | Plain | Sandwich | Estimated | `remedied()` | Estimated, joint region |")
     print("|---" * 8 + "|")
