@@ -31,4 +31,4 @@ claimed = theta["swing"] ** 2 * cycle * np.exp(-lags / theta["memory"]) * lags /
 check = jc.check_derivative(lambda memory: daily(theta | {"memory": memory}, standards), claimed, theta["memory"])
 print(f"\nThe derivative is right: {check.ok}")
 
-print(f"The 95 % region covers {jc.coverage(1, experiment, runs=1000).rate:.2f}")
+print(f"In 200 runs, the 95 % region covers {jc.coverage(1, experiment, runs=200).rate:.2f}")

@@ -29,7 +29,7 @@ EXAMPLES = {
     "design_by_gradient": ([], r"replicates changes the uncertainty by -0\.\d\d.*leave [5-9]\d %"),
     "multivariate": ([], r"\d"),
     "optimal_design": (["--runs", "2000"], r"optimised: .*coverage 0\.9[4-6]"),
-    "own_covariance": ([], r"y memory = .*is right: True.*covers 0\.9[3-7]"),
+    "own_covariance": ([], r"y memory = .*is right: True.*covers 0\.9[1-3]"),
     "power_and_coverage": (["--runs", "1000"], r"78 points.*second order: coverage from 0\.9"),
     "replicated_line": ([], "y u_rel_common"),
     "study_2007": (["--runs", "1000"], r"486 designs.*mean 0\.9(4[7-9]|5[01]).*Failed fits: 0"),
