@@ -26,11 +26,12 @@ def cell(scenario, n, size, runs):
     for _ in range(runs):
         plain, remedy = scenario(rng, n, size)
         holds, result = attempt(plain)
-        warned = result is None or bool(result.warnings())
+        count = 1 if result is None else len(result.warnings())
         automatic = holds if isinstance(plain, Analysis) else np.nan
-        if warned and result is not None and isinstance(plain, Analysis):
+        if count and result is not None and isinstance(plain, Analysis):
             automatic = plain.holds(result.remedied())
-        outcomes.append([holds, warned, not (holds or warned), attempt(remedy)[0] if remedy else np.nan, automatic])
+        remedied = attempt(remedy)[0] if remedy else np.nan
+        outcomes.append([holds, count > 0, count > 1, not (holds or count), remedied, automatic])
     return np.mean(outcomes, axis=0)
 
 
@@ -42,10 +43,10 @@ def rows(index, sizes, runs):
         figures = np.array([cell(scenario, n, size, runs) for n in sizes]).T
         cells = [
             " ".join(f"{value:.{digits}f}" for value in row)
-            for row, digits in zip(figures, (2, 2, 3, 3, 3), strict=True)
+            for row, digits in zip(figures, (2, 2, 2, 3, 3, 3), strict=True)
         ]
         shown = str(size).strip("()")
-        cells = ["" if "nan" in each else each for each in (*cells[:3], remedy, *cells[3:])]
+        cells = ["" if "nan" in each else each for each in (*cells[:4], remedy, *cells[4:])]
         lines.append(f"| {title} {shown} | {' | '.join(cells)} |")
     return "\n".join(lines)
 
@@ -59,9 +60,8 @@ if __name__ == "__main__":
     chosen = [k for k, (_, scenario, *_) in enumerate(SCENARIOS) if not given.names or scenario.__name__ in given.names]
     print(f"{given.runs} data sets for each figure. A cell has one figure for each n of {given.objects}.\n")
     print(
-        "| Fault and its size | Plain coverage | Warned | Missed silently | Remedy | Its coverage | `remedied()` |\n"
-        + "|---" * 7
-        + "|"
+        "| Fault and its size | Plain coverage | Warned | More than once | Missed silently | Remedy | Its coverage "
+        "| `remedied()` |\n" + "|---" * 8 + "|"
     )
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for found in [pool.submit(rows, k, given.objects, given.runs) for k in chosen]:

@@ -4,7 +4,6 @@ A scenario takes a generator, the number of objects and the fault's size. It ret
 fit and whether its interval holds the truth: the plain analysis, and the one with the remedy.
 """
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +12,8 @@ import numpy as np
 from scipy import stats
 
 import jaxcal as jc
+from jaxcal.base.findings import Kind
+from jaxcal.calibration.result import findings_of
 
 LINE, PARABOLA = np.array([1.0, 2.0]), np.array([0.0, 0.0, 1.0])
 QUADRATIC = jc.models.polynomial(2)
@@ -131,8 +132,9 @@ def wild(rng, n, size):
 
     def without():
         kept = y.copy()
-        for row, column in re.findall(r"of y is wild.*?index (\d+)\), column (\d+)", " ".join(jc.fit(x, y).warnings())):
-            kept[int(row), int(column) - 1] = np.nan
+        for finding in findings_of(jc.fit(x, y)):
+            if finding.kind == Kind.WILD_REPLICATE:
+                kept[finding.rows[0], finding.replicate] = np.nan
         return line(x, kept)()
 
     return line(x, y), without
@@ -177,8 +179,8 @@ def wild_object(rng, n, size):
     y = y + 0.2 * (rng.normal(size=n) + size * (np.arange(n) == n - 2))
 
     def without():
-        named = re.findall(r"object is wild.*?index (\d+)", " ".join(jc.fit(x, y).warnings()))
-        return line(*(np.delete(each, list(map(int, named))) for each in (x, y)))()
+        named = [row for each in findings_of(jc.fit(x, y)) if each.kind == Kind.WILD_OBJECT for row in each.rows]
+        return line(*(np.delete(each, named) for each in (x, y)))()
 
     return line(x, y), without
 

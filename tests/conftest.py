@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 from collections import OrderedDict
 
 import pytest
@@ -10,6 +11,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
 
+from jaxcal.base.messages import Message  # noqa: E402
 from jaxcal.runtime import compiling, loaded  # noqa: E402  (turns on float64)
 from jaxcal.simulation import schedules  # noqa: E402
 
@@ -36,6 +38,19 @@ def users_options(request, monkeypatch):
     restored = (("xla_cpu_use_fusion_emitters", True),) if optimised and jax.__version_info__ < (0, 11) else ()
     monkeypatch.setattr(compiling, "QUICK_TO_RUN", compiling.QUICK_TO_RUN + restored)
     return dict(restored)
+
+
+@pytest.fixture(autouse=True)
+def messages_stay_whole(monkeypatch):
+    """An f-string would give a message Python's words for good, and the command could not name its flags."""
+
+    def checked(message, form):
+        caller = sys._getframe(1).f_globals["__name__"]
+        has_terms = not all(isinstance(part, str) for part in message.parts)
+        assert not (has_terms and caller.startswith("jaxcal.")), f"{caller} flattens {str(message)!r}"
+        return format(str(message), form)
+
+    monkeypatch.setattr(Message, "__format__", checked, raising=False)
 
 
 @pytest.fixture

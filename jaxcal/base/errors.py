@@ -23,7 +23,7 @@ def warn(message: str) -> None:
     frame, level, package = inspect.currentframe(), 1, os.path.dirname(os.path.dirname(__file__)) + os.sep
     while frame is not None and frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CalibrationWarning, stacklevel=level)
+    warnings.warn(str(message), CalibrationWarning, stacklevel=level)
 
 
 class Status(enum.IntEnum):
@@ -34,8 +34,3 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
     NOT_IDENTIFIED = 3
     INVALID_INPUT = 4
-
-
-def row_name(index: int) -> str:
-    """Name a row for people who count from one and for those who count from zero."""
-    return f"row {index + 1} (index {index})"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcal.base.findings import findings_in, warning_lines
 from jaxcal.base.tracing import is_traced
 from jaxcal.base.types import Numbers, Values
 
@@ -125,6 +126,7 @@ class Listing(NamedTuple):
     caption: str
     header: list[str]
     rows: list[list[str]]
+    advice: str = ""  # a message that follows the caption, except on a page that is signed
 
 
 def listings(result: object) -> list[Listing]:
@@ -132,14 +134,19 @@ def listings(result: object) -> list[Listing]:
     return getattr(result, "_listings", list)()
 
 
-def as_text(result: object) -> str:
+def tables_as_text(result: object, in_words: Callable[[str], str] = str) -> str:
+    """``in_words`` turns a message into text."""
     blocks = []
-    for title, caption, header, rows in listings(result):
+    for title, caption, header, rows, advice in listings(result):
         text = [k for k, heading in enumerate(header) if not heading]
-        blocks.append(
-            "\n".join([title, table(header, rows, text), textwrap.fill(caption, 110, break_on_hyphens=False)])
-        )
+        below = textwrap.fill(f"{caption} {in_words(advice)}", 110, break_on_hyphens=False)
+        blocks.append("\n".join([title, table(header, rows, text), below]))
     return "\n\n".join(blocks)
+
+
+def as_text(result: object) -> str:
+    warnings = warning_lines(finding.text for finding in findings_in(result))
+    return "\n\n".join(filter(None, [tables_as_text(result), warnings]))
 
 
 def chance(pvalue: Numbers | float) -> str:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from jaxcal.base.errors import InputError, warn
+from jaxcal.base.messages import Row, Term
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -23,6 +24,17 @@ class Labels(NamedTuple):
 
     rows: Sequence[Hashable] | None = None
     columns: Sequence[Hashable] | None = None
+    file_rows: np.ndarray | None = None  # where each row stands in the file that it was read from
+
+    def identified(self, term: Term) -> Term:
+        """A message's row with all that is known of it. Other terms stay as they are."""
+        known = [each for each in (self.rows, self.file_rows) if each is not None]
+        if not isinstance(term, Row) or any(term.index >= len(each) for each in known):
+            return term
+        label = None if self.rows is None else self.rows[term.index]
+        is_named = label is not None and label != term.index and label != ""
+        file_row = None if self.file_rows is None else int(self.file_rows[term.index])
+        return Row(term.index, file_row, str(label) if is_named else None)
 
 
 _NO_LABELS, _PLAIN = Labels(), frozenset([type(None), bool, float, list, np.ndarray])
@@ -52,7 +64,8 @@ def _is_reordered(first: Sequence[Hashable], second: Sequence[Hashable]) -> bool
 
 def warn_of_order(arguments: Mapping[str, object]) -> None:
     """Warn if two of the arguments have the same labels in different orders."""
-    axes = [(name, axis) for name, value in arguments.items() for axis in labels_of(value) if axis is not None]
+    labelled = {name: labels_of(value) for name, value in arguments.items()}
+    axes = [(name, axis) for name, own in labelled.items() for axis in (own.rows, own.columns) if axis is not None]
     for (name, first), (other, second) in itertools.combinations(axes, 2):
         if _is_reordered(first, second):
             mine, theirs = next((a, b) for a, b in zip(first, second, strict=True) if a != b)

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.base.errors import InputError, row_name, warn
+from jaxcal.base.errors import InputError, warn
 from jaxcal.base.labelled import magnitude, unit_of
+from jaxcal.base.messages import argument, row_name
 from jaxcal.base.tracing import is_traced
 from jaxcal.base.types import Numbers
 
@@ -24,6 +25,7 @@ Condition = TypeVar("Condition")
 ROUNDING = 1e-8
 # A variable counts as a combination of others when they leave less than this share of its variance unexplained.
 DEPENDENT = 1e-12
+FOR_INDEFINITE = ". Check the signs, and give the entries with more digits"
 
 
 def require_float64() -> None:
@@ -72,7 +74,7 @@ def _first_non_number(value: Any) -> str:
         try:
             np.asarray(item, dtype=float)
         except (TypeError, ValueError):
-            return f", but {row_name(index)} is {item.tolist() if isinstance(item, np.ndarray) else item!r}"
+            return ", but " + row_name(index) + f" is {item.tolist() if isinstance(item, np.ndarray) else item!r}"
     return ""
 
 
@@ -81,9 +83,9 @@ def require(name: str, value: object, good: Condition, problem: str) -> Conditio
     if isinstance(good, jax.core.Tracer) or (held := np.asarray(good)).all():
         return good
     where = tuple(np.argwhere(~held)[0])
-    place = f" at {row_name(int(where[0]))}" if where else ""
+    place = (" at " + row_name(int(where[0]))) if where else ""
     shown = f" is {np.broadcast_to(np.asarray(value), held.shape)[where]:g}" if not is_traced(value) else ""
-    raise InputError(f"{name}{place}{shown}: {problem}")
+    raise InputError(argument(name) + place + f"{shown}: " + problem)
 
 
 def nan_unless(good: Numbers | bool, values: Numbers) -> Numbers:
@@ -112,7 +114,7 @@ def as_probability(name: str, value: object) -> Numbers:
 
 def one_number(name: str, array: Numbers) -> Numbers:
     if array.ndim:
-        raise InputError(f"{name} must be one number")
+        raise InputError(argument(name) + " must be one number")
     return array
 
 
@@ -123,7 +125,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
             return int(value)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise InputError(f"{name} is {value!r}: it must be a whole number of at least {least}")
+    raise InputError(argument(name) + f" is {value!r}: it must be a whole number of at least {least}")
 
 
 def per_row(name: str, array: Numbers, rows: int) -> Numbers:
@@ -133,7 +135,7 @@ def per_row(name: str, array: Numbers, rows: int) -> Numbers:
     return array
 
 
-def as_covariance(name: str, value: object, size: int) -> Numbers:
+def as_covariance(name: str, value: object, size: int, advice: str = FOR_INDEFINITE) -> Numbers:
     """A symmetric positive semidefinite (size, size) matrix, judged on its correlations so that units do not matter.
 
     A traced one that is none becomes NaN.
@@ -152,15 +154,16 @@ def as_covariance(name: str, value: object, size: int) -> Numbers:
         if defect.max(initial=0) > ROUNDING:
             i, j = np.unravel_index(defect.argmax(), defect.shape)
             raise InputError(
-                f"{name} is asymmetric: {row_name(int(i))}, column {j + 1} is {matrix[i, j]:g}, "
-                f"but its mirror image is {matrix[j, i]:g}"
+                f"{name} is asymmetric: "
+                + row_name(int(i))
+                + f", column {j + 1} is {matrix[i, j]:g}, but its mirror image is {matrix[j, i]:g}"
             )
         try:
             np.linalg.cholesky(correlation + ROUNDING * size * np.eye(size))
         except np.linalg.LinAlgError:
             raise InputError(
                 f"{name} is indefinite (not positive semidefinite): its correlation matrix has the eigenvalue "
-                f"{np.linalg.eigvalsh(correlation)[0]:.3g}. Check the signs, and give the entries with more digits"
+                f"{np.linalg.eigvalsh(correlation)[0]:.3g}{advice}"
             ) from None
         return (matrix + matrix.T) / 2
     return jnp.where(is_covariance(matrix), (matrix + matrix.T) / 2, jnp.nan)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.base import validate
-from jaxcal.base.errors import InputError, row_name
+from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import Labels, labels_of, warn_of_order
+from jaxcal.base.messages import argument, option, row_name
 from jaxcal.base.tracing import is_traced, namespace, require_concrete
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.data.anova import require_pairs
@@ -26,6 +27,7 @@ from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.models.builtin import Plane, line
 from jaxcal.calibration.models.functions import Function as TracedFunction
 from jaxcal.calibration.models.functions import trace
+from jaxcal.calibration.models.logistic import advice_for_logarithms
 from jaxcal.calibration.parameters import as_bounds, as_params, by_index, require_positive
 
 # Fourth powers of the readings' errors must stay within float64.
@@ -85,9 +87,13 @@ def setup_of_constraint(
 
 def labels_of_curve(x: Predictors, y: Given) -> Labels:
     """The objects' labels, and the names of the predictors."""
-    *predictors, _ = each = [labels_of(side) for side in (*predictors_in(x), y)]
-    names = [None if columns is None else columns[0] for _, columns in predictors]
-    return Labels(next((rows for rows, _ in each if rows is not None), None), names)
+    of_predictors = [labels_of(side) for side in predictors_in(x)]
+    of_all = [*of_predictors, labels_of(y)]
+    return Labels(
+        rows=next((own.rows for own in of_all if own.rows is not None), None),
+        columns=[None if own.columns is None else own.columns[0] for own in of_predictors],
+        file_rows=next((own.file_rows for own in of_all if own.file_rows is not None), None),
+    )
 
 
 def _as_groups(labels: Any, rows: int) -> np.ndarray:
@@ -95,10 +101,15 @@ def _as_groups(labels: Any, rows: int) -> np.ndarray:
     require_concrete(labels, "the labels of sandwich must be concrete: close over them")
     labels = np.asarray(labels, object)
     if labels.shape != (rows,):
-        raise InputError(f"sandwich must be True, 'serial', or a label for each of the {rows} objects")
+        raise InputError(argument("sandwich") + f" must be True, 'serial', or a label for each of the {rows} objects")
     missing = np.array([label is None or str(label) in ("nan", "<NA>", "NaT", "") for label in labels])
     if missing.any():
-        raise InputError(f"sandwich has no label at {row_name(int(missing.argmax()))}: every object needs its group")
+        raise InputError(
+            argument("sandwich")
+            + " has no label at "
+            + row_name(int(missing.argmax()))
+            + ": every object needs its group"
+        )
     numbers: dict[object, int] = {}
     return np.array([numbers.setdefault(label, len(numbers)) for label in labels])
 
@@ -132,8 +143,8 @@ def make_setup(
     values = {"fixed": dict(zip(held, fixed, strict=True))} if fixed is not None else {}
     if start is not None and (bounds is not None or model.positive):
         values["start"] = {k: value for k, value in enumerate(start) if k not in held}
-    for argument, by_place in values.items():
-        require_positive(argument, model, by_place)
+    for keyword, by_place in values.items():
+        require_positive(keyword, model, by_place)
     setup = Setup(
         sides,
         model,
@@ -168,7 +179,7 @@ def _as_ratio(given: Values | None) -> Numbers | None:
     if given is None:
         return None
     if (ratio := validate.as_finite("variance_ratio", given)).ndim:
-        raise InputError("variance_ratio must be one number: y's variance over x's")
+        raise InputError(argument("variance_ratio") + " must be one number: y's variance over x's")
     problem = "it is y's variance over x's, and must be positive"
     return validate.nan_unless(validate.require("variance_ratio", ratio, ratio > 0, problem), ratio)
 
@@ -184,7 +195,7 @@ def _with_correlations(setup: Setup, corr_xy: Values | None, cov_xy: Values | No
         return setup
     rows, sides = setup.rows, setup.sides
     if corr_xy is not None and cov_xy is not None:
-        raise InputError("corr_xy and cov_xy say the same thing: give one of them")
+        raise InputError(argument("corr_xy") + " and " + argument("cov_xy") + " say the same thing: give one of them")
     if corr_xy is not None:
         corr_xy = validate.per_row("corr_xy", validate.as_finite("corr_xy", corr_xy), rows)
         valid = validate.require("corr_xy", corr_xy, corr_xy**2 <= 1, "a correlation lies between -1 and 1")
@@ -192,14 +203,17 @@ def _with_correlations(setup: Setup, corr_xy: Values | None, cov_xy: Values | No
         for label, side in zip(setup.labels, sides, strict=True):
             if side.stated.u is None and side.stated.u_rel is None and side.stated.cov is None:
                 raise InputError(
-                    f"corr_xy correlates stated uncertainties, and {label} has no u, u_rel or cov: use cov_xy"
+                    argument("corr_xy")
+                    + f" correlates stated uncertainties, and {label} has no u, u_rel or cov: use "
+                    + argument("cov_xy")
                 )
     if cov_xy is not None:
         validate.require_room_for_dense("cov_xy", cov_xy)
         cov_xy = validate.as_finite("cov_xy", cov_xy)
         if cov_xy.shape not in ((), (rows,), (rows, rows)):
             raise InputError(
-                f"cov_xy has the wrong size: its shape is {cov_xy.shape}, not ({rows},) or ({rows}, {rows})"
+                argument("cov_xy")
+                + f" has the wrong size: its shape is {cov_xy.shape}, not ({rows},) or ({rows}, {rows})"
             )
         cov_xy = cov_xy if cov_xy.ndim else cov_xy + np.zeros(rows)
     if cov is not None:
@@ -243,6 +257,9 @@ def _in_domain(setup: Setup) -> Numbers:
 
 def _require_spread(setup: Setup) -> None:
     x, model, free = np.asarray(setup.x.mean), setup.model, len(setup.free)
+    if model.logarithmic and (np.median(x) < 0 or np.any(_in_domain(setup) < 0)):
+        problem = f"the {model.name} model needs x >= 0. " + advice_for_logarithms(model, x, np.asarray(setup.y.mean))
+        validate.require("x", x, x >= 0, problem)
     if model.lowest > -np.inf:
         model.require_domain(np.asarray(_in_domain(setup)))
     if free > 1 and x[0] == x[-1] and x.min() == x.max():
@@ -261,9 +278,14 @@ def check_values(setup: Setup) -> Setup:
     sides = setup.sides
     for label, side in zip(setup.labels, sides, strict=True):
         if side.stated.two_component and len(np.unique(np.abs(side.mean[side.counts > 1]))) < 2:
-            raise InputError(f"two-component variance_factors need replicates of {label} at two levels or more")
+            raise InputError(
+                "two-component " + argument("variance_factors") + f" need replicates of {label} at two levels or more"
+            )
         if side.stated.is_power and not np.ptp(np.abs(side.mean)):
-            raise InputError(f"variance_factors='power' needs readings of {label} at two levels or more")
+            raise InputError(
+                setup.option("variance_factors", "power", setup.labels.index(label))
+                + f" needs readings of {label} at two levels or more"
+            )
         if side.stated.covariance is not None:
             side.stated.covariance.require_valid_start(label, side.mean)
     if not setup.is_curve:
@@ -286,7 +308,7 @@ def check_values(setup: Setup) -> Setup:
     if not np.any(uncertain):
         raise InputError(
             "only errors that all objects share are stated, and they cannot explain any scatter about the curve. "
-            "Use excess=True to estimate the scatter from the residuals, or state u"
+            "Use " + option("excess", True) + " to estimate the scatter from the residuals, or state u"
         )
     validate.require(
         "the independent uncertainty of both x and y",

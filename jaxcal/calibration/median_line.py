@@ -9,6 +9,7 @@ from jax.scipy.special import ndtri
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import Finding, Kind
 from jaxcal.base.formatting import Listing, as_text, chance, digits_for, estimate_text, rounded
 from jaxcal.base.labelled import warn_of_order
 from jaxcal.base.results import result
@@ -56,7 +57,7 @@ class PassingBablok(Interval):
         return digits_for(self.value, self.u, digits, miss).further if u_line.all() else 0
 
     def _listings(self) -> list[Listing]:
-        found, (x, y) = jax.device_get((self, self._points))
+        found, (x, _) = jax.device_get((self, self._points))
         columns = zip(self._labels, found.value, found.u, found.lower, found.upper, strict=True)
         further = self._further_digits(3)
         rows = [
@@ -64,11 +65,18 @@ class PassingBablok(Interval):
             for name, value, u, low, high in columns
         ]
         caption = f"y = a + b x, from the medians of {len(x)} objects' means. Stated uncertainties are not used."
-        if (pvalue := _linearity(x, y, *found.value)) < 0.05:
-            caption += f" Warning: the points bend (cusum test, {chance(pvalue)}), so no line describes them."
-        if x.min() < 0 < x.max():
-            caption += " Warning: x has both signs, for which the interval of a is too narrow."
         return [Listing("Passing-Bablok", caption, ["", "estimate", f"{100 * self._level:.10g} % from", "to"], rows)]
+
+    def _findings(self) -> list[Finding]:
+        (a, b), (x, y) = jax.device_get((self.value, self._points))
+        findings = []
+        if (pvalue := _linearity(x, y, a, b)) < 0.05:
+            detail = f" (cusum test, {chance(pvalue)}), so no Passing-Bablok line describes them."
+            findings.append(Finding(Kind.BENT_MEDIAN_LINE, "the points bend", detail))
+        if x.min() < 0 < x.max():
+            detail = ", for which Passing and Bablok's interval of a is too narrow."
+            findings.append(Finding(Kind.X_OF_BOTH_SIGNS, "x has both signs", detail))
+        return findings
 
 
 def _linearity(x: np.ndarray, y: np.ndarray, a: float, b: float) -> float:

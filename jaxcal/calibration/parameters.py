@@ -8,6 +8,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import in_order_of
+from jaxcal.base.messages import argument
 from jaxcal.base.tracing import namespace, possibly, surely
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.models.base import Model
@@ -61,7 +62,8 @@ def as_bounds(bounds: object, model: Model, values: dict[str, dict[int, Any]]) -
         return None
     if not isinstance(bounds, Mapping):
         raise InputError(
-            f"bounds must be a dict from parameter to (low, high), such as {{{model.names[-1]!r}: (0, None)}}"
+            argument("bounds")
+            + f" must be a dict from parameter to (low, high), such as {{{model.names[-1]!r}: (0, None)}}"
         )
     ends: list[Any] = [(-np.inf, np.inf)] * len(model.names)
     for k, pair in by_index("bounds", bounds, model.names).items():
@@ -75,10 +77,14 @@ def as_bounds(bounds: object, model: Model, values: dict[str, dict[int, Any]]) -
             raise InputError(f"{name} must be two single numbers")
         ends[k] = validate.nan_unless(low < high, low), high
         if not possibly(low < high) or (k in model.positive and surely(high <= 0)):
-            remedy = "to hold it there, use fixed" if low == high else "no value that it can take lies between them"
-            raise InputError(f"{name} are {low:g} and {high:g}: {remedy}")
-        for argument in (argument for argument, given in values.items() if k in given):
-            value, problem = values[argument][k], f"it lies outside its bounds, {low:g} to {high:g}"
-            validate.require(f"{model.names[k]} in {argument}", value, (low <= value) & (value <= high), problem)
+            remedy = (
+                "to hold it there, use " + argument("fixed")
+                if low == high
+                else "no value that it can take lies between them"
+            )
+            raise InputError(f"{name} are {low:g} and {high:g}: " + remedy)
+        for keyword in (keyword for keyword, given in values.items() if k in given):
+            value, problem = values[keyword][k], f"it lies outside its bounds, {low:g} to {high:g}"
+            validate.require(f"{model.names[k]} in {keyword}", value, (low <= value) & (value <= high), problem)
     found = validate.as_float("bounds", ends).T
     return found if possibly(namespace(found).isfinite(found)) else None

@@ -63,5 +63,6 @@ def changed_setup(setup: Setup, changes: Mapping[str, Any]) -> Setup:
 def changed_labels(labels: Labels, changes: Mapping[str, Any]) -> Labels:
     """The objects keep their labels as long as one side keeps its readings."""
     new = labels_of_curve(changes.get("x", []), changes.get("y", []))
-    keeps_rows = labels.rows is not None and not {"x", "y"} <= set(changes)
-    return Labels(labels.rows if keeps_rows else new.rows, new.columns if "x" in changes else labels.columns)
+    has_rows = labels.rows is not None or labels.file_rows is not None
+    of_objects = labels if has_rows and not {"x", "y"} <= set(changes) else new
+    return of_objects._replace(columns=new.columns if "x" in changes else labels.columns)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
+from jaxcal.base.findings import Finding
 from jaxcal.base.labelled import Labels, u_is_not_the_level, warn_of_order
 from jaxcal.base.pytrees import dropped, pytree
 from jaxcal.base.results import GivesCopies
@@ -16,7 +17,7 @@ from jaxcal.base.tracing import if_concrete, require_concrete
 from jaxcal.base.types import Parameters, Values
 from jaxcal.calibration.data.readings import Readings, to_readings
 from jaxcal.calibration.diagnostics import residuals, summary
-from jaxcal.calibration.diagnostics.cautions import warnings_of
+from jaxcal.calibration.diagnostics.examining import each_finding, listed
 from jaxcal.calibration.diagnostics.residuals import Diagnostics, Influence
 from jaxcal.calibration.estimation.curves import as_x
 from jaxcal.calibration.estimation.solved import Solved
@@ -149,7 +150,7 @@ class Fit(GivesCopies):
     @property
     def remedies(self) -> list[str]:
         """What ``remedied`` chose for this fit, each with its reason."""
-        return list(self._remedies)
+        return list(map(str, self._remedies))
 
     @property
     def readings(self) -> tuple[Readings, ...]:
@@ -409,7 +410,7 @@ class Fit(GivesCopies):
             self, "warnings are texts, so they cannot be given inside a study, jit or vmap: use diagnostics"
         )
         with jax.core.eval_context():  # a traced function may close over a concrete fit
-            return warnings_of(solved_of(self), self._labels)
+            return [str(finding.text) for finding in findings_of(self)]
 
     def refit(self, **changes: Any) -> "Fit":
         """The same fit again, with its readings, model, start, correlations and options, but for some ``changes``.
@@ -467,14 +468,24 @@ class Fit(GivesCopies):
 
     def __repr__(self) -> str:
         with jax.core.eval_context():
-            return self._unprintable() or summary_of(self).text()
+            return self._unprintable() or summary_of(self).with_warnings()
 
     def _repr_html_(self) -> str | None:
         return None if self._unprintable() else summary_of(self).html()
 
 
-def summary_of(fit: Fit, level: float = 0.95) -> summary.Summary:
-    return summary.summarise(solved_of(fit), level, fit._labels, fit._remedies)
+def summary_of(fit: Fit, level: float = 0.95, labels: Labels | None = None) -> summary.Summary:
+    return summary.summarise(solved_of(fit), level, labels or fit._labels, fit._remedies)
+
+
+def findings_of(fit: Fit, labels: Labels | None = None) -> list[Finding]:
+    """The records behind ``Fit.warnings``. ``labels`` replace the fit's own."""
+    return listed(list(each_finding(solved_of(fit))), labels or fit._labels)
+
+
+def remedies_of(fit: Fit) -> tuple[str, ...]:
+    """The messages behind ``Fit.remedies``."""
+    return fit._remedies
 
 
 def solved_of(fit: Fit) -> Solved:

@@ -3,8 +3,9 @@
 from jaxcal.base.errors import FitError, Status, warn
 from jaxcal.base.host import inside_transform
 from jaxcal.base.labelled import Labels
+from jaxcal.base.messages import amended_errors
 from jaxcal.calibration.arguments import check_values, mark_refused
-from jaxcal.calibration.diagnostics.cautions import warnings_of
+from jaxcal.calibration.diagnostics.examining import each_finding, listed
 from jaxcal.calibration.diagnostics.failures import explain, let_jax_find_the_nan
 from jaxcal.calibration.estimation.padding import solve_padded
 from jaxcal.calibration.estimation.setup import Setup
@@ -25,15 +26,17 @@ def warn_of_untold_scatter(setup: Setup) -> None:
 
 
 def solve_or_raise(setup: Setup, labels: Labels) -> Solved:
-    """``labels`` name the objects in a warning."""
+    """``labels`` name the objects in a warning or an error."""
     warn_of_untold_scatter(setup)
-    setup = check_values(setup)
-    if inside_transform():
-        return solve(mark_refused(setup))
-    solved = solve_padded(setup)
-    if status := solved.solution.status.item():
-        let_jax_find_the_nan(solved.setup)
-        raise FitError(explain(solved.setup, Status(status)))
-    for text in warnings_of(solved, labels, grave_only=True):
-        warn(text)
+    with amended_errors(words_for=labels.identified):
+        setup = check_values(setup)
+        if inside_transform():
+            return solve(mark_refused(setup))
+        solved = solve_padded(setup)
+        if status := solved.solution.status.item():
+            let_jax_find_the_nan(solved.setup)
+            raise FitError(explain(solved.setup, Status(status)))
+    for finding in listed(list(each_finding(solved, grave_only=True)), labels):
+        if finding.grave:
+            warn(finding.text)
     return solved

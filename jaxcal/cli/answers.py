@@ -1,18 +1,19 @@
 """What ``jaxcal fit`` adds to a fit when asked: profile intervals, the comparison of two methods, detection limits."""
 
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcal.base.formatting import as_text
+from jaxcal.base.findings import Finding, findings_in
+from jaxcal.base.formatting import tables_as_text
 from jaxcal.calibration.median_line import passing_bablok
 from jaxcal.calibration.result import Fit
 from jaxcal.cli.arguments import given, refuse
 from jaxcal.cli.output import fields
-from jaxcal.cli.wording import flags, reworded, with_flags
+from jaxcal.cli.wording import for_command
 
 OF_AGREEMENT, OF_DETECTION = ("at", "relative"), ("alpha", "beta", "replicates")
 FLAGS = ("profile", "agreement", "passing_bablok", "detection_limits", *OF_AGREEMENT, *OF_DETECTION)
@@ -28,23 +29,26 @@ def require_consistent(arguments: Namespace) -> None:
         refuse(arguments, OF_DETECTION, "without --detection-limits")
 
 
-def of_fit(fit: Fit, arguments: Namespace, level: float, rows: Sequence[str]) -> dict[str, object]:
+def of_fit(fit: Fit, arguments: Namespace, level: float) -> dict[str, object]:
     """The results that the flags ask for, by their keys in JSON."""
     found: dict[str, object] = {}
-    with reworded(flags("detection_limits", *OF_DETECTION), rows=rows):
-        if arguments.profile:
-            found["profile"] = fit.confint(level, "profile")
-        if arguments.agreement:
-            found["agreement"] = fit.agreement(level=level, **given(arguments, OF_AGREEMENT))
-        if arguments.passing_bablok:
-            found["passing_bablok"] = passing_bablok(fit.readings[0], fit.readings[1], level)
-        if arguments.detection_limits:
-            found["detection_limits"] = fit.detection_limits(**given(arguments, OF_DETECTION))
+    if arguments.profile:
+        found["profile"] = fit.confint(level, "profile")
+    if arguments.agreement:
+        found["agreement"] = fit.agreement(level=level, **given(arguments, OF_AGREEMENT))
+    if arguments.passing_bablok:
+        found["passing_bablok"] = passing_bablok(fit.readings[0], fit.readings[1], level)
+    if arguments.detection_limits:
+        found["detection_limits"] = fit.detection_limits(**given(arguments, OF_DETECTION))
     return jax.device_get(found)
 
 
 def paragraphs(found: Mapping[str, object]) -> list[str]:
-    return [with_flags(as_text(result)) for result in found.values()]
+    return [tables_as_text(result, for_command) for result in found.values()]
+
+
+def findings(found: Mapping[str, object]) -> list[Finding]:
+    return [finding for result in found.values() for finding in findings_in(result)]
 
 
 def content(found: dict[str, Any]) -> dict[str, object]:

@@ -7,6 +7,8 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeVar
 
+from jaxcal.base.messages import flag_for
+
 READING = ("label", "sheet", "decimal", "encoding", "where", "exclude")
 MULTIVARIATE_PREDICTION = ("estimator", "mean", "cov", "cov_object", "bounds", "region")
 SWITCH = None
@@ -36,6 +38,7 @@ class Parser(ArgumentParser):
         raw = argparse.RawDescriptionHelpFormatter
         super().__init__(prog, f"%(prog)s {usage}", description, epilog, formatter_class=raw, allow_abbrev=False)
         self.register("action", None, _Once)
+        self.flags: set[str] = set()
 
     def group(self, title: str | None = None, description: str | None = None) -> Callable[..., None]:
         """A function that adds arguments under this heading of the help, or under none."""
@@ -48,6 +51,7 @@ class Parser(ArgumentParser):
             else:
                 more |= {"type": kind, "metavar" if isinstance(takes, str) else "choices": takes}
             add_argument(name, help=text, **more)
+            self.flags.add(name)
 
         return add
 
@@ -56,11 +60,8 @@ class Parser(ArgumentParser):
 
     def parse(self, words: Sequence[str]) -> Namespace:
         # With a space before it, argparse does not take a number such as -1e-3 for a flag.
-        return self.parse_intermixed_args([f" {word}" if _NEGATIVE.fullmatch(word) else word for word in words])
-
-
-def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
+        words = [f" {word}" if _NEGATIVE.fullmatch(word) else word for word in words]
+        return self.parse_intermixed_args(words, Namespace(flags=self.flags))
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
@@ -69,7 +70,7 @@ def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 def refuse(arguments: Namespace, names: Iterable[str], reason: str) -> None:
     for name in given(arguments, names):
-        raise UsageError(f"{flag_of(name)} does not apply {reason}")
+        raise UsageError(f"{flag_for(name)} does not apply {reason}")
 
 
 def number(text: str) -> float:
@@ -191,7 +192,7 @@ def stated_terms(flag: str, typed: dict[str, float]) -> dict[str, float]:
 
 def as_dict(name: str, found: list[tuple[str, Value]] | None) -> dict[str, Value] | None:
     if found is not None and len(dict(found)) < len(found):
-        raise UsageError(f"{flag_of(name)} gives a name twice")
+        raise UsageError(f"{flag_for(name)} gives a name twice")
     return None if found is None else dict(found)
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxcal.base import formatting
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import warning_lines
 from jaxcal.calibration.inference.differences import why_not_alike
 from jaxcal.calibration.inference.intervals import notes_of
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.cli import output
-from jaxcal.cli.calibrations import open_calibration
-from jaxcal.cli.wording import flags, reworded, with_flags
+from jaxcal.cli.calibrations import open_calibration, warnings_of_saved
 from jaxcal.io.names import Names
 from jaxcal.report.points import chosen_points
 
@@ -39,12 +39,15 @@ def run(arguments: Namespace) -> None:
     if (names.x_name, names.y_name) == (theirs.y_name, theirs.x_name) != (theirs.x_name, theirs.y_name):
         raise InputError(f"x and y have changed places between {arguments.old} and {arguments.new}")
     why = why_not_alike(solved_of(new).setup, solved_of(old).setup)
-    with output.working("comparing"), reworded(flags("at")):
+    with output.working("comparing"):
         points = chosen_points(new, arguments.at)
         x = points[:, 0] if new.model.predictors == 1 else points
         found, test = jax.device_get((new.difference(old, x, level), None if why else new.test(old)))
-        own = zip((arguments.new, arguments.old), (new, old), strict=True)
-        cautions = [f"{path}: {with_flags(line)}" for path, fit in own for line in fit.warnings()]
+        cautions = [
+            f"{path}: {line}"
+            for path, fit, own in ((arguments.new, new, names), (arguments.old, old, theirs))
+            for line in warnings_of_saved(fit, own)
+        ]
 
     verdict = f"The parameters are not tested, since {why}."
     if test is not None:
@@ -62,5 +65,5 @@ def run(arguments: Namespace) -> None:
         f"{names.heading('y')} by {arguments.new} less that by {arguments.old}, with {100 * level:.10g} % intervals:"
     )
     content = {"test": test and test._asdict(), "level": level, "at": x, **columns, "extrapolated": found.extrapolated}
-    text = verdict, f"{heading}\n{table}", textwrap.fill(INDEPENDENT, 110), output.warning_lines(cautions)
+    text = verdict, f"{heading}\n{table}", textwrap.fill(INDEPENDENT, 110), warning_lines(cautions)
     output.show(arguments.json, content | {"warnings": cautions}, *text)

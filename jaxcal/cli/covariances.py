@@ -4,8 +4,9 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import flag_for, message_of
 from jaxcal.base.types import Values
-from jaxcal.cli.arguments import UsageError, flag_of
+from jaxcal.cli.arguments import UsageError
 from jaxcal.io.tables.covariance import read_matrix
 from jaxcal.io.tables.source import Document
 
@@ -14,7 +15,7 @@ def covariance(arguments: Namespace, name: str, size: int, columns: Sequence[str
     """A matrix whose labels are the ``columns`` is put in their order."""
     value = getattr(arguments, name)
     if isinstance(value, list) and len(value) not in (1, size):
-        raise UsageError(f"{flag_of(name)} has {len(value)} variances: give one, or one for each of {size} columns")
+        raise UsageError(f"{flag_for(name)} has {len(value)} variances: give one, or one for each of {size} columns")
     if not isinstance(value, str):
         return value[0] if value and len(value) == 1 else value
     try:
@@ -23,4 +24,4 @@ def covariance(arguments: Namespace, name: str, size: int, columns: Sequence[str
             raise InputError(f"{value} has several sheets: put the matrix in a file of its own")
         return read_matrix(grid, size, columns, True, arguments.decimal)[0]
     except InputError as error:
-        raise InputError(f"{flag_of(name)} needs a {size} x {size} matrix. {error}") from None
+        raise InputError(f"{flag_for(name)} needs a {size} x {size} matrix. " + message_of(error)) from None

@@ -19,7 +19,6 @@ from jaxcal.calibration.models.base import Model
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, as_dict, given, refuse
 from jaxcal.cli.experiments import Scenario, as_tables, read_scenario, write_toml
-from jaxcal.cli.wording import flags, reworded
 from jaxcal.design import Design, Plan, allocate, cheapest, optimize
 from jaxcal.design.brief import instruments, is_true_ratio, with_counts
 from jaxcal.simulation.experiment import Experiment, behaviours
@@ -29,7 +28,6 @@ RESULTS = ("value", "baseline", "efficiency", "efficiency_bound", "cost", "basel
 OF_SIZE, OF_TARGET = ("object_cost", "run_cost", "objects"), ("width", "of", "power", "null", "level")
 OF_PLAN = ("objects", "runs", "readings", "cost", "value", "simulated", "simulated_stderr")
 OF_PLACES = ("bounds", "spacing", "prior", "starts", "candidates", "constraint", "add")
-KEYWORDS = flags("bounds", "criterion", "candidates", "constraint", *OPTIONS[1:])
 
 
 def run(arguments: Namespace) -> None:
@@ -54,7 +52,7 @@ def run(arguments: Namespace) -> None:
         found, heading = _plan(arguments, experiment, analysis), ""
         content, options = output.fields(found, *OF_PLAN), found.options | options
     else:
-        with output.working("searching"), reworded(KEYWORDS):
+        with output.working("searching"):
             start, keywords = _places(arguments, experiment)
             found = optimize(start, criterion=criterion, **given(arguments, OPTIONS) | keywords, **analysis)
         content = {
@@ -130,7 +128,7 @@ def _plan(arguments: Namespace, experiment: Experiment, analysis: dict[str, Any]
     keywords = given(arguments, ("cost", "at", *OF_SIZE)) | analysis
     if len(arguments.objects or ()) == 1:
         keywords["objects"] = arguments.objects[0]
-    with output.working("searching"), reworded(flags("budget", "object_cost", "run_cost", "width", "power", "null")):
+    with output.working("searching"):
         if arguments.budget is not None:
             refuse(arguments, OF_TARGET, "with --budget")
             return allocate(experiment, arguments.budget, arguments.criterion or "D", **keywords)

@@ -10,16 +10,16 @@ import numpy as np
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.files import write_atomically
+from jaxcal.base.messages import amended_errors, flag_for
 from jaxcal.calibration.data.covariances.public import Covariance
 from jaxcal.calibration.estimation.options import METHODS
 from jaxcal.calibration.models.base import Model
 from jaxcal.calibration.result import Fit
 from jaxcal.cli import toml_files
-from jaxcal.cli.arguments import flag_of
 from jaxcal.cli.calibrations import open_calibration
 from jaxcal.cli.models import model_named
 from jaxcal.cli.parsers import OPTIONAL_WORDS
-from jaxcal.cli.wording import reworded
+from jaxcal.cli.wording import as_keyword
 from jaxcal.io.names import Names
 from jaxcal.io.saved.models import describe
 from jaxcal.simulation.experiment import Experiment
@@ -47,10 +47,10 @@ def read_scenario(path: str) -> Scenario:
         fit, names, _ = open_calibration(path)
         if not isinstance(fit, Fit):
             raise InputError(f"{path} is multivariate, and this command takes the calibration of a curve")
-        with reworded({}, f"{path} cannot be taken as the truth: "):
+        with amended_errors(f"{path} cannot be taken as the truth: ", as_keyword):
             return Scenario(built_grid({}, lambda _: Experiment.from_fit(fit), lambda _: fit.options), [{}], names)
     content = toml_files.parse(path, raw, "neither a saved calibration nor valid TOML")
-    with reworded({}, f"{path}: "):
+    with amended_errors(f"{path}: ", as_keyword):
         return _from_keys(_flatten(content))
 
 
@@ -86,7 +86,7 @@ def _is_numeric(value: Any) -> bool:
 def _require_type(key: str, value: Any) -> None:
     name = key.rpartition(".")[2]
     if name in (*SWITCHES, "by_run"):
-        good, wanted = isinstance(value, bool) or value in OPTIONAL_WORDS.get(flag_of(name), ()), "true or false"
+        good, wanted = isinstance(value, bool) or value in OPTIONAL_WORDS.get(flag_for(name), ()), "true or false"
     elif name in WORDS:
         good, wanted = isinstance(value, str) or (name == "variance_factors" and _is_numeric(value)), "text in quotes"
     elif name in ("degree", "dof", "variance_ratio"):
@@ -134,7 +134,7 @@ def _options(values: dict[str, Any]) -> dict[str, Any]:
 def _experiment(values: dict[str, Any], model: Model) -> Experiment:
     instruments: dict[str, Any] = {}
     for side in "xy":
-        with reworded({}, f"in [{side}], "):
+        with amended_errors(f"in [{side}], "):
             keywords = within(values, side)
             if isinstance(keywords.get("cov"), dict):
                 keywords["cov"] = Covariance.serial(**keywords["cov"])

@@ -13,6 +13,9 @@ import numpy as np
 
 import jaxcal
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import warning_lines
+from jaxcal.base.labelled import labels_of
+from jaxcal.base.messages import amended_errors, message_of, options_in
 from jaxcal.calibration.data.covariances.public import Covariance
 from jaxcal.calibration.data.readings import Readings, with_origin
 from jaxcal.calibration.degrees import select_degree
@@ -20,13 +23,13 @@ from jaxcal.calibration.estimation.options import METHODS, FitOptions
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.fitting import fit
 from jaxcal.calibration.models.base import Model
-from jaxcal.calibration.result import Fit, summary_of
+from jaxcal.calibration.result import Fit, remedies_of, summary_of
 from jaxcal.cli import answers, output, reports
 from jaxcal.cli.arguments import UsageError, as_dict, given, reading, refuse, stated_terms
 from jaxcal.cli.models import model_named
-from jaxcal.cli.wording import FileRows, flags, reword, reworded, with_flags
+from jaxcal.cli.wording import as_keyword, for_command
 from jaxcal.io.names import OF_SEVERAL, Names, names_of
-from jaxcal.io.read import Table, groups_of, read_groups, read_predictors, times_of
+from jaxcal.io.read import Table, description_of, groups_of, read_groups, read_predictors, times_of
 
 STATED = ("u_x", "u_y", "corr_xy", "cov_x", "cov_y", "cov_xy", "shared", "missing")
 ADDED = ("type_b_x", "type_b_y", "variance_factors_x", "variance_factors_y", "u_dof_x", "u_dof_y")
@@ -52,12 +55,6 @@ OF_CURVE = (
     *CHOOSING,
 )
 OF_MULTIVARIATE = ("factors", "select", "components", "cov_setpoint", "cov_reading", "cov_reference")
-KEYWORDS = flags(*METHOD, *BY_NAME, "max_degree", "corr_xy", "cov_xy") | {
-    "u": "--type-b-x, --type-b-y",
-    "variance_factors": "--variance-factors-x or -y",
-    "u_dof": "--u-dof-x or -y",
-    "by_run": "--by-run",
-}
 
 
 def run(arguments: Namespace) -> None:
@@ -93,28 +90,30 @@ def run(arguments: Namespace) -> None:
     )
     options |= {"sandwich": groups_of(table)} if arguments.sandwich_by else {}
     options |= {"corr_xy": _correlation(arguments, table), "cov_xy": table.cov_xy}
-    level, rows, asked = arguments.level or 0.95, FileRows(table.rows, table.labels), dict[str, Any]()
-    with output.working("fitting"):
+    level = arguments.level or 0.95
+    asked: dict[str, Any] = {}
+    with output.working("fitting"), amended_errors(words_for=labels_of(table.x).identified):
         x, y = (_with_flags(table, side, arguments) for side in "xy")
         predictors = [x, *(each.x for each in further)]
         # The summary repeats the fit's own warning.
-        with reworded(KEYWORDS, rows=rows), warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):
             if model is None:
                 asked["degrees"] = select_degree(predictors, y, arguments.max_degree, **options)
             result = asked["degrees"].fit if model is None else fit(predictors, y, model, **options)
             result = result.remedied() if arguments.remedied else result
         summary = summary_of(result, level)
-        asked |= answers.of_fit(result, arguments, level, rows)
+        asked |= answers.of_fit(result, arguments, level)
     given_names = _names([table, *further])
-    names, cautions = names_of(result, **given_names), [reword(line, {}, rows=rows) for line in summary.warnings]
+    names = names_of(result, **given_names)
+    cautions = [for_command(finding.text) for finding in (*summary.findings, *answers.findings(asked))]
     content = _content(result, table, level) | answers.content(asked) | {"warnings": cautions} if arguments.json else {}
     content |= {"x_columns": names.x_columns} if further else {}
-    text = with_flags(table.description), with_flags(summary._replace(warnings=[]).text()), *answers.paragraphs(asked)
+    text = for_command(description_of(table)), for_command(summary.text()), *answers.paragraphs(asked)
     statement = ""
     if front.get("tolerance") is not None and (arguments.json or arguments.report is None):
         found = content["conformity"] = reports.conformity(result, names, level, front)
         statement = textwrap.fill(f"{found['statement']} {found['judged']}", 110)
-    output.show(arguments.json, content, *text, statement, output.warning_lines(cautions))
+    output.show(arguments.json, content, *text, statement, warning_lines(cautions))
     output.write_files(
         arguments,
         [arguments.file, arguments.cov_x, arguments.cov_y, arguments.cov_xy, arguments.details],
@@ -127,9 +126,8 @@ def run(arguments: Namespace) -> None:
 def _report(result: Fit, path: str, names: Names, table: Table, **keywords: Any) -> None:
     from jaxcal.report.writing import write
 
-    with reworded(flags(*reports.OF_POINTS)):
-        for statement in write(result, path, names, table, **keywords):
-            output.note(statement)
+    for statement in write(result, path, names, table, **keywords):
+        output.note(statement)
 
 
 def _names(tables: list[Table]) -> dict[str, Any]:
@@ -156,7 +154,7 @@ def _run_groups(arguments: Namespace, model: Model, options: dict[str, Any]) -> 
     )
     reader = partial(read_groups, by=arguments.by, each=arguments.each, further=arguments.predictor or [])
     by, tables = _read(arguments, reader)
-    fit_groups.run(arguments, by, tables, setup_of, KEYWORDS)
+    fit_groups.run(arguments, by, tables, setup_of)
 
 
 def _read(arguments: Namespace, reader: Callable[..., Any]) -> Any:
@@ -168,9 +166,10 @@ def _read(arguments: Namespace, reader: Callable[..., Any]) -> Any:
     try:
         return reader(arguments.file, **chosen)
     except InputError as error:
+        named = {option.name for option in options_in(message_of(error))}
         for side in "xy":
             value = str(chosen.get(f"u_{side}")).strip()
-            if re.fullmatch(r"\d*\.\d+|[\d.]+e-?\d+", value) and f"--u-{side}" in str(error):
+            if re.fullmatch(r"\d*\.\d+|[\d.]+e-?\d+", value) and f"u_{side}" in named:
                 hint = f"--u-{side} names a column. For one uncertainty for all objects, use --type-b-{side} u={value}"
                 raise UsageError(hint) from None
         raise
@@ -208,25 +207,25 @@ def _with_flags(table: Table, side: str, arguments: Namespace) -> Readings:
             f"the file's correlations are those of its own uncertainties, and would spread to the u or u_rel of "
             f"--type-b-{side}. Combine them in the file, or give the covariances with --cov-xy and --corr-xy none"
         )
-    with reworded({}, f"--type-b-{side}: "):
+    with amended_errors(f"--type-b-{side}: ", as_keyword):
         readings = readings.replace(**terms) if terms else readings
     factors = getattr(arguments, f"variance_factors_{side}")
-    with reworded({}, f"--variance-factors-{side}: ", rows=FileRows(table.rows, table.labels)):
+    with amended_errors(f"--variance-factors-{side}: "):
         readings = readings.replace(variance_factors=factors) if factors else readings
     if dofs := getattr(arguments, f"u_dof_{side}"):
         if "u" in dofs and readings.u_dof is not None:
             raise InputError(f"--u-dof-{side} is for u, and the file already has its degrees of freedom: drop one")
-        with reworded({}, f"--u-dof-{side}: "):
+        with amended_errors(f"--u-dof-{side}: ", as_keyword):
             readings = readings.replace(u_dof=dofs if readings.u_dof is None else dofs | {"u": readings.u_dof})
     if getattr(arguments, f"drift_{side}"):
         if readings.cov is not None:
             raise InputError(f"--drift-{side} and --cov-{side} are both the covariance of {side}: drop one")
-        with reworded({}, "--times: "):
+        with amended_errors("--times: ", as_keyword):
             readings = readings.replace(cov=Covariance.serial(times_of(table)))
     # --by-run is for each side that has replicates; if neither has, the refusal says so.
     replicated = [name for name in "xy" if getattr(table, name).counts.max() > 1]
     if by_run := getattr(arguments, f"by_run_{side}") or (side in (replicated or "y") and arguments.by_run):
-        with reworded(KEYWORDS, f"for {side}, "):
+        with amended_errors(f"for {side}, "):
             readings = readings.replace(by_run=by_run)
     return readings
 
@@ -240,7 +239,7 @@ def _content(result: Fit, table: Table, level: float) -> dict[str, Any]:
         "level": level,
         "confint": {key: getattr(interval, key) for key in ("lower", "upper", "dof")},
         **{key: getattr(result, key) for key in ("variances", "variances_cov", "components", "chi2", "options")},
-        "remedies": list(map(with_flags, result.remedies)),
+        "remedies": list(map(for_command, remedies_of(result))),
         "lack_of_fit": found.lack_of_fit._asdict(),
         **{key: getattr(found, key) for key in ("max_weighted_deviation", "residuals", "standardised_residuals")},
         **{key: getattr(found, key) for key in ("leverage", "value_bias", "bias_ratio")},
@@ -249,7 +248,7 @@ def _content(result: Fit, table: Table, level: float) -> dict[str, Any]:
         **{key: getattr(table, key) for key in ("x_name", "y_name", "x_unit", "y_unit", "labels", "rows")},
         "excluded": table.excluded,
         "checksum": table.checksum,
-        "description": with_flags(table.description),
+        "description": for_command(description_of(table)),
     }
 
 

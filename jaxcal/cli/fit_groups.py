@@ -5,17 +5,21 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcal.base.errors import FitError, InputError
+from jaxcal.base.findings import warning_lines
 from jaxcal.base.formatting import interval_cells, table
+from jaxcal.base.labelled import labels_of
+from jaxcal.base.messages import reworded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.inference.detection import NAMES as LIMITS
 from jaxcal.calibration.inference.digits import digits_of
 from jaxcal.calibration.many.fitting import fit_setups
-from jaxcal.calibration.result import solved_of
+from jaxcal.calibration.many.result import failures_of
+from jaxcal.calibration.result import findings_of, solved_of
 from jaxcal.cli import output
 from jaxcal.cli.answers import OF_DETECTION
 from jaxcal.cli.arguments import given
-from jaxcal.cli.wording import FileRows, reword, reworded, with_flags
-from jaxcal.io.read import Table
+from jaxcal.cli.wording import error_for_command, for_command
+from jaxcal.io.read import Table, description_of
 
 FIGURES = ("{}", "u({})", "lower({})", "upper({})")  # the keys of a parameter's columns
 
@@ -25,7 +29,6 @@ def run(
     by: list[str],
     tables: dict[tuple[str, ...], list[Table] | InputError],
     setup_of: Callable[[list[Table]], Setup],
-    keywords: dict[str, str],
 ) -> None:
     def attempt(found: list[Table] | InputError) -> Setup | InputError:
         try:
@@ -38,17 +41,23 @@ def run(
         [each[0] if isinstance(each, list) else None for each in tables.values()],
     )
     level, method = arguments.level or 0.95, "profile" if arguments.profile else "linearised"
-    with output.working("fitting"), reworded({}):
+    with output.working("fitting"):
         fits = fit_setups(list(map(attempt, tables.values())), output.progress("fitted"))
-        columns, failures = fits.table(level, method), fits.failures
+        columns = fits.table(level, method)
         if arguments.detection_limits:
             limits = fits.detection_limits(**given(arguments, OF_DETECTION))
             columns |= {words: getattr(limits, name) for name, words in LIMITS.items()}
-        places = [FileRows(each.rows, each.labels) if each else None for each in read]
-        errors = {k: reword(message, keywords, places[k]) for k, message in failures.items()}
-        cautions = [[reword(line, {}, places[k]) for line in fit.warnings()] for k, fit in enumerate(fits)]
+        labels = [labels_of(each and each.x) for each in read]
+        errors = {
+            k: error_for_command(reworded(message, labels[k].identified), arguments.flags)
+            for k, message in failures_of(fits).items()
+        }
+        cautions = [
+            [for_command(finding.text) for finding in findings_of(fit, own)]
+            for fit, own in zip(fits, labels, strict=True)
+        ]
         further = [digits_of(solved_of(fit), 2).further for fit in fits]
-    descriptions = [with_flags(each.description) if each else None for each in read]
+    descriptions = [for_command(description_of(each)) if each else None for each in read]
     counts = [len(each.x) if each else 0 for each in read]
 
     groups: list[dict[str, Any]] = [
@@ -67,7 +76,7 @@ def run(
     kind = "profile intervals" if arguments.profile else "intervals"
     heading = f"{fits.model.equation}, fitted to each {' and '.join(by)}, with {100 * level:.10g} % {kind}"
     description = next(f"For {name}: {text}" for name, text in zip(names, descriptions, strict=True) if text)
-    warnings = output.warning_lines(f"{group['group']}: {line}" for group in groups for line in group["warnings"])
+    warnings = warning_lines(f"{group['group']}: {line}" for group in groups for line in group["warnings"])
     excluded = [f"{name}: {line}" for name, each in zip(names, read, strict=True) if each for line in each.excluded]
     description = "\n".join([description, *(f"Excluded from {line}." for line in excluded if "is missing" in line)])
     text = description, heading, _table(by, fits.names, groups, further), warnings

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 import jaxcal
 from jaxcal import multivariate
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import Column, Term, amended_errors
 from jaxcal.base.types import Numbers
 from jaxcal.cli import arguments as kinds
 from jaxcal.cli import output
 from jaxcal.cli.arguments import given, refuse
 from jaxcal.cli.covariances import covariance
-from jaxcal.cli.wording import flags, reworded, with_flags
+from jaxcal.cli.wording import for_command
 from jaxcal.io.names import names_of
 from jaxcal.io.read_columns import Matrices, read_matrices
 from jaxcal.io.tables.objects import rows_by_text
@@ -28,8 +30,6 @@ OPTIONS = {
     "curved": ("degree",),
     "eiv": ("cov_reading", "cov_reference"),
 }
-KEYWORDS = flags(*(name for names in OPTIONS.values() for name in names))
-KEYWORDS |= {"channels": "--x", "fit_classical": "--multivariate classical"}
 
 
 def run(arguments: Namespace, front: Mapping[str, object]) -> None:
@@ -50,11 +50,10 @@ def run(arguments: Namespace, front: Mapping[str, object]) -> None:
                 f"the errors of the {name} are not known: give --cov-{name} (0 for exact values), or repeat each "
                 "sample in several rows and name the column of samples with --label"
             )
-    columns_of = {"reading": table.names["x"], "reference": table.names["y"]}
-    with output.working("fitting"), reworded(KEYWORDS, columns=columns_of):
+    with output.working("fitting"), amended_errors(words_for=partial(_by_header, table)):
         result = getattr(multivariate, f"fit_{kind}")(reading, reference, **options)
 
-    description = with_flags(table.description)
+    description = for_command(table.description)
     names: dict[str, Any] = {f"{side}_columns": table.names[side] for side in "xy"}
     names |= {"labels": labels, "description": description}
     content = {"multivariate": kind, **_numbers(result), **names}
@@ -66,6 +65,13 @@ def run(arguments: Namespace, front: Mapping[str, object]) -> None:
         plot=lambda path: _plot(result, reading, reference, table.names["y"], path),
         report=lambda path: _report(result, path, names, table, reading=reading, reference=reference, **front),
     )
+
+
+def _by_header(table: Matrices, term: Term) -> str | Term:
+    if not isinstance(term, Column):
+        return term
+    headers = table.names["x" if term.table == "reading" else "y"]
+    return f"column {headers[term.index]!r}"
 
 
 def _samples(table: Matrices, replicates: bool) -> tuple[Numbers, Numbers, tuple[str, ...] | None]:

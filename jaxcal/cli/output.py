@@ -6,7 +6,6 @@ import io
 import math
 import os
 import sys
-import textwrap
 import threading
 import time
 from argparse import Namespace
@@ -15,7 +14,7 @@ from typing import TextIO
 
 from jaxcal.base.errors import FitError, InputError
 from jaxcal.base.files import require_name_for, write_atomically
-from jaxcal.cli.arguments import flag_of
+from jaxcal.base.messages import flag_for, joined, message_of
 from jaxcal.report.text import printable
 
 PATIENCE_SECONDS = 2.0
@@ -31,12 +30,6 @@ def _write(stream: TextIO, text: str) -> None:
 
 def note(text: str) -> None:
     _write(sys.stderr, f"jaxcal: {text}")
-
-
-def warning_lines(warnings: Iterable[str]) -> str:
-    return "\n".join(
-        textwrap.fill(f"Warning: {line}", 110, subsequent_indent="  ", break_on_hyphens=False) for line in warnings
-    )
 
 
 def fields(source: object, *names: str) -> dict[str, object]:
@@ -104,12 +97,17 @@ def write_files(arguments: Namespace, inputs: Iterable[object], **writers: Calla
                 raise InputError("it is a folder")
             with working(f"writing {path}"):
                 write(os.path.expanduser(path))
-            taken[_identity(path)] = f"already the file of {flag_of(name)}"
+            taken[_identity(path)] = f"already the file of {flag_for(name)}"
         except (OSError, InputError, FitError) as error:
-            cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error
-            faults.append(f"{flag_of(name)} {path} was not written: {getattr(cause, 'strerror', None) or cause}")
+            faults.append(f"{flag_for(name)} {path} was not written: " + _cause_of(error))
     if faults:
-        raise InputError("; ".join(faults))
+        raise InputError(joined("; ", faults))
+
+
+def _cause_of(error: Exception) -> str:
+    if isinstance(error, FileNotFoundError):
+        return "its folder does not exist"
+    return getattr(error, "strerror", None) or message_of(error)
 
 
 def write_csv(path: str, header: Sequence[Cell], rows: Iterable[Sequence[Cell]]) -> None:

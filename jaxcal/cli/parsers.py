@@ -207,7 +207,7 @@ def _fit() -> Parser:
     add("--details", "FILE", "a TOML file with values for the flags below and for --at")
     add("--title", "TEXT", "the report's heading")
     for name, heading in DETAILS.items():
-        add(kinds.flag_of(name), "TEXT", heading.lower())
+        add(kinds.flag_for(name), "TEXT", heading.lower())
     add(
         "--purpose",
         ("instrument", "assay", "comparison"),

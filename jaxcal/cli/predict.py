@@ -11,16 +11,19 @@ import numpy as np
 
 from jaxcal.base import formatting
 from jaxcal.base.errors import InputError
-from jaxcal.calibration.diagnostics.cautions import GRAVE
+from jaxcal.base.findings import warning_lines
+from jaxcal.base.labelled import Labels
+from jaxcal.base.messages import Row, Term, amended_errors
+from jaxcal.calibration.diagnostics.remedies import GRAVE
 from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.inference.intervals import Interval, notes_of, scaled
 from jaxcal.calibration.inference.inversion import Inverse, notes_of_inverse
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.cli import output
 from jaxcal.cli.arguments import MULTIVARIATE_PREDICTION, READING, UsageError, reading, refuse
-from jaxcal.cli.calibrations import open_calibration
+from jaxcal.cli.calibrations import open_calibration, warnings_of_saved
 from jaxcal.cli.predictors import Column, Predictors
-from jaxcal.cli.wording import FileRows, flags, reworded, with_flags
+from jaxcal.cli.wording import for_command
 from jaxcal.io.names import Names
 from jaxcal.io.read_columns import NewReadings, read_new_readings
 from jaxcal.io.tables.grid import check_size
@@ -75,15 +78,14 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
     labels, faults = new.labels if new else None, _faults(fit, new, arguments.inverse) if new else [""] * len(values)
     (u, source), good = _uncertainty(arguments, new), np.array([not fault for fault in faults])
     replicates, cautions = _replicates(arguments, fit, new)
-    rows = FileRows(new.rows, labels) if new else [f"value {k + 1}" for k in range(len(values))]
     # A row that cannot be converted takes the place of the first that can, and is blanked afterwards.
     taken = np.where(good, np.arange(len(good)), good.argmax())
     own = Column(values, u, replicates).taken(taken)
     kept = {k: other.taken(taken) for k, other in others.items()}
     single_use = partial(roles.convert, "inverse" if arguments.inverse else "predict", kept)
-    with output.working("predicting"), reworded(flags("u", "replicates"), rows=rows):
+    with output.working("predicting"), amended_errors(words_for=partial(_new_reading, new)):
         found = jax.device_get(roles.convert(method, kept, own, **levels))
-        cautions += [with_flags(line) for line in fit.warnings()]
+        cautions += warnings_of_saved(fit, names)
     if new and new.dilution is not None:
         found = scaled(found, new.dilution)
     if arguments.inverse and arguments.values == [0] and u is None and found.value[0] < 0:
@@ -106,7 +108,7 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
     if others and not arguments.inverse:
         values = np.column_stack([values, *(other.values for other in others.values())])
         names = replace(names, x_name="; ".join(roles.headings), x_unit=None)
-    description, unit = with_flags(new.description) if new else None, getattr(names, f"{wanted}_unit")
+    description, unit = for_command(new.description) if new else None, getattr(names, f"{wanted}_unit")
     counts = (new.counts if new else np.ones(len(values), int)) * (arguments.replicates or 1)
     content: dict[str, Any] = {"interval": method.removeprefix("predict_"), **levels, "reading": values}
     content |= {"replicates": counts, "labels": labels, "name": getattr(names, f"{wanted}_name"), "unit": unit}
@@ -119,7 +121,7 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
         heading += " That counts the scatter which both instruments shared."
     header = [names.heading(known), names.heading(wanted), "u", "lower", "upper", "dof"]
     text = "" if arguments.json else _table(header, values, counts, labels, results, notes)
-    output.show(arguments.json, content, description or "", heading, text, output.warning_lines(cautions))
+    output.show(arguments.json, content, description or "", heading, text, warning_lines(cautions))
 
     headings = ["reading"] if values.ndim == 1 else roles.headings
     table = [("label", labels or [""] * len(values)), *zip(headings, values.reshape(len(values), -1).T, strict=True)]
@@ -129,6 +131,14 @@ def _run_curve(arguments: Namespace, fit: Fit, names: Names) -> None:
     shared = {"quantity": content["name"], "unit": unit, "reading_unit": getattr(names, f"{known}_unit")}
     shared |= {"level": float(f"{level:.12g}"), "interval": intervals.replace("intervals", "interval")}
     output.write_predictions(arguments, table, shared, cautions, save_cov=partial(_save_cov, found, good))
+
+
+def _new_reading(new: NewReadings | None, term: Term) -> str | Term:
+    if not isinstance(term, Row):
+        return term
+    if new is None:
+        return f"value {term.index + 1}"
+    return Labels(new.labels, None, new.rows).identified(term)
 
 
 def _save_cov(found: Interval, good: np.ndarray, path: str) -> None:

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import findings_in, warning_lines
 from jaxcal.base.formatting import degrees, rounded, table
 from jaxcal.base.types import Values
 from jaxcal.cli import output
 from jaxcal.cli.arguments import MULTIVARIATE_PREDICTION, UsageError, given, reading, refuse
 from jaxcal.cli.covariances import covariance
-from jaxcal.cli.wording import flags, reworded, with_flags
+from jaxcal.cli.wording import for_command
 from jaxcal.io.names import Names
 from jaxcal.io.read_columns import read_matrices
 from jaxcal.multivariate import ClassicalFit, CurvedFit
@@ -22,7 +23,6 @@ from jaxcal.multivariate.outcome import Uncertain
 
 NOVELTY_LEVEL = 0.01
 FIGURES = ("value", "u", "lower", "upper", "u_reading", "u_calibration")
-KEYWORDS = flags("mean", "cov", "cov_object", "replicates", "bounds") | {"blp": "--estimator blp"}
 
 
 def run(arguments: Namespace, fit: MultivariateFit, names: Names, trained_on: np.ndarray | None) -> None:
@@ -31,10 +31,10 @@ def run(arguments: Namespace, fit: MultivariateFit, names: Names, trained_on: np
     new, labels, description, faults = _readings(arguments, names, channels)
     good = np.array([not fault for fault in faults])
     new = np.where(good[:, None], new, new[good.argmax()])  # the others are blanked afterwards
-    with output.working("predicting"), reworded(KEYWORDS):
+    with output.working("predicting"):
         found = jax.device_get(_estimate(arguments, fit, names, new))
     found.setdefault("extrapolated", _outside(found["value"], trained_on))
-    cautions = [line.strip() for line in str(fit).splitlines() if "too small" in line]
+    cautions = [finding.text for finding in findings_in(fit)]
     notes, cautions = output.with_faults((_note(found, k) for k in range(len(new))), faults, cautions)
     found = {key: _blanked(values, good) for key, values in found.items()}
 
@@ -50,7 +50,7 @@ def run(arguments: Namespace, fit: MultivariateFit, names: Names, trained_on: np
     ends = "the box around Brown's joint {} region" if arguments.region else "{} intervals"
     heading = f"Estimates by {found['estimator']}, with {ends.format(f'{100 * level:.10g} %')}."
     text = table(header, rows, text=(0, 1, len(header) - 1))
-    output.show(arguments.json, content, description or "", heading, text, output.warning_lines(cautions))
+    output.show(arguments.json, content, description or "", heading, text, warning_lines(cautions))
 
     def columns(keys: Sequence[str]) -> list[tuple[str, Iterable[output.Cell]]]:
         named = ((key, j, name) for j, name in enumerate(quantities) for key in keys)
@@ -94,7 +94,7 @@ def _readings(
             raise InputError(f"the calibration has {wanted!r} where the file has {found!r}: confirm it with --column")
     if names.x_columns and columns != names.x_columns and set(columns) == set(names.x_columns):
         raise InputError("--column has the calibration's channels in another order: leave it out")
-    return read.values["column"], read.labels, with_flags(read.description), read.faults
+    return read.values["column"], read.labels, for_command(read.description), read.faults
 
 
 def _population(arguments: Namespace, fit: MultivariateFit, names: Names) -> tuple[Values | None, Values | None]:

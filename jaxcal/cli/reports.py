@@ -7,7 +7,6 @@ from jaxcal.base.errors import InputError
 from jaxcal.calibration.result import Fit
 from jaxcal.cli import toml_files
 from jaxcal.cli.arguments import given, refuse
-from jaxcal.cli.wording import flags, reworded
 from jaxcal.io.names import Names
 from jaxcal.report.text import DETAILS
 
@@ -34,8 +33,7 @@ def conformity(fit: Fit, names: Names, level: float, front: dict[str, Any]) -> d
     """The statement of conformity with its points, as JSON has it."""
     from jaxcal.report import instrument
 
-    with reworded(flags(*OF_POINTS)):
-        found = instrument.results(fit, names, level, *map(front.get, ("at", "tolerance", "decision_rule")))
+    found = instrument.results(fit, names, level, *map(front.get, ("at", "tolerance", "decision_rule")))
     assert found.conformity is not None
     x, curve = found.points[:, 0], found.alone
     columns = {"at": x, "correction": curve.value - x, "expanded_uncertainty": curve.upper - curve.value}

@@ -43,18 +43,21 @@ def _leave_a_gpu_alone(command: str) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The exit status is 0, or 1 for a fault, 2 for wrong usage and 130 for an interruption."""
-    errors, output, parsers, wording = map(_imported, ("base.errors", "cli.output", "cli.parsers", "cli.wording"))
+    errors, messages = map(_imported, ("base.errors", "base.messages"))
+    output, parsers, wording = map(_imported, ("cli.output", "cli.parsers", "cli.wording"))
+    flags: set[str] = set()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: output.note(f"warning: {message}")  # type: ignore[assignment]
             command, arguments = parsers.parse(sys.argv[1:] if argv is None else argv)
+            flags = arguments.flags
             _leave_a_gpu_alone(command)
             _imported(f"cli.{command}").run(arguments)
         return 0
     except SystemExit as done:  # --help or --version
         return int(done.code or 0)
     except (parsers.UsageError, errors.InputError, errors.FitError) as error:
-        output.note(f"error: {wording.with_flags(str(error))}")
+        output.note(f"error: {wording.error_for_command(messages.message_of(error), flags)}")
         return 2 if isinstance(error, parsers.UsageError) else 1
     except KeyboardInterrupt:
         output.note("interrupted")

@@ -13,7 +13,6 @@ from jaxcal.calibration.result import Fit
 from jaxcal.cli import output
 from jaxcal.cli.arguments import UsageError, given, refuse
 from jaxcal.cli.experiments import read_scenario
-from jaxcal.cli.wording import flags, reworded
 from jaxcal.simulation.covering import INTERVALS, OF_PARAMETERS, entries_of, judging
 from jaxcal.simulation.experiment import Experiment
 from jaxcal.simulation.grids import Labels, labels_of
@@ -21,7 +20,6 @@ from jaxcal.simulation.results import Coverage, Study, as_coverage, flattened
 from jaxcal.simulation.studies import run_studies, users_statistic
 
 RUNS = 10_000
-KEYWORDS = flags("interval", "runs", "precision")
 
 
 def run(arguments: Namespace) -> None:
@@ -41,12 +39,11 @@ def run(arguments: Namespace) -> None:
         return {"error": fit.params - experiment.params, "u": fit.stderr, "width": interval.upper - interval.lower}
 
     at = {kind: None if kind in OF_PARAMETERS else arguments.at for kind in kinds}
-    with reworded(KEYWORDS):
-        statistics = {kind: judging(kind, level, at[kind]) for kind in kinds}
-        statistics |= {"bias": users_statistic(parameters)} if arguments.bias else {}
-        tasks = [(statistic, _checkpoint(arguments.checkpoint, name)) for name, statistic in statistics.items()]
-        progress, precision = output.progress(", ".join(kinds)), given(arguments, ["precision"])
-        studies = dict(zip(statistics, run_studies(seed, grid, tasks, runs, {}, progress, **precision), strict=True))
+    statistics = {kind: judging(kind, level, at[kind]) for kind in kinds}
+    statistics |= {"bias": users_statistic(parameters)} if arguments.bias else {}
+    tasks = [(statistic, _checkpoint(arguments.checkpoint, name)) for name, statistic in statistics.items()]
+    progress, precision = output.progress(", ".join(kinds)), given(arguments, ["precision"])
+    studies = dict(zip(statistics, run_studies(seed, grid, tasks, runs, {}, progress, **precision), strict=True))
     names, equation = truth.model.names, truth.model.equation
     columns = {kind: entries_of(kind, truth, at[kind]) for kind in kinds}
     covered = {kind: as_coverage(studies[kind], columns[kind]) for kind in kinds}

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import argument
 from jaxcal.base.types import Numbers, Values
 
 MAX_READINGS = 1e9
@@ -93,12 +94,15 @@ def make_allocation(
     chosen = np.array(noisy) & (prices > 0)
     if not chosen.any():
         raise InputError(
-            "budget and cost choose replicates, and no instrument has both an sd that replicates would average and a "
+            argument("budget")
+            + " and cost choose replicates, and no instrument has both an sd that replicates would average and a "
             "cost above zero: leave them out, or give an Instrument its sd"
         )
     budget = prices @ given.sum(axis=1) if budget is None else validate.as_finite("budget", budget)
     if np.ndim(budget):
-        raise InputError("budget must be one number: the total of the readings, or with cost, of their costs")
+        raise InputError(
+            argument("budget") + " must be one number: the total of the readings, or with cost, of their costs"
+        )
     size, base = given.shape[1], np.where(chosen[:, None], 1.0, given)
     once, repeat = prices @ base.sum(axis=1), prices @ chosen
     if budget * (1 + ROUNDING / 2) < once + repeat:
@@ -106,9 +110,12 @@ def make_allocation(
             return Allocation(np.zeros(2, bool), prices, np.zeros(()), base)
         why = "" if residuals else ", and one of them twice so that each sd can be estimated,"
         raise InputError(
-            f"budget is {budget:g}, which is too small: reading each of the {size} objects once{why} costs "
+            argument("budget")
+            + f" is {budget:g}, which is too small: reading each of the {size} objects once{why} costs "
             f"{once + repeat * (not residuals):g}. Raise the budget, or use fewer objects"
         )
     if budget / prices[chosen].min() > MAX_READINGS:
-        raise InputError(f"budget is {budget:g}, which buys over {MAX_READINGS:g} readings: check it against cost")
+        raise InputError(
+            argument("budget") + f" is {budget:g}, which buys over {MAX_READINGS:g} readings: check it against cost"
+        )
     return Allocation(chosen, prices, np.array(max(budget - once, repeat) + size * repeat), base)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import argument, option
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Values
 from jaxcal.calibration.inference import at_point
@@ -121,7 +122,9 @@ def grid_for(name: str, scale: np.ndarray, places: Places | None, finer: int = 1
     elif places is not None:
         at, weights = at[inside := places.allows(at)], weights[inside]
     if not len(at):
-        raise InputError(f"the constraint leaves no room over which to take criterion={name!r}: give at")
+        raise InputError(
+            "the constraint leaves no room over which to take " + option("criterion", name) + ": give " + option("at")
+        )
     return at if len(scale) > 1 else at[:, 0], weights / weights.sum()
 
 
@@ -129,14 +132,21 @@ def named(name: str, at: Values | None, brief: Brief, scale: np.ndarray, places:
     validate.as_choice("criterion", name, VARIANCES + WIDTHS)
     if name in ("D", "A"):
         if at is not None:
-            raise InputError(f"at does not apply to criterion={name!r}, which judges the parameters: use 'average'")
+            raise InputError(
+                argument("at")
+                + " does not apply to "
+                + option("criterion", name)
+                + ", which judges the parameters: use 'average'"
+            )
         return Named(None, None, name)
     if at is None:
         return Named(*grid_for(name, scale, places), name)
     at = validate.as_finite("at", at)
     at = np.atleast_2d(at) if len(scale) > 1 else np.atleast_1d(at)
     if at.shape[1:] != brief.experiment.x_true.shape[1:] or not at.size:
-        raise InputError(f"at has shape {at.shape}: give the x at which the calibration will be used, at least one")
+        raise InputError(
+            argument("at") + f" has shape {at.shape}: give the x at which the calibration will be used, at least one"
+        )
     brief.experiment.model.require_domain(at)
     return Named(at, np.full(len(at), 1 / len(at)), name)
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import Labels, in_order_of, labels_of, warn_of_order
+from jaxcal.base.messages import argument, option
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.result import Fit
@@ -125,8 +126,9 @@ def optimize(
     widths = isinstance(judged, Named) and judged.name in criteria.WIDTHS
     if widths and (labels := unestimated(planned)):
         raise InputError(
-            f"criterion={criterion!r} is the width of an interval, and the fit cannot estimate the sd of {labels[0]} "
-            "from single readings: give it replicates or a budget, or state it as u if it is known"
+            option("criterion", criterion)
+            + f" is the width of an interval, and the fit cannot estimate the sd of {labels[0]} from "
+            "single readings: give it replicates or a budget, or state it as u if it is known"
         )
     planned_setup(brief.candidate(x, planned, whole.params, np.any(planned != given, axis=1)), **fit_options)
 
@@ -206,7 +208,9 @@ def _as_prior(prior: Values | None, experiment: Experiment) -> Numbers:
     names = experiment.model.names
     prior = validate.as_finite("prior", in_order_of(names, prior))
     if prior.ndim != 2 or prior.shape[1] != len(names) or not len(prior):
-        raise InputError(f"prior has shape {prior.shape}: give a row of {', '.join(names)} for each of its draws")
+        raise InputError(
+            argument("prior") + f" has shape {prior.shape}: give a row of {', '.join(names)} for each of its draws"
+        )
     return prior
 
 
@@ -216,7 +220,9 @@ def _as_criterion(
     if not callable(criterion):
         return criteria.named(criterion, at, brief, places.scale, places)
     if at is not None:
-        raise InputError("at does not apply to a criterion of your own: choose the points inside the function")
+        raise InputError(
+            argument("at") + " does not apply to a criterion of your own: choose the points inside the function"
+        )
     sides = instruments(brief.candidate(brief.given[0], allocation.base, brief.experiment.params))
     chosen = [allocation.chosen[0]] * (len(sides) - 1) + [allocation.chosen[1]]
     return Own(criterion, tuple(None if own else side for side, own in zip(sides, chosen, strict=True)))
@@ -280,7 +286,8 @@ def _prepare(
         return search
     if finite.any() and slopes.size and not slopes[finite].any():
         raise InputError(
-            "criterion has no gradient in the design: use a smooth quantity, such as a mean width, or a study's rate"
+            argument("criterion")
+            + " has no gradient in the design: use a smooth quantity, such as a mean width, or a study's rate"
         )
     unit = float(np.median(np.abs(probes.loss[finite]))) or 1.0 if finite.any() else 1.0
     return replace(search, unit=unit)

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base import validate
-from jaxcal.base.errors import InputError, row_name
+from jaxcal.base.errors import InputError
+from jaxcal.base.messages import argument, row_name
 from jaxcal.base.types import Numbers, Values
 from jaxcal.core.numerics import at_least, at_most, safe_divide
 from jaxcal.runtime.compiling import compiled
@@ -207,9 +208,9 @@ class Places(NamedTuple):
 def _as_candidates(candidates: Values, predictors: int) -> np.ndarray:
     found = np.asarray(validate.as_finite("candidates", candidates))
     if not found.size:
-        raise InputError("candidates is empty: give the places at which objects can be had")
+        raise InputError(argument("candidates") + " is empty: give the places at which objects can be had")
     if found.shape[1:] not in ([(predictors,)] if predictors > 1 else [(), (1,)]) or not found.ndim:
-        raise InputError(f"candidates has shape {found.shape}: give a row for each place, as x_true has")
+        raise InputError(argument("candidates") + f" has shape {found.shape}: give a row for each place, as x_true has")
     return np.unique(found.reshape(-1, predictors), axis=0)
 
 
@@ -228,16 +229,25 @@ def limits_of(x: np.ndarray, bounds: Bounds | None, candidates: Values | None) -
         ends = []
     if len(ends) != predictors:
         each = f", for each of the {predictors} predictors" * (predictors > 1)
-        raise InputError(f"bounds must be a pair (low, high), each one number or one for each object{each}")
+        raise InputError(
+            argument("bounds") + f" must be a pair (low, high), each one number or one for each object{each}"
+        )
     columns = []
     for pair in ends:
         low, high = (np.asarray(validate.per_row("bounds", validate.as_finite("bounds", end), len(x))) for end in pair)
         if not (low.ndim or high.ndim) and low >= high:
-            raise InputError(f"bounds are ({low:g}, {high:g}), an empty range: the lower must be below the upper")
+            raise InputError(
+                argument("bounds") + f" are ({low:g}, {high:g}), an empty range: the lower must be below the upper"
+            )
         columns.append(both := np.stack(np.broadcast_arrays(low, high, np.zeros(len(x)))[:2]))
         if (wrong := both[0] > both[1]).any():
             low, high = both[:, (row := int(wrong.argmax()))]
-            raise InputError(f"bounds at {row_name(row)} are ({low:g}, {high:g}), an empty range: swap or widen them")
+            raise InputError(
+                argument("bounds")
+                + " at "
+                + row_name(row)
+                + f" are ({low:g}, {high:g}), an empty range: swap or widen them"
+            )
     low, high = np.stack(columns, axis=-1)
     return low.reshape(x.shape), high.reshape(x.shape)
 
@@ -264,9 +274,11 @@ def make_places(
     (low, high), spacing = limits, np.asarray(validate.as_finite("spacing", spacing))
     common = not (np.ptp(low, axis=0).any() or np.ptp(high, axis=0).any())
     if spacing.ndim or spacing < 0:
-        raise InputError(f"spacing is {spacing}: it must be one number, zero or more")
+        raise InputError(argument("spacing") + f" is {spacing}: it must be one number, zero or more")
     if spacing > 0 and (x.ndim > 1 or candidates is not None or constraint is not None):
-        raise InputError("spacing cannot be combined with several predictors, candidates or a constraint")
+        raise InputError(
+            argument("spacing") + " cannot be combined with several predictors, candidates or a constraint"
+        )
     if not common and (spacing > 0 or candidates is not None):
         name = "spacing" if spacing > 0 else "candidates"
         raise InputError(f"{name} needs one range for all objects: leave it out, or hold objects with existing")
@@ -276,8 +288,9 @@ def make_places(
     )
     if places.slack < -1e-12 * (high.flat[0] - low.flat[0]):
         raise InputError(
-            f"spacing is {spacing:g}, and {len(x)} objects so far apart do not fit within the bounds: "
-            f"it can be at most {(high[0] - low[0]) / (len(x) - 1):g}"
+            argument("spacing")
+            + f" is {spacing:g}, and {len(x)} objects so far apart do not fit within the bounds: it can be at most "
+            f"{(high[0] - low[0]) / (len(x) - 1):g}"
         )
     if candidates is not None:
         shelf = _as_candidates(candidates, len(scale))

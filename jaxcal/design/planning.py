@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
+from jaxcal.base.messages import argument
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.estimation.setup import Setup
@@ -124,7 +125,7 @@ class _Planner:
         setup = checked_analysis(experiment.replace(**plain), options)
         prices = as_prices(cost, noisy)
         if _amount("run_cost", run_cost) and not by_run.any():
-            raise InputError("run_cost needs an Instrument whose runs differ: give it a run_sd")
+            raise InputError(argument("run_cost") + " needs an Instrument whose runs differ: give it a run_sd")
 
         once = [noisy[k] and not (by_run[k] or prices[k] or sides[k].replicated) for k in range(2)]
         if unestimated := _unestimated(setup, noisy, once):
@@ -215,7 +216,9 @@ def allocate(
     space, brief = planner.space, planner.brief
     judge = planner.judge(criteria.named(criterion, at, brief, scale_of(brief)))
     if space.cost(space.least) > budget * (1 + ROUNDING):
-        raise InputError(f"budget is {budget:g}, and the smallest design costs {space.cost(space.least):g}: raise it")
+        raise InputError(
+            argument("budget") + f" is {budget:g}, and the smallest design costs {space.cost(space.least):g}: raise it"
+        )
 
     def along(k: int, grid: np.ndarray, _: float) -> tuple[np.ndarray, np.ndarray]:
         designs = space.afforded(grid, k, budget)
@@ -263,7 +266,7 @@ def _as_width(brief: Brief, of: str | None, at: Values | None, level: np.float64
     model, names = brief.experiment.model, brief.experiment.model.names
     of = validate.as_choice("of", of, (*names, *INTERVALS))
     if of in names and at is not None:
-        raise InputError(f"at does not apply to the interval of the parameter {of}")
+        raise InputError(argument("at") + f" does not apply to the interval of the parameter {of}")
     if of in names:
         return _Width(level, None, names.index(of))
     if at is None:
@@ -277,7 +280,9 @@ def _as_width(brief: Brief, of: str | None, at: Values | None, level: np.float64
 def _as_test(experiment: Experiment, null: Parameters | None, held: tuple[int, ...]) -> _Tested:
     model = experiment.model
     if null is None or (isinstance(null, Mapping) and not null):
-        raise InputError(f"power needs null, the hypothesis to reject, such as {{{model.names[-1]!r}: 1.0}}")
+        raise InputError(
+            argument("power") + f" needs null, the hypothesis to reject, such as {{{model.names[-1]!r}: 1.0}}"
+        )
     if isinstance(null, Mapping):
         values = by_index("null", null, model.names)
     else:
@@ -286,7 +291,8 @@ def _as_test(experiment: Experiment, null: Parameters | None, held: tuple[int, .
     tested = _Tested(validate.as_finite("null", list(values.values())), np.eye(len(model.names))[list(values)])
     if np.array_equal(tested.values, tested.contrast @ experiment.params):
         raise InputError(
-            "null is true in this experiment, so no design can reject it: give params the effect to detect"
+            argument("null")
+            + " is true in this experiment, so no design can reject it: give params the effect to detect"
         )
     return tested
 

@@ -1,12 +1,13 @@
 """What the user calls the things in a calibration. A fit holds numbers alone."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.labelled import labels_of
 from jaxcal.calibration.result import Fit, solved_of
 from jaxcal.io.read import Table
 
@@ -29,6 +30,15 @@ class Names:
     y_columns: tuple[str, ...] | None = None
     labels: tuple[str, ...] | None = None
     description: str | None = None
+    file_rows: np.ndarray | None = field(default=None, compare=False)  # of the objects. A saved file does not keep them
+
+    def column_of_objects(self, rows: range) -> tuple[str, list[str]]:
+        """A heading, and the names by which warnings call these objects."""
+        if self.labels:
+            return "object", [self.labels[k] for k in rows]
+        if self.file_rows is not None:
+            return "row of the file", [str(self.file_rows[k]) for k in rows]
+        return "row", [str(k + 1) for k in rows]
 
     def heading(self, side: str) -> str:
         """The name of "x" or "y", with its unit; or that of a predictor, such as "x2"."""
@@ -70,7 +80,7 @@ def names_of(fit: "Fit | MultivariateFit", table: Table | None = None, **given: 
                 raise InputError(f"{name} must be a list of {lengths[name]} names")
         elif not isinstance(value, str):
             raise InputError(f"{name} must be text, not {type(value).__name__}")
-    return Names(**chosen)
+    return Names(**chosen, file_rows=labels_of(fit).file_rows if table is None else table.rows)
 
 
 def as_keywords(fit: "Fit | MultivariateFit", names: Names) -> dict[str, object]:

@@ -10,13 +10,15 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.labelled import Labels
+from jaxcal.base.messages import message_of, option
 from jaxcal.base.results import GivesCopies
-from jaxcal.calibration.data.readings import Readings, shown_closed_up, with_origin
+from jaxcal.calibration.data.readings import Readings, shown_closed_up, with_labels, with_origin
 from jaxcal.io.tables.body import Body, Gap
 from jaxcal.io.tables.covariance import find_matrix, read_matrix
 from jaxcal.io.tables.each import columns_of, names_of, narrow_tables
 from jaxcal.io.tables.finding import find_body
-from jaxcal.io.tables.grid import Grid, option, quote, row_numbers
+from jaxcal.io.tables.grid import Grid, quote, row_numbers
 from jaxcal.io.tables.headers import Header, Selection, numbered, select
 from jaxcal.io.tables.layouts import Request, SideColumns, is_long
 from jaxcal.io.tables.long import read_long
@@ -59,9 +61,14 @@ class Table(GivesCopies):
     checksum: str | None = field(default=None, repr=False)
     _groups: tuple[str, ...] | None = field(default=None, repr=False)  # each object's entry in a further column
     _times: np.ndarray | None = field(default=None, repr=False)  # each object's mean in another
+    _description: str = field(default="", repr=False)  # as a message, which holds the options that it names
 
     def __str__(self) -> str:
         return self.description
+
+
+def description_of(table: Table) -> str:
+    return table._description
 
 
 def groups_of(table: Table) -> tuple[str, ...] | None:
@@ -137,7 +144,7 @@ def read(
 def _opened(source: Source, keywords: dict[str, Any]) -> tuple[Document, Request]:
     values, u = ({side: keywords.get(prefix + side) for side in "xy"} for prefix in ("", "u_"))
     if keywords.get("shared") not in (None, False, "x", "y", "both"):
-        raise InputError(f"{option('shared')} is {keywords['shared']!r}: it must be 'x', 'y', 'both' or False")
+        raise InputError(option("shared") + f" is {keywords['shared']!r}: it must be 'x', 'y', 'both' or False")
     validate.as_choice("missing", keywords.get("missing") or "refuse", ("refuse", "drop"))
     request = Request(values, u, *map(keywords.get, ("corr_xy", "label", "shared")))
     return Document(source, *map(keywords.get, ("decimal", "encoding", "where", "exclude"))), request
@@ -167,10 +174,12 @@ def _past_gaps(body: Body, keywords: dict[str, Any], read: Callable[[Body], list
             return read(own)
         except Gap as gap:
             if keywords.get("missing") != "drop":
-                raise InputError(f"{gap}. To drop every row with a gap, give {option('missing', 'drop')}") from None
+                raise InputError(
+                    message_of(gap) + ". To drop every row with a gap, give " + option("missing", "drop")
+                ) from None
             kept &= ~np.isin(body.rows, gap.rows)
             if not kept.any():
-                raise InputError(f"{gap}. No row is left without a gap") from None
+                raise InputError(message_of(gap) + ". No row is left without a gap") from None
 
 
 def _tables(
@@ -204,7 +213,10 @@ def _tables(
         uses.insert(number - 1, use)
         tables.append(found)
     objects = len(table.rows) if len(table.rows) < len(body.rows) else None
-    return [replace(table, description=body.describe(uses, objects)) if further else table, *tables[1:]]
+    if further:
+        description = body.describe(uses, objects)
+        tables[0] = replace(table, description=str(description), _description=description)
+    return tables
 
 
 def _entries(body: Body, argument: str, header: Header) -> list[str]:
@@ -212,7 +224,7 @@ def _entries(body: Body, argument: str, header: Header) -> list[str]:
     body.claim([header])
     texts = body.texts(header)
     body.refuse(
-        np.array([not text for text in texts]), header, f". For {option(argument)}, name the group in every row"
+        np.array([not text for text in texts]), header, ". For " + option(argument) + ", name the group in every row"
     )
     refuse_misspelt(body, header, *distinct(texts))
     return texts
@@ -223,7 +235,7 @@ def _moments(body: Body, column: str) -> np.ndarray:
     header = body.only("times", body.select("times", column))
     body.claim([header])
     times = body.numbers([header])[:, 0]
-    body.refuse_gaps(np.isnan(times), header, f". For {option('times')}, every row needs its time")
+    body.refuse_gaps(np.isnan(times), header, ". For " + option("times") + ", every row needs its time")
     body.notes.append(f"the times are those in {quote(header.text)}")
     return times
 
@@ -276,20 +288,24 @@ def _as_readings(body: Body, name: str, side: SideColumns, cov: np.ndarray | Non
     if request.shared in (name, "both"):
         if side.u is None or side.counts is not None:
             raise InputError(
-                f"{option('shared')} is for a column of stated uncertainties, and {name} has none. State a shared "
-                "error that is not in the file as u_common"
+                option("shared")
+                + f" is for a column of stated uncertainties, and {name} has none. State a shared error that is not "
+                "in the file as u_common"
             )
         body.notes.append(f"the uncertainty of {name} is taken as one error that all objects share")
         dofs = None if side.dof is None else {"u_common": side.dof.min()}
-        return with_origin(Readings(side.values, u_common=side.u, cov=cov, u_dof=dofs), certified=False)
+        return with_origin(
+            Readings(side.values, u_common=side.u, cov=cov, u_dof=dofs), certified=False, has_u_column=True
+        )
     if side.counts is not None:
         return Readings.from_summary(side.values, side.u, side.counts, cov=cov)
     readings = Readings(side.values, u=side.u, cov=cov, u_dof=None if side.u is None else side.dof)
+    readings = with_origin(readings, has_u_column=side.u is not None)
     if request.shared is not None:
         return with_origin(readings, certified=False)
     if side.u is not None and side.u_column is not None and side.u_column.certified:
         body.notes.append(
-            f"{quote(side.u_column.header.text)} taken as independent between objects: see {option('shared')}"
+            f"{quote(side.u_column.header.text)} taken as independent between objects: see " + option("shared")
         )
         return with_origin(readings, certified=True)
     return readings
@@ -321,8 +337,10 @@ def _table(
         body.notes += notes
     if layout.corr_xy is not None and "cov_xy" in given:
         raise body.grid.error(
-            f"both {layout.corr_source} and {option('cov_xy')} tie x to y. "
-            f"Drop one, such as with {option('corr_xy', False)}"
+            f"both {layout.corr_source} and "
+            + option("cov_xy")
+            + " tie x to y. Drop one, such as with "
+            + option("corr_xy", False)
         )
 
     readings, uses = {}, []
@@ -333,13 +351,13 @@ def _table(
             side = replace(side, u=None)
         elif cov is not None and side.u_column and side.counts is None and _is_diagonal(side, cov):
             body.notes.append(
-                f"{quote(side.u_column.header.text)} is added to cov_{name}, though it repeats its diagonal. If they "
-                f"are the same error, it counts twice: give {option(f'u_{name}', False)}"
+                f"{quote(side.u_column.header.text)} is added to cov_{name}, though it repeats its diagonal. If "
+                "they are the same error, it counts twice: give " + option(f"u_{name}", False)
             )
         try:
             readings[name] = with_origin(_as_readings(body, name, side, cov, request), directions=side.directions)
         except InputError as error:
-            raise InputError(f"{origins.get(f'cov_{name}', body.grid.name)}: {error}") from None
+            raise InputError(f"{origins.get(f'cov_{name}', body.grid.name)}: " + message_of(error)) from None
         u = side.u if side.counts is None else None
         shown = x if name == "x" else name
         uses.append(f"{shown} = {side.source}" + ("" if u is None else f", u_{shown} = {side.u_column}"))
@@ -348,9 +366,11 @@ def _table(
     uses += [f"{name} from {origin}" for name, origin in origins.items()]
     if objects.header:
         uses.append(f"objects named by {quote(objects.header.text)}")
+    description = body.describe(uses, len(objects) if objects.repeated else None)
+    labels = Labels(objects.labels, file_rows=body.file_rows[objects.first])
     table = Table(
-        x=shown_closed_up(readings["x"]),
-        y=shown_closed_up(readings["y"]),
+        x=shown_closed_up(with_labels(readings["x"], labels)),
+        y=shown_closed_up(with_labels(readings["y"], labels)),
         corr_xy=layout.corr_xy,
         cov_xy=matrices.get("cov_xy"),
         x_name=layout.sides["x"].name,
@@ -359,9 +379,10 @@ def _table(
         y_unit=layout.sides["y"].unit,
         labels=objects.labels,
         rows=body.file_rows[objects.first],
-        description=body.describe(uses, len(objects) if objects.repeated else None),
+        description=str(description),
         excluded=tuple(body.excluded),
         checksum=document.checksum,
+        _description=description,
         _groups=None if groups is None else tuple(groups.tolist()),
         _times=None if times is None else np.bincount(objects.index, times) / np.bincount(objects.index),
     )
@@ -394,7 +415,10 @@ def _require_diagonal(body: Body, name: str, side: SideColumns, cov: np.ndarray)
     column = side.u_column.header.text
     if not _is_diagonal(side, cov):
         raise body.grid.error(
-            f"{quote(column)} is not the square root of the diagonal of cov_{name}. Give {option(f'u_{name}', column)} "
-            f"to add the two, or {option(f'u_{name}', False)} to use the matrix alone"
+            f"{quote(column)} is not the square root of the diagonal of cov_{name}. Give "
+            + body.choose(f"u_{name}", side.u_column.header)
+            + " to add the two, or "
+            + option(f"u_{name}", False)
+            + " to use the matrix alone"
         )
     body.notes.append(f"{quote(column)} repeats the diagonal of cov_{name} and is not added to it")

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import joined, option
 from jaxcal.io.tables import leftovers
 from jaxcal.io.tables.body import Body
 from jaxcal.io.tables.extent import TOP
 from jaxcal.io.tables.finding import find_body
-from jaxcal.io.tables.grid import EXCLUDE, counted, listing, option, quote
+from jaxcal.io.tables.grid import EXCLUDE, counted, listing, quote
 from jaxcal.io.tables.headers import VALUE_KEYS, Header, Selection, is_positional, loose_spread, named, numbered, select
 from jaxcal.io.tables.layouts import counts_behind
 from jaxcal.io.tables.numbers import is_datum
@@ -90,7 +91,7 @@ def _guessed_column(body: Body, u_column: Choice) -> tuple[list[Header], Choice]
         found = found[1:]
     if not found or (found[0] in counters and found[0] == body.headers[0] and not taken and len(numeric) == 1):
         raise body.grid.error(
-            f"no column plainly holds the readings. Name one with {option('column')}. {body.choices()}"
+            "no column plainly holds the readings. Name one with " + option("column") + f". {body.choices()}"
         )
     return found, u_column
 
@@ -111,9 +112,9 @@ def _samples(body: Body, header: Header | None, choice: Choice, means: np.ndarra
     texts = [] if header is None else body.texts(header)
     if header and len(set(texts)) < len(texts):
         if not has_u and all(texts) and (choice is not None or header.key in OBJECT_KEYS):
-            joined = find_objects(body, header, header.text)
-            if header.key in OBJECT_KEYS or leftovers.scatter(joined.index, means) <= leftovers.CLOSE:
-                return joined
+            objects = find_objects(body, header, header.text)
+            if header.key in OBJECT_KEYS or leftovers.scatter(objects.index, means) <= leftovers.CLOSE:
+                return objects
         body.notes.append(f"rows with the same {quote(header.text)} not averaged")
     return find_objects(body, None, False)
 
@@ -135,8 +136,11 @@ def _dilution_column(body: Body, choice: Choice, taken: Sequence[Selection]) -> 
             and any(body.texts(header))
         ):
             raise body.grid.error(
-                f"{quote(header.text)} may say how the samples were diluted. Give {option('dilution', header.text)} to "
-                f"multiply each result by it, or {option('dilution', False)} for the results as they were read"
+                f"{quote(header.text)} may say how the samples were diluted. Give "
+                + body.choose("dilution", header)
+                + " to multiply each result by it, or "
+                + option("dilution", False)
+                + " for the results as they were read"
             )
     return None
 
@@ -175,8 +179,8 @@ def _quantity(body: Body, columns: list[Header], owners: list[str], choice: Choi
 
 def _lacking(body: Body, name: str) -> InputError:
     return body.grid.error(
-        f"no column is called {quote(name)}, which the calibration needs. {body.choices()}. If they have other names "
-        f"here, list them with {option('column')}"
+        f"no column is called {quote(name)}, which the calibration needs. {body.choices()}. If they have other "
+        "names here, list them with " + option("column")
     )
 
 
@@ -315,7 +319,7 @@ def read_matrices(
     body = find_body(document, sheet, recognise)
     rest = [key for key in selections if key not in chosen]
     if len(rest) > 1:
-        raise body.grid.error(f"name the columns with {' or '.join(map(option, rest))}. {body.choices()}")
+        raise body.grid.error("name the columns with " + joined(" or ", map(option, rest)) + f". {body.choices()}")
     for selection in (each for each in chosen.values() if isinstance(each, tuple)):  # a calibration's own columns
         if not select(body.headers, selection):
             raise _lacking(body, next(name for name in selection if not select(body.headers, name)))
@@ -329,7 +333,7 @@ def read_matrices(
         groups[key] = [header for header in numeric if not _is_uncertainty(body, header)]
         leftovers.note_odd_channels(body, key, groups[key])
         if not groups[key]:
-            raise body.grid.error(f"no column of numbers is left for {option(key)}. {body.choices()}")
+            raise body.grid.error("no column of numbers is left for " + option(key) + f". {body.choices()}")
         body.claim(groups[key])
     wanted = [header for key in selections for header in groups[key]]
     numbers = body.numbers(wanted, strict)
@@ -337,7 +341,7 @@ def read_matrices(
     if strict or all(faults):
         empty = np.isnan(numbers if strict else body.numbers(wanted))
         column = int(empty.argmax()) % len(wanted)  # that of the first empty cell, if there is one
-        body.refuse(empty[:, column], wanted[column], f". Fill it in, or {EXCLUDE}")
+        body.refuse(empty[:, column], wanted[column], ". Fill it in, or " + EXCLUDE)
     names = {key: tuple(header.text for header in groups[key]) for key in selections}
     blocks = np.split(numbers, np.cumsum([len(group) for group in names.values()])[:-1], axis=1)
     uses = [f"{key} = {listing(group, 4)}" for key, group in names.items()]

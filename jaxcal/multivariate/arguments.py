@@ -7,6 +7,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import Labels, warn_of_order
+from jaxcal.base.messages import argument, option
 from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers, Values
 
@@ -15,10 +16,6 @@ ChannelChoice = Iterable[int | Iterable[int]]
 Channels = tuple[tuple[int, ...], ...]
 # The mean (p,) and the covariance (p, p) of the samples that will be measured.
 Population = tuple[Numbers, Numbers]
-
-
-def column_name(index: int | np.integer) -> str:
-    return f"column {int(index) + 1} (index {int(index)})"
 
 
 def as_table(name: str, value: Values) -> Numbers:
@@ -96,11 +93,16 @@ def as_repeats(replicates: int, cov_object: Values | None, size: int) -> tuple[i
     """The number of readings behind a new mean, and the part of their covariance that they share."""
     count = validate.as_count("replicates", replicates)
     if count == 1 and cov_object is not None:
-        raise InputError("cov_object applies only to a mean of several readings: give replicates too, or leave it out")
+        raise InputError(
+            argument("cov_object") + " applies only to a mean of several readings: give replicates too, or leave it out"
+        )
     if count > 1 and cov_object is None:
         raise InputError(
-            f"replicates is {count}, but cov_object is missing: give the part of the residual covariance that belongs "
-            "to the object and does not average away, or cov_object=0 if repeated readings are fully independent"
+            argument("replicates")
+            + f" is {count}, but "
+            + argument("cov_object")
+            + " is missing: give the part of the residual covariance that belongs to the object and does not average "
+            "away, or " + option("cov_object", 0) + " if repeated readings are fully independent"
         )
     return count, None if cov_object is None else as_cov("cov_object", cov_object, size, expand=False)
 
@@ -111,17 +113,19 @@ def as_channels(channels: ChannelChoice | None, columns: int) -> Channels | None
         return None
     advice = f"give a list of column indices from 0 to {columns - 1}, or a list of lists of them to average"
     if not np.iterable(channels) or isinstance(channels, str):
-        raise InputError(f"channels is {channels!r}: {advice}")
+        raise InputError(argument("channels") + f" is {channels!r}: {advice}")
     groups = []
     for item in channels:
         group = np.atleast_1d(np.asarray(item))
         if group.ndim > 1 or group.size == 0 or group.dtype.kind not in "iu" or not 0 <= group.min() <= group.max():
-            raise InputError(f"channels holds {item!r}: {advice}")
+            raise InputError(argument("channels") + f" holds {item!r}: {advice}")
         if group.max() >= columns:
-            raise InputError(f"channels holds the index {group.max()}, which reading does not have: {advice}")
+            raise InputError(
+                argument("channels") + f" holds the index {group.max()}, which reading does not have: {advice}"
+            )
         groups.append(tuple(group.tolist()))
     if not groups:
-        raise InputError(f"channels is empty: {advice}")
+        raise InputError(argument("channels") + f" is empty: {advice}")
     return tuple(groups)
 
 

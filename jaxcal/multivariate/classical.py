@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.base.labelled import Labels, labels_of
+from jaxcal.base.messages import argument, column_name, option
 from jaxcal.base.pytrees import dropped
 from jaxcal.base.results import result
 from jaxcal.base.tracing import possibly
@@ -19,11 +20,11 @@ from jaxcal.calibration.inference.asking import ask_for_user
 from jaxcal.calibration.inference.questions import Question
 from jaxcal.core.numerics import nan_if_failed
 from jaxcal.multivariate import algebra, arguments, estimators
-from jaxcal.multivariate.arguments import ChannelChoice, Channels, column_name
+from jaxcal.multivariate.arguments import ChannelChoice, Channels
 from jaxcal.multivariate.coefficients import of_channel
 from jaxcal.multivariate.estimators import Comparison, Estimate
 from jaxcal.multivariate.novelty import Novelty, novelty
-from jaxcal.multivariate.outcome import all_finite, first_failure, has_failed, require_fitted, text
+from jaxcal.multivariate.outcome import Figures, all_finite, first_failure, has_failed, require_fitted, text
 from jaxcal.multivariate.reduction import Recipe, make_recipe, reduce
 from jaxcal.multivariate.region import Region, brown_region
 from jaxcal.multivariate.regression import Regression, combine, scores
@@ -78,8 +79,9 @@ class ClassicalFit(Regression):
         p, q = self.slope.shape
         if q < p:
             raise InputError(
-                f"gls cannot determine {p} unknowns from {q} channels: add channels, or use blp, which fills the gap "
-                "from a population"
+                f"gls cannot determine {p} unknowns from {q} channels: add channels, or use "
+                + argument("blp")
+                + ", which fills the gap from a population"
             )
         repeats = arguments.as_repeats(replicates, cov_object, self.columns)
         return self._ask(estimators.estimate, self._new(new), None, *repeats, predictor=False)
@@ -154,15 +156,19 @@ class ClassicalFit(Regression):
         if self.reduction is not None:
             raise InputError(
                 f"the region is not exact when {self.reduction.method} adapts the fit to the training data: use the "
-                "cross-validated gls(new).u, or fit a few channels that were chosen beforehand, with channels="
+                "cross-validated gls(new).u, or fit a few channels that were chosen beforehand, with "
+                + option("channels", flag="--x")
             )
         if self.cov_setpoint is not None:
-            raise InputError("the region is not exact with set-point errors: use gls(new).u, or omit cov_setpoint")
+            raise InputError(
+                "the region is not exact with set-point errors: use gls(new).u, or omit " + argument("cov_setpoint")
+            )
         count, shared = arguments.as_repeats(replicates, cov_object, self.columns)
         if shared is not None and possibly(shared):
             raise InputError(
-                "the region is exact only for independent replicates, with a literal cov_object=0: use gls(new).u, "
-                "or train on means of as many replicates and leave both options out"
+                "the region is exact only for independent replicates, with a literal "
+                + option("cov_object", 0)
+                + ": use gls(new).u, or train on means of as many replicates and leave both options out"
             )
         return self._ask(brown_region, self._new(new), arguments.as_level(level), count)
 
@@ -187,12 +193,13 @@ class ClassicalFit(Regression):
         require_fitted(self)
         if np.any(result.status == Status.INVALID_INPUT):
             raise InputError(
-                "cov_object is larger than the whole residual covariance, of which it is a part: "
-                "give variances in the reading's units"
+                argument("cov_object")
+                + " is larger than the whole residual covariance, of which it is a part: give variances in the "
+                "reading's units"
             )
         raise FitError(
             "the channels do not respond to some combination of the reference values, so only a population can "
-            "determine it: add a channel that does, or use blp"
+            "determine it: add a channel that does, or use " + argument("blp")
         )
 
     def _lines(self) -> list[str]:
@@ -206,17 +213,14 @@ class ClassicalFit(Regression):
             counts = reduction.counts
             how = f", the best of {counts[0]} to {counts[-1]}" if len(counts) > 1 else ""
             lines.append(f"  {reduction.method} = {int(reduction.count)}{how}")
-            lines.append(f"  cross-validated root mean square error of gls: {text(reduction.cv_rmse, 3)}")
+            lines.append(Figures(f"  cross-validated root mean square error of gls: {text(reduction.cv_rmse, 3)}"))
             return [*lines, "  with noisy channels, intervals are too narrow for samples far from the training centre"]
         sd = np.sqrt(np.diag(np.asarray(self.cov_residual)))
         for j in range(min(q, 12)):
             digits = of_channel(self, j).significant_digits()
-            lines.append(
-                f"  channel {j + 1}: intercept {text(self.intercept[j], digits)}, "
-                f"slope {text(self.slope[:, j], digits)}, "
-                f"residual standard deviation {text(sd[j], 3)}"
-            )
-        return lines if q <= 12 else [*lines, f"  and {q - 12} more channels"]
+            line = f"intercept {text(self.intercept[j], digits)}, slope {text(self.slope[:, j], digits)}"
+            lines.append(Figures(f"  channel {j + 1}: {line}, residual standard deviation {text(sd[j], 3)}"))
+        return lines if q <= 12 else [*lines, Figures(f"  and {q - 12} more channels")]
 
 
 class Defects(NamedTuple):
@@ -272,8 +276,15 @@ def fit_classical(
     recipe = make_recipe({"factors": factors, "select": select, "components": components}, n, p, q)
     if recipe is None and n <= p + q:
         raise InputError(
-            f"{n} samples are too few for the full covariance of {q} channels on {p} reference columns, which would be "
-            f"singular: give at least {p + q + 1} samples, or use factors='cv', select=, components= or channels="
+            f"{n} samples are too few for the full covariance of {q} channels on {p} reference columns, which would "
+            f"be singular: give at least {p + q + 1} samples, or use "
+            + option("factors", "cv")
+            + ", "
+            + option("select")
+            + ", "
+            + option("components")
+            + " or "
+            + option("channels", flag="--x")
         )
     setpoint = None if cov_setpoint is None else arguments.as_cov("cov_setpoint", cov_setpoint, p)
     fit, defects = regress(groups, recipe, table, values, setpoint)
@@ -342,17 +353,22 @@ def refuse(defects: Defects, channels: Channels | None) -> None:
 
     def channel(flags: Array) -> str:
         index = int(np.argmax(flags))
-        return column_name(index) if channels is None else f"item {index + 1} (index {index}) of channels"
+        return column_name("reading", index) if channels is None else f"item {index + 1} (index {index}) of channels"
 
     if np.any(defects.constant_reference):
-        place = column_name(np.argmax(defects.constant_reference))
-        raise InputError(f"reference is constant in {place}: train on samples that differ in it, or leave it out")
+        place = column_name("reference", np.argmax(defects.constant_reference))
+        raise InputError("reference is constant in " + place + ": train on samples that differ in it, or leave it out")
     if defects.collinear:
         raise InputError(
             "the reference columns are linearly dependent, as parts that add up to a whole are: leave one out"
         )
     if np.any(defects.constant_channel):
-        raise InputError(f"reading is constant in {channel(defects.constant_channel)}: leave it out, with channels=")
+        raise InputError(
+            "reading is constant in "
+            + channel(defects.constant_channel)
+            + ": leave it out, with "
+            + option("channels", flag="--x")
+        )
     if np.any(defects.noiseless_channel):
         raise InputError(
             f"reading follows the reference without any scatter in {channel(defects.noiseless_channel)}, so the "
@@ -361,12 +377,13 @@ def refuse(defects: Defects, channels: Channels | None) -> None:
     if defects.singular:
         raise InputError(
             "the residual covariance is singular: some channel is a combination of others, as after smoothing or "
-            "normalising. Leave it out with channels=, or use factors="
+            "normalising. Leave it out with " + option("channels", flag="--x") + ", or use " + option("factors")
         )
     if defects.setpoint_too_large:
         raise InputError(
-            "cov_setpoint accounts for more scatter than the residuals have: check that it holds variances in the "
-            "reference's units, or train on more samples"
+            argument("cov_setpoint")
+            + " accounts for more scatter than the residuals have: check that it holds variances in the reference's "
+            "units, or train on more samples"
         )
     raise FitError(
         "cross-validation failed: without some sample the references are degenerate, or the readings have fewer "

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.base.labelled import Labels, labels_of
+from jaxcal.base.messages import argument, option
 from jaxcal.base.pytrees import dropped, static
 from jaxcal.base.results import result
 from jaxcal.base.types import Numbers, Values
@@ -138,7 +139,9 @@ class CurvedFit(Printable):
         if has_failed(result):
             require_fitted(self)
             if population and np.any(result.status == Status.INVALID_INPUT):
-                raise InputError("cov is singular: the population must have some spread in every direction")
+                raise InputError(
+                    argument("cov") + " is singular: the population must have some spread in every direction"
+                )
             if np.any(result.status == Status.NOT_CONVERGED):
                 raise FitError("the search for solutions did not settle: narrow it with bounds, or lower the degree")
         return result
@@ -173,14 +176,15 @@ def fit_curved(
     (n, p), q = values.shape, table.shape[1] if groups is None else len(groups)
     if _starts_per_axis(p, degree) ** p > MOST_STARTS:
         raise InputError(
-            f"degree {degree} in {p} reference columns has too many possible solutions to search: "
-            "lower the degree, or use fit_classical"
+            argument("degree")
+            + f" {degree} in {p} reference columns has too many possible solutions to search: lower the degree, or "
+            "use " + argument("fit_classical")
         )
     terms = len(products(p, degree))
     if n <= terms + q:
         raise InputError(
-            f"{n} samples are too few for {terms} polynomial terms and the covariance of {q} channels: give at least "
-            f"{terms + q + 1}, lower the degree, or use fewer channels with channels="
+            f"{n} samples are too few for {terms} polynomial terms and the covariance of {q} channels: give at "
+            f"least {terms + q + 1}, lower the degree, or use fewer channels with " + option("channels", flag="--x")
         )
     fit, defects = _fit(degree, groups, table, values)
     if has_failed(fit):
@@ -197,7 +201,7 @@ def _as_bounds(bounds: tuple[Values, Values] | None, p: int) -> tuple[Numbers, N
     if bounds is None:
         return None
     if (not isinstance(bounds, tuple | list) and np.ndim(bounds) == 0) or len(bounds) != 2:
-        raise InputError(f"bounds is {bounds!r}: give a pair, (lower, upper)")
+        raise InputError(argument("bounds") + f" is {bounds!r}: give a pair, (lower, upper)")
     lower, upper = arguments.as_vector("bounds[0]", bounds[0], p), arguments.as_vector("bounds[1]", bounds[1], p)
     require("bounds[0]", lower, lower < upper, "it must lie below the upper bound")
     return lower, upper

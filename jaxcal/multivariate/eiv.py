@@ -10,11 +10,12 @@ from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxcal.base.errors import FitError, InputError, Status
 from jaxcal.base.labelled import labels_of, warn_of_order
+from jaxcal.base.messages import argument, column_name
 from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import is_definite, is_semidefinite, require_float64
 from jaxcal.core.numerics import nan_if_failed, safe_sqrt
 from jaxcal.multivariate import algebra
-from jaxcal.multivariate.arguments import as_cov, as_replicates, column_name, require_same_samples
+from jaxcal.multivariate.arguments import as_cov, as_replicates, require_same_samples
 from jaxcal.multivariate.eiv_result import EivFit
 from jaxcal.multivariate.outcome import all_finite, first_failure, has_failed
 from jaxcal.multivariate.unequal import refine
@@ -49,22 +50,26 @@ def fit_eiv(
     n, _, q = sides[0][0].shape
     if n < q + 2:
         raise InputError(
-            f"{n} samples are too few for {q} reading columns: give at least {q + 2}, or use fewer columns. "
-            "With an exact reference, fit_classical takes more channels than samples"
+            f"{n} samples are too few for {q} reading columns: give at least {q + 2}, or use fewer columns. With an "
+            "exact reference, " + argument("fit_classical") + " takes more channels than samples"
         )
     fit, (constant, has_errors) = _fit(_unequal(sides[0][0], sides[1][0]), *sides[0], *sides[1])
     if has_failed(fit):
         if np.any(constant):
-            raise InputError(f"reading is constant in {column_name(np.argmax(constant))}: leave that column out")
+            raise InputError(
+                "reading is constant in " + column_name("reading", np.argmax(constant)) + ": leave that column out"
+            )
         if not has_errors:
             raise InputError(
                 "the error covariances are singular together: they leave some combination of the reference columns "
-                "without any error. Give cov_reference positive variances, or drop a redundant column"
+                "without any error. Give "
+                + argument("cov_reference")
+                + " positive variances, or drop a redundant column"
             )
         raise FitError(
             "the slope is not identified: in some direction the readings spread no more than their own errors, or "
             "are unrelated to the reference. Drop a redundant reading column, widen the range of the samples, or "
-            "check that cov_reading holds variances in the reading's units"
+            "check that " + argument("cov_reading") + " holds variances in the reading's units"
         )
     return replace(fit, _labels=labels_of(reading))
 

@@ -9,6 +9,7 @@ from jax import Array
 from scipy.special import chdtrc, fdtrc
 
 from jaxcal.base.errors import FitError, InputError, Status
+from jaxcal.base.findings import Finding, Kind
 from jaxcal.base.formatting import plain_repr
 from jaxcal.base.labelled import Labels
 from jaxcal.base.pytrees import dropped, static
@@ -16,7 +17,7 @@ from jaxcal.base.results import result
 from jaxcal.base.tracing import namespace, surely
 from jaxcal.base.types import Numbers, Values
 from jaxcal.base.validate import as_count, is_definite
-from jaxcal.calibration.diagnostics.cautions import LACK_OF_FIT_LEVEL
+from jaxcal.calibration.diagnostics.residuals import LACK_OF_FIT_LEVEL
 from jaxcal.calibration.inference.asking import ask_for_user
 from jaxcal.calibration.inference.questions import Shape, question
 from jaxcal.core.numerics import nan_if_failed, reciprocal, safe_divide, safe_sqrt
@@ -24,7 +25,7 @@ from jaxcal.multivariate import algebra
 from jaxcal.multivariate.arguments import as_new
 from jaxcal.multivariate.coefficients import Coefficients
 from jaxcal.multivariate.estimators import Estimate
-from jaxcal.multivariate.outcome import Printable, first_failure, has_failed, text
+from jaxcal.multivariate.outcome import Figures, Printable, first_failure, has_failed, text
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.devices import entry_point
 
@@ -160,15 +161,16 @@ class EivFit(Printable):
         lines = [f"Errors on both sides: reference ({p}) = intercept + slope · reading ({q}), {self.samples} samples"]
         for i in range(p):
             digits = coefficients_of(self, i).significant_digits()
-            lines.append(
-                f"  reference {i + 1}: intercept {text(self.intercept[i], digits)}, "
-                f"slope {text(self.slope[i], digits)} "
-                f"± {text(stderr[i], 2)}"
-            )
+            slope = f"slope {text(self.slope[i], digits)} ± {text(stderr[i], 2)}"
+            lines.append(Figures(f"  reference {i + 1}: intercept {text(self.intercept[i], digits)}, {slope}"))
         lines.append(f"  chi-square {text(self.chi2, 4)} on {dof} degrees of freedom; uncertainties are large-sample")
-        if _lack_of_fit(self) < LACK_OF_FIT_LEVEL:
-            lines.append("  The scatter exceeds what the error covariances explain: the uncertainties are too small.")
         return lines
+
+    def _findings(self) -> list[Finding]:
+        if not _lack_of_fit(self) < LACK_OF_FIT_LEVEL:
+            return []
+        fact = "The scatter exceeds what the error covariances explain"
+        return [Finding(Kind.LACK_OF_FIT, fact, ": the uncertainties are too small.")]
 
 
 def coefficients_of(fit: EivFit, quantity: int) -> Coefficients:

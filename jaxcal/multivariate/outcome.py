@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcal.base.errors import FitError, Status
+from jaxcal.base.findings import findings_in
 from jaxcal.base.results import Result
 from jaxcal.base.tracing import if_concrete
 from jaxcal.base.types import Numbers, PyTree, Values
@@ -48,6 +49,10 @@ def text(values: Values, digits: int = 6) -> str:
     return " ".join(shown.split())
 
 
+class Figures(str):
+    """A line of a result's text whose numbers a report shows in a table instead."""
+
+
 class Printable(Result):
     """Prints one concrete, successful result in words, and any other as its fields."""
 
@@ -58,7 +63,9 @@ class Printable(Result):
 
     def _text(self) -> str:
         if np.ndim(self.status) == 0:
-            return "\n".join(self._lines()) if self.status == Status.OK else self._failure()
+            if self.status != Status.OK:
+                return self._failure()
+            return "\n".join([*self._lines(), *(f"  {finding.text}" for finding in findings_in(self))])
         fields = vars(self).items()
         return "\n".join(f"{name}: {text(value)}" for name, value in fields if isinstance(value, Array | np.ndarray))
 
@@ -99,3 +106,8 @@ class Uncertain(Printable):
     def _lines(self) -> list[str]:
         parts = f"{text(self.u_reading, 2)} from the reading and {text(self.u_calibration, 2)} from the calibration"
         return [f"{text(self.value)} with standard uncertainty {text(self.u, 2)}: {parts}"]
+
+
+def remarks_of(fit: Printable) -> list[str]:
+    """What a concrete fit says of itself, apart from its heading and its figures."""
+    return [line.strip() for line in fit._lines()[1:] if not isinstance(line, Figures)]

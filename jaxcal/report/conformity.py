@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import argument
 from jaxcal.calibration.conformity import FAIL, PASS, Judgement, Tolerance
 
 RULES = {
@@ -37,8 +38,9 @@ class Specification(NamedTuple):
                 absolute += size * (largest if term["full"] else float(term["scale"] or 1))
         if place < len(text) or not 0 < absolute + relative < np.inf:
             raise InputError(
-                f"tolerance is {tolerance!r}: give a limit in the unit of x, such as 0.5; or '1%' of the reading, "
-                "'0.25% FS' of full scale, '0.25% of 160', or a sum such as '0.5+1%'"
+                argument("tolerance")
+                + f" is {tolerance!r}: give a limit in the unit of x, such as 0.5; or '1%' of the reading, '0.25% FS' "
+                "of full scale, '0.25% of 160', or a sum such as '0.5+1%'"
             )
         rule = validate.as_choice("decision_rule", rule or "guarded", tuple(RULES))
         return cls(Tolerance(absolute, relative, rule), full_scale)

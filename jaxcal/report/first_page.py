@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import findings_in
 from jaxcal.base.formatting import degrees, estimate_text, listings, needs_exponents
+from jaxcal.base.messages import argument
 from jaxcal.base.types import Values
 from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.inference.agreement import Agreement
@@ -130,6 +132,9 @@ def _of_assay(fit: Fit, names: Names, level: float, at: Values | None) -> list[S
         "Each standard's mean signal is back-calculated to an amount. The recovery is that amount divided by the "
         f"nominal one. The u and the interval are those of a sample that gives this signal in {reading}."
     )
+    if np.any(missed := np.isfinite(found.value) & ~np.asarray(found.contains(amounts)) | np.isnan(found.value)):
+        columns.append(("", np.where(missed, "nominal outside the interval", "").tolist()))
+        caption += f" Of {len(amounts)} standards, {missed.sum()} did not give back the nominal amount."
     return [Section("Amounts", [*parts, of_columns(caption + rest, columns, text=())])]
 
 
@@ -145,7 +150,7 @@ def _of_comparison(found: Agreement) -> list[Section]:
     header = [*bias.header[:-1], "bias (% of x)", "from", "to", ""]
     return [
         Section(bias.title, [Grid(bias.caption, header, rows, (len(header) - 1,))]),
-        Section(limits.title, [Grid(limits.caption, limits.header, list(map(tidy, limits.rows)))]),
+        Section(limits.title, [Grid(limits.caption, limits.header, list(map(tidy, limits.rows)))], findings_in(found)),
     ]
 
 
@@ -160,7 +165,7 @@ def build(
     purpose: str | None = None,
 ) -> list[Section]:
     if tolerance is None and decision_rule is not None:
-        raise InputError("decision_rule needs a tolerance")
+        raise InputError(argument("decision_rule") + " needs a tolerance")
     result: Parts = [parameters(fit, names, level)]
     is_curve = solved_of(fit).setup.is_curve
     usable = is_curve and quantities.has_uncertainty(fit)

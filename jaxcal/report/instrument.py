@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import needs_exponents
+from jaxcal.base.messages import argument
 from jaxcal.base.types import Values
 from jaxcal.calibration.conformity import (
     MARGIN,
@@ -72,7 +73,9 @@ def results(
     narrow, wide = sorted(np.ptp(side.mean) for side in (fit.readings[0], fit.readings[-1]))
     unlike = names.x_unit != names.y_unit if names.x_unit and names.y_unit else wide > UNLIKE * narrow
     if limit and (fit.model.predictors > 1 or unlike):
-        raise InputError("tolerance limits the difference of x and y, so it needs one x, in the unit of y")
+        raise InputError(
+            argument("tolerance") + " limits the difference of x and y, so it needs one x, in the unit of y"
+        )
     points, objects = chosen_points(fit, at), predictors(fit)
     x = points[:, 0] if fit.model.predictors == 1 else points
     alone, in_use = jax.device_get((fit.predict(x, u=0 * x, level=level), fit.predict(x, level=level)))

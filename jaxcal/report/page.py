@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
+from jaxcal.base.findings import Finding
 from jaxcal.base.formatting import last_place, rounded
 from jaxcal.base.types import Numbers, Values
 from jaxcal.report import figures
@@ -43,6 +44,7 @@ Parts = list[str | Grid | Picture | Statement]
 class Section(NamedTuple):
     title: str
     parts: Parts
+    findings: Sequence[Finding] = ()  # of the result that it shows. They join the fit's on the first page
 
 
 class Page(NamedTuple):

@@ -3,17 +3,21 @@
 import re
 from collections.abc import Sequence
 from functools import partial
-from itertools import takewhile
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import Kind, findings_in
 from jaxcal.base.formatting import among, chance, degrees, listings, needs_exponents, rounded
+from jaxcal.base.labelled import Labels
+from jaxcal.base.messages import Argument, Row, Term, reworded
 from jaxcal.calibration.data.sides import Side
-from jaxcal.calibration.diagnostics.cautions import BIAS_LIMIT, LACK_OF_FIT_LEVEL, WIDENING_LIMIT
+from jaxcal.calibration.diagnostics.from_approximations import BIAS_LIMIT, WIDENING_LIMIT
 from jaxcal.calibration.diagnostics.residual_tests import limit_of_residuals
+from jaxcal.calibration.diagnostics.residuals import LACK_OF_FIT_LEVEL
+from jaxcal.calibration.diagnostics.summary import kind_of_fit
 from jaxcal.calibration.estimation.components.base import has_columns
 from jaxcal.calibration.estimation.components.functions import families_of
 from jaxcal.calibration.estimation.setup import Setup
@@ -53,8 +57,9 @@ SOURCES = {
     "scale": "stated uncertainties, rescaled",
     "second order": "second-order terms",
 }
-_CODE = re.compile(r"\w=|--\w|\w_\w|jaxcal\.|Readings|leave out excess|use fixed|[Ss]tate (their )?u\b")
-_CLAUSE_OF_CODE = re.compile(r", beyond what by_run=.*? allows for|, which sandwich cannot mend,")
+# The faults that put objects far from the curve.
+STRAYING = {Kind.LACK_OF_FIT, Kind.BEND, Kind.WILD_OBJECT, Kind.WILD_REPLICATE}
+STRAYING |= {Kind.UNEQUAL_RESIDUALS, Kind.UNEQUAL_REPLICATES, Kind.NOISY_BLANK}
 MOST_DEVIATION = 2  # ISO 6143
 # Further results that belong on the first page.
 SIGNED = DetectionLimits, PassingBablok
@@ -62,54 +67,43 @@ SIGNED = DetectionLimits, PassingBablok
 
 def build(fit: Fit, names: Names, level: float, included: Sequence[Any], **of_points: Any) -> Page:
     """``of_points`` has the keywords of the first page."""
-    front, summary = first_page.build(fit, names, level, included, **of_points), summary_of(fit, level)
-    stated = [re.sub(r"\bu(_[a-z_]+)?\b", lambda found: SOURCES[found[0]], line) for line in summary.inputs]
-    findings = [
-        f"{without_flags(line)}."
-        for line in summary.findings
-        if not line.startswith(("Lack of fit", "Largest weighted"))
-    ]
-    warnings = [re.sub(r"row (\d+) \(index (\d+)\)", partial(_object, fit, names), line) for line in summary.warnings]
-    advice = [f"Warning: {line}" for line in warnings if line != _for_signing(line)]
+    summary = summary_of(fit, level, Labels(names.labels, file_rows=names.file_rows))
+    in_words = partial(_in_words, fit)
+    front = first_page.build(fit, names, level, included, **of_points)
     front += [part for result in included if isinstance(result, SIGNED) for part in _included(result, names, set())]
-    for parts in (section.parts for section in front):
-        parts[:] = [
-            each._replace(caption=_for_signing(each.caption)) if isinstance(each, Grid) else each for each in parts
-        ]
     shown = {section.title for section in front}
+    further = [section for result in included for section in _included(result, names, shown)]
+    of_results = (finding for section in front + further for finding in section.findings)
+    findings = list(dict.fromkeys([*summary.findings, *of_results]))
+    advice = [f"Warning: {in_words(finding.text)}" for finding in findings if finding.advice]
+    remarks = [f"{in_words(line)}." for line in summary.remarks if line not in summary.checks]
+    inputs = [*(names.description or "").splitlines(), *map(in_words, summary.inputs), *_inputs(fit, names)]
     sections = [
         Section("The curve in use", _for_calculating(fit) + _use(fit, names, level, "Amounts" in shown)),
-        *(section for result in included for section in _included(result, names, shown)),
-        Section(
-            "Diagnostics", [*_checks(fit, summary.faults), *advice, *findings, *_residual_plots(fit, names, level)]
-        ),
+        *further,
+        Section("Diagnostics", [*_checks(fit, summary.faults), *advice, *remarks, *_residual_plots(fit, names, level)]),
         Section("Uncertainty budget", _budget(fit, names)),
         Section("Method", _method(fit)),
-        Section("Inputs", [*(names.description or "").splitlines(), *stated, *_inputs(fit, names)]),
+        Section("Inputs", inputs),
     ]
     sides = [_meaning(f"x{k + 1}", name, None) for k, name in enumerate(names.x_columns or ())]
     sides += [_meaning(side, getattr(names, f"{side}_name"), getattr(names, f"{side}_unit")) for side in "xy"]
-    subject = "; ".join(filter(None, [summary.title, *sides])) + "."
-    return Page(subject, list(map(_for_signing, warnings)), front, [section for section in sections if section.parts])
+    subject = "; ".join(filter(None, [f"{summary.title} by {kind_of_fit(solved_of(fit).setup)}", *sides])) + "."
+    warnings = [in_words(finding.statement) for finding in findings]
+    return Page(subject, warnings, front, [section for section in sections if section.parts])
 
 
-def _for_signing(text: str) -> str:
-    """What was found, without the advice that speaks of keywords and flags. A caption may end with warnings."""
-    if " Warning: " in text:
-        return " Warning: ".join(map(_for_signing, text.split(" Warning: ")))
-    first, *others = re.split(r"(?<=\.) (?=[A-Z])", _CLAUSE_OF_CODE.sub("", text))
-    return " ".join([first, *takewhile(lambda sentence: not _CODE.search(sentence), others)])
+def _in_words(fit: Fit, message: str) -> str:
+    """An object also gets its x, by which the first page's tables go."""
+    setup = solved_of(fit).setup
 
+    def words_for(term: Term) -> str:
+        if isinstance(term, Row):
+            x = among(setup.means[0][term.index], np.ptp(setup.means[0]), 5)
+            return f"{term.name} at {setup.labels[0]} = {x}"
+        return SOURCES.get(term.name, term.name) if isinstance(term, Argument) else str(term)
 
-def without_flags(line: str) -> str:
-    return re.sub(r" \(--[^)]*\)", "", line)
-
-
-def _object(fit: Fit, names: Names, found: re.Match[str]) -> str:
-    """A row of the arrays, as the later tables call it, and with its x, by which the first page's tables go."""
-    row, setup = int(found[2]), solved_of(fit).setup
-    x = among(setup.means[0][row], np.ptp(setup.means[0]), 5)
-    return f"object {names.labels[row] if names.labels else found[1]} ({setup.labels[0]} = {x})"
+    return str(reworded(message, words_for))
 
 
 def _included(result: Any, names: Names, shown: set[str]) -> list[Section]:
@@ -120,9 +114,10 @@ def _included(result: Any, names: Names, shown: set[str]) -> list[Section]:
             f"confint(method='profile'), not {type(result).__name__}"
         )
     sections = []
-    for title, caption, header, rows in found:
+    for title, caption, header, rows, _ in found:
         text = [k for k, heading in enumerate(header) if not heading]
-        sections.append(Section(title, [] if title in shown else [Grid(caption, header, list(map(tidy, rows)), text)]))
+        parts: Parts = [] if title in shown else [Grid(caption, header, list(map(tidy, rows)), text)]
+        sections.append(Section(title, parts, findings_in(result)))
     if isinstance(result, Agreement):
         drawn = picture("The differences of the objects' means.", partial(plot.differences, result, table=names))
         sections.append(Section("Differences", [drawn]))
@@ -191,10 +186,10 @@ def _use(fit: Fit, names: Names, level: float, backwards: bool) -> Parts:
     return parts
 
 
-def _checks(fit: Fit, faults: frozenset[str]) -> Parts:
+def _checks(fit: Fit, faults: frozenset[Kind]) -> Parts:
     """Each diagnostic that applies, with its criterion and its verdict. One that is not met has a warning."""
     setup, found, rows = solved_of(fit).setup, jax.device_get(fit.diagnostics()), []
-    strays = bool(faults & {"lack", "bend", "wild", "scatter"})
+    strays = bool(faults & STRAYING)
 
     def at_most(name: str, values: Any, limit: float, why: str, warned: bool) -> None:
         if has_uncertainty(fit) and values is not None and np.isfinite(values).any() and np.isfinite(limit):
@@ -207,7 +202,11 @@ def _checks(fit: Fit, faults: frozenset[str]) -> Parts:
             f"F({setup.redundancy}, {tidy([degrees(found.lack_of_fit.dof)])[0]}) = {found.lack_of_fit.statistic:.3g}"
         )
         verdict = (
-            "met" if pvalue >= LACK_OF_FIT_LEVEL else "not met" if "lack" in faults else "allowed for by the excess"
+            "met"
+            if pvalue >= LACK_OF_FIT_LEVEL
+            else "not met"
+            if Kind.LACK_OF_FIT in faults
+            else "allowed for by the excess"
         )
         rows.append(["Lack of fit", f"{value}, {chance(pvalue)}", f"p of at least {LACK_OF_FIT_LEVEL:g}", verdict])
         at_most("Largest weighted deviation", found.max_weighted_deviation, MOST_DEVIATION, "ISO 6143", strays)
@@ -323,10 +322,8 @@ def _inputs(fit: Fit, names: Names) -> Parts:
     setup, found = solved_of(fit).setup, jax.device_get(fit.diagnostics())
     rows, rest = first_rows(len(fit.readings[0]))
     bars, count = [u[: len(rows)] for u in ask(error_bars, solved_of(fit)).means], len(rows)
-    first, scientific = (
-        ("object", [names.labels[k] if names.labels else str(k + 1) for k in rows]),
-        needs_exponents(bars),
-    )
+    first = names.column_of_objects(rows)
+    scientific = needs_exponents(bars)
     columns, adjusted, replicates = [first], [first], []
     for k, side in enumerate(jax.device_get(setup.sides)):
         label, u, true = setup.labels[k], bars[k], fit.true_values[k]

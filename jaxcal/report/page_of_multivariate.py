@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxcal.base.findings import findings_in
 from jaxcal.base.formatting import estimate_text, needs_exponents
 from jaxcal.base.types import Values
 from jaxcal.io.names import Names
@@ -17,6 +18,7 @@ from jaxcal.multivariate.coefficients import Coefficients, digits_of_weights, of
 from jaxcal.multivariate.curved import products
 from jaxcal.multivariate.eiv_result import coefficients_of
 from jaxcal.multivariate.kinds import MultivariateFit, linear_part, sizes_of
+from jaxcal.multivariate.outcome import remarks_of
 from jaxcal.multivariate.reduction import Recipe, left_out_errors
 from jaxcal.multivariate.regression import combine
 from jaxcal.multivariate.training import training_estimates
@@ -146,7 +148,7 @@ def _predictions(
 
 
 def build(fit: MultivariateFit, names: Names, reading: Values, reference: Values) -> Page:
-    lines, (samples, width, _) = [line.strip() for line in str(fit).splitlines()], sizes_of(fit)
+    samples, width, _ = sizes_of(fit)
     truth, value, u = training_estimates(fit, reading, reference)
     wanted = names.y_columns or [f"reference {k + 1}" for k in range(truth.shape[1])]
     channels = _channels(fit, names.x_columns or [f"channel {k + 1}" for k in range(width)])
@@ -158,10 +160,7 @@ def build(fit: MultivariateFit, names: Names, reading: Values, reference: Values
     caption = "u is the standard uncertainty of a new sample's estimate. The error is the root mean square over "
     caption += "samples that were left out in turn." if validated else "the samples that were fitted."
     caption += " New samples will have larger errors." * (not validated)
-    findings = [
-        line for line in lines[1:] if not re.match(r"channel \d|reference \d|and \d|cross-validated|.*too small", line)
-    ]
-    result: Parts = [of_columns(caption, columns), *(f"{line[0].upper()}{line[1:]}." for line in findings)]
+    result: Parts = [of_columns(caption, columns), *(f"{line[0].upper()}{line[1:]}." for line in remarks_of(fit))]
 
     caption = "{}: the samples that were fitted, whose errors are smaller than those of new ones."
     for k, name in enumerate(wanted[:MAX_PANELS]):
@@ -182,4 +181,4 @@ def build(fit: MultivariateFit, names: Names, reading: Values, reference: Values
     ]
     read = ", ".join(channels) if len(channels) <= 6 else f"{len(channels)} channels, {channels[0]} to {channels[-1]}"
     subject = f"{', '.join(wanted)} from {read}, fitted to {samples} samples."
-    return Page(subject, [line for line in lines if "too small" in line], [Section("Result", result)], sections)
+    return Page(subject, [finding.statement for finding in findings_in(fit)], [Section("Result", result)], sections)

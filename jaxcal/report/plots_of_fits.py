@@ -152,7 +152,8 @@ def _standardised(fit: Fit, ax: Axes, names: Names, values: np.ndarray) -> Axes:
     sizes = np.nan_to_num(np.abs(values))
     for row in np.argsort(-sizes.max(axis=1))[:NAMED_OUTLIERS]:
         if abs(value := values[row, sizes[row].argmax()]) > 2:
-            label = axes.short(names.labels[row], 20) if names.labels else f"no. {row + 1}"
+            name = names.column_of_objects(range(row, row + 1))[1][0]
+            label = axes.short(name, 20) if names.labels else f"row {name}"
             side = -1 if at[row] > (at.min() + at.max()) / 2 else 1
             note = ax.annotate(label, (at[row], value), (5 * side, 0), textcoords="offset points", **axes.PLAIN)
             note.set(ha="left" if side > 0 else "right", va="center", size="small")

@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.formatting import last_place, needs_exponents
+from jaxcal.base.messages import argument
 from jaxcal.base.types import Values
 from jaxcal.calibration.conformity import MARGIN
 from jaxcal.calibration.inference.asking import ask
@@ -48,7 +49,7 @@ def chosen_points(fit: Fit, at: Values | None) -> np.ndarray:
     points, count = np.asarray(validate.as_finite("at", at)), fit.model.predictors
     if points.size % count or not 0 < points.size <= count * MAX_ROWS or points.shape[1:] not in ((), (count,)):
         each = f", each of {count} predictors" * (count > 1)
-        raise InputError(f"at has shape {points.shape}: give 1 to {MAX_ROWS:,} readings{each}")
+        raise InputError(argument("at") + f" has shape {points.shape}: give 1 to {MAX_ROWS:,} readings{each}")
     return points.reshape(-1, count)
 
 

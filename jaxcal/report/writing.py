@@ -4,6 +4,7 @@ import datetime
 import os
 import platform
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata, resources
 from typing import Any
 
@@ -12,6 +13,7 @@ import jinja2
 import jaxcal
 from jaxcal.base.errors import InputError
 from jaxcal.base.files import require_name_for, write_atomically
+from jaxcal.base.labelled import labels_of
 from jaxcal.base.types import Path, Values
 from jaxcal.calibration.inference.checks import probability
 from jaxcal.calibration.result import Fit, solved_of
@@ -122,6 +124,8 @@ def _page(
         )
     level = 0.95 if level is None else float(probability(solved_of(fit), "level", level))
     included = include if isinstance(include, list | tuple) else [include]
+    if names.labels is None and (own := labels_of(fit).rows) is not None and list(own) != list(range(len(own))):
+        names = replace(names, labels=tuple(map(str, own)))
     return page_of_curve.build(fit, names, level, included, **of_points)
 
 

@@ -1,7 +1,6 @@
 """Refitting simulated or resampled data, to see a fit's uncertainty without linearising it."""
 
 import functools
-import textwrap
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import FitError, InputError, warn
+from jaxcal.base.findings import warning_lines
 from jaxcal.base.host import inside_transform
 from jaxcal.base.labelled import u_is_not_the_level
 from jaxcal.base.pytrees import pytree, static
@@ -334,8 +334,8 @@ class Bootstrap:
         if is_traced(self):
             return "Bootstrap(traced)"
         heading = f"{len(self.params)} refits, of which {self.failures} failed. Percentile intervals, 95 %:"
-        cautions = (textwrap.fill(f"Warning: {line}", 110, subsequent_indent="  ") for line in self.warnings())
-        return "\n".join([heading, str(self._parameters(0.95, "percentile")), *cautions])
+        blocks = heading, str(self._parameters(0.95, "percentile")), warning_lines(self.warnings())
+        return "\n".join(filter(None, blocks))
 
 
 def make_job(fit: Fit, resample: bool) -> BootstrapJob:

@@ -10,7 +10,6 @@ from scipy.stats import linregress
 import jaxcal as jc
 from jaxcal.calibration.conformity import VERDICTS
 from jaxcal.report.conformity import Specification
-from jaxcal.report.page_of_curve import _for_signing
 from jaxcal.report.units import of_parameters
 
 V1 = Path(__file__).parents[1] / "io" / "saved_v1"

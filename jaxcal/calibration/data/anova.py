@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import argument
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.data.sides import Replicates, Side
 from jaxcal.calibration.data.type_b import RUN_GAIN, RUN_OFFSET, RUNS, Level
@@ -83,16 +84,20 @@ def are_linked(read: np.ndarray) -> bool:
 def require_runs(replicates: Replicates | None, errors: int) -> None:
     """Refuse a table whose runs cannot be told from its objects. ``errors`` counts a run's offset and gain."""
     if replicates is None or replicates.values is None:
-        raise InputError("by_run needs the single readings of at least two runs, with one column for each run")
+        raise InputError(
+            argument("by_run") + " needs the single readings of at least two runs, with one column for each run"
+        )
     if (width := replicates.values.shape[1]) > MAX_RUNS:
-        raise InputError(f"by_run takes at most {MAX_RUNS} runs, and there are {width} columns")
+        raise InputError(argument("by_run") + f" takes at most {MAX_RUNS} runs, and there are {width} columns")
     if not isinstance(replicates.values, np.ndarray):
         return
     read = ~np.isnan(replicates.values)
     if not are_linked(read):
-        raise InputError("by_run cannot compare the runs: some of them share no object with the others")
+        raise InputError(argument("by_run") + " cannot compare the runs: some of them share no object with the others")
     if read.sum() <= len(read) + errors * (read.any(axis=0).sum() - 1) or (errors > 1 and 1 in read.sum(axis=0)):
-        raise InputError("by_run leaves no degrees of freedom for the repeatability: read more objects in each run")
+        raise InputError(
+            argument("by_run") + " leaves no degrees of freedom for the repeatability: read more objects in each run"
+        )
 
 
 class Shape(NamedTuple):
@@ -247,14 +252,17 @@ def pairing(x: Analysis, y: Analysis) -> tuple[Array, Array]:
 def require_pairs(x: Numbers | None, y: Numbers | None, by_run: bool) -> None:
     """Refuse two tables of replicates that cannot be paired by their columns."""
     if x is None or y is None:
-        raise InputError("paired needs the single readings, and a summary has none")
+        raise InputError(argument("paired") + " needs the single readings, and a summary has none")
     if x.shape != y.shape:
         raise InputError(
-            f"paired joins the readings in the same column, and x has {x.shape[1]} columns and y has {y.shape[1]}: "
-            "put NaN where a reading has no partner"
+            argument("paired")
+            + f" joins the readings in the same column, and x has {x.shape[1]} columns and y has {y.shape[1]}: put "
+            "NaN where a reading has no partner"
         )
     if isinstance(total := x + y, np.ndarray):
         both = ~np.isnan(total)
         lost = both.any(axis=0).sum() - 1 if by_run else 0
         if np.sum((both.sum(axis=1) - 1).clip(0)) - lost < 2 or (lost and not are_linked(both)):
-            raise InputError("paired needs more objects that both instruments have read twice, in the same columns")
+            raise InputError(
+                argument("paired") + " needs more objects that both instruments have read twice, in the same columns"
+            )

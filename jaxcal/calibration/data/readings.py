@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.base import validate
-from jaxcal.base.errors import InputError, row_name
+from jaxcal.base.errors import InputError
 from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.labelled import Labels, in_unit_of, labels_of, magnitude, warn_of_order
+from jaxcal.base.messages import row_name
 from jaxcal.base.tracing import in_numpy, is_traced, namespace, possibly, surely
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.anova import require_runs
@@ -214,6 +215,10 @@ def to_readings(side: Side, labels: Labels | None = None) -> Readings:
     return _holding(side, labels or Labels())
 
 
+def with_labels(readings: Readings, labels: Labels) -> Readings:
+    return _holding(readings._side, labels, readings._closed_up)
+
+
 def with_origin(readings: Readings, **changes: Any) -> Readings:
     side = replace(readings._side, origin=readings._side.origin._replace(**changes))
     return _holding(side, readings._labels, readings._closed_up)
@@ -254,7 +259,7 @@ def _pad(name: str, values: Any) -> object:
     ]
     if len(set(sizes)) == 1 and isinstance(values, list | tuple):
         return values
-    rows = [validate.as_float(f"{name} at {row_name(i)}", row).reshape(-1) for i, row in enumerate(values)]
+    rows = [validate.as_float(f"{name} at " + row_name(i), row).reshape(-1) for i, row in enumerate(values)]
     xp = namespace(rows)
     width = max(map(len, rows), default=0)
     validate.require_memory(f"padding {name}", 32.0 * width * len(rows), "average the object with the most readings")

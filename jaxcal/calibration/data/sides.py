@@ -24,6 +24,7 @@ class Origin(NamedTuple):
     # True if u comes from a certificate, and nobody has said whether the objects share its error. False if someone has.
     certified: bool | None = None
     directions: np.ndarray | None = None  # (n, m): 1 for a reading of a rising series, and -1 for a falling one
+    has_u_column: bool = False  # the file has a column of its uncertainties, which ``shared`` can make one error
     untold_scatter: bool = False  # they are simulated single readings of an instrument that has an sd
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import argument
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.results import GivesCopies
 from jaxcal.base.types import Numbers, Values
@@ -69,17 +70,20 @@ def _checked_dofs(u_dof: Dofs | None, given: Mapping[str, Numbers]) -> dict[str,
     dofs, terms = {}, (*FORMS, "cov")
     for name, dof in (u_dof if isinstance(u_dof, Mapping) else {"u": u_dof}).items():
         if name not in terms:
-            raise InputError(f"u_dof names {name!r}: it must name some of {', '.join(terms)}")
+            raise InputError(argument("u_dof") + f" names {name!r}: it must name some of {', '.join(terms)}")
         if name not in given:
             example = next((other for other in terms if other in given), "u_rel")
             raise InputError(
-                f"u_dof is for {name}, which is not given. For another term, write u_dof={{{example!r}: 9}} "
-                f"(in the command, {example}=9)"
+                argument("u_dof")
+                + f" is for {name}, which is not given. For another term, write u_dof={{{example!r}: 9}} (in the "
+                f"command, {example}=9)"
             )
         dof = dofs[name] = validate.as_float("u_dof", dof)
         validate.require("u_dof", dof, dof > 0, "it must be positive; use inf for an uncertainty that is known")
         if dof.ndim and (name == "cov" or is_common(name)):
-            raise InputError(f"u_dof of {name} has shape {dof.shape}: that is one estimate, so give one number")
+            raise InputError(
+                argument("u_dof") + f" of {name} has shape {dof.shape}: that is one estimate, so give one number"
+            )
     return dofs or None
 
 
@@ -147,7 +151,9 @@ class Stated:
         given = {name: validate.as_uncertainty(name, size) for name, size in sizes if size is not None}
         by_run = by_run if isinstance(by_run, str) else validate.as_flag("by_run", by_run)
         if by_run not in RUN_ERRORS:
-            raise InputError(f"by_run is {by_run!r}: it must be True or False, or 'offset', 'gain' or 'both'")
+            raise InputError(
+                argument("by_run") + f" is {by_run!r}: it must be True or False, or 'offset', 'gain' or 'both'"
+            )
         rule = None
         if isinstance(variance_factors, str):
             rule = validate.as_choice("variance_factors", variance_factors, RULES)
@@ -158,7 +164,9 @@ class Stated:
                 validate.require("variance_factors", factors, factors > 0, "with by_run it must be positive")
         family = family_of(cov) if isinstance(cov, Covariance) else None
         if family is not None and isinstance(u_dof, Mapping) and "cov" in u_dof:
-            raise InputError("u_dof names cov, whose uncertainty the fit estimates for a Covariance: leave it out")
+            raise InputError(
+                argument("u_dof") + " names cov, whose uncertainty the fit estimates for a Covariance: leave it out"
+            )
         if callable(cov):
             raise InputError("cov is a function: give it as Covariance(function, start)")
         if cov is not None and family is None:

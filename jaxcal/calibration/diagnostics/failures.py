@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.base.errors import Status, row_name
+from jaxcal.base.errors import Status
 from jaxcal.base.host import host_debugs_nans
+from jaxcal.base.messages import option, row_name
 from jaxcal.calibration.estimation.curves import Curve, as_x
 from jaxcal.calibration.estimation.padding import padded_setup, solve_padded
 from jaxcal.calibration.estimation.setup import Setup
@@ -27,7 +28,11 @@ FAILURES = {
     Status.INVALID_INPUT: "a reading or an uncertainty is not a finite number",
 }
 
-NO_PLATEAU = ". If the signal does not level off within the standards, fit model=power (--model power) instead"
+NO_PLATEAU = (
+    ". If the signal does not level off within the standards, fit "
+    + option("model", "power", code="model=power")
+    + " instead"
+)
 
 
 @compiled(on_host=True)
@@ -91,9 +96,11 @@ def _of_the_weights(setup: Setup, status: Status) -> str | None:
             row = int(np.argmin(np.where(side.dof > 0, np.abs(side.mean), np.inf)))
             if not side.replicates.squares[row]:
                 return (
-                    f"the replicates of the lowest {label}, in {row_name(row)}, are identical, so the constant part of "
-                    "the two components is estimated as zero, and that object gets all the weight. Give the readings "
-                    "with more digits, or state u = resolution / sqrt(12)"
+                    f"the replicates of the lowest {label}, in "
+                    + row_name(row)
+                    + ", are identical, so the constant part of the two components is estimated as zero, and that "
+                    "object gets all the weight. Give the readings with more digits, or state u = resolution / "
+                    "sqrt(12)"
                 )
     return None
 
@@ -107,8 +114,9 @@ def explain(setup: Setup, status: Status) -> str:
                 where = ", ".join(f"{setup.labels[k]} = {setup.means[k][rows[0]]:g}" for k in setup.predictors)
                 more = f", and at {len(rows) - 1} more" * (len(rows) > 1)
                 return (
-                    f"the model's {what} is not finite at {row_name(rows[0])}, where {where}{more}. Check start and "
-                    "the model's domain, or leave that object out"
+                    f"the model's {what} is not finite at "
+                    + row_name(rows[0])
+                    + f", where {where}{more}. Check start and the model's domain, or leave that object out"
                 )
     if status != Status.INVALID_INPUT and (cause := _of_the_weights(setup, status)):
         return cause
@@ -125,8 +133,9 @@ def explain(setup: Setup, status: Status) -> str:
         blanks = np.flatnonzero((setup.x.mean == 0) & (setup.x.independent_variance() > 0))
         if len(blanks) and status in (Status.NOT_CONVERGED, Status.NOT_FINITE):
             return (
-                f"{FAILURES[status]}. The uncertain x = 0 at {row_name(blanks[0])} may have been moved below zero: if "
-                "the model ends there, give that x the uncertainty 0"
+                f"{FAILURES[status]}. The uncertain x = 0 at "
+                + row_name(blanks[0])
+                + " may have been moved below zero: if the model ends there, give that x the uncertainty 0"
             )
     return FAILURES[status]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcal.calibration.diagnostics.remedies import Caution
+from jaxcal.base.findings import Finding, Kind
 from jaxcal.calibration.estimation.components.functions import families_of
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.asking import ask
@@ -59,24 +59,27 @@ def estimates_in_words(solved: Solved) -> Iterator[str]:
         yield "Nothing says whose errors these are, so they also enter the prediction from a new x"
 
 
-def cautions(solved: Solved) -> Iterator[Caution]:
+def findings(solved: Solved) -> Iterator[Finding]:
     setup, solution = solved.setup, solved.solution
     if not setup.has_function:
         return
     for each, state in zip(families_of(setup), ask(_states, solved), strict=True):
         label = setup.labels[each.variable]
         if state.has_vanished:
-            yield Caution(
-                f"the size of the estimated errors of {label} is on its bound, zero: the other errors explain the "
-                "scatter, and their other parameters mean nothing. The intervals still allow for such errors, and may "
-                "be very wide. Leave them out if you know that there are none."
+            yield Finding(
+                Kind.ERROR_ON_BOUND,
+                f"the size of the estimated errors of {label} is on its bound, zero",
+                ": the other errors explain the scatter, and their other parameters mean nothing. The intervals still "
+                "allow for such errors, and may be very wide.",
+                "Leave them out if you know that there are none.",
             )
             continue
         for component, is_on_bound in zip(setup.components[each.places], state.on_bound, strict=True):
             if is_on_bound:
-                yield Caution(
-                    f"{component.name} is on its bound, so the data would go further than the covariance allows. The "
-                    "intervals are those of the value at the bound."
+                yield Finding(
+                    Kind.ERROR_ON_BOUND,
+                    f"{component.name} is on its bound",
+                    ", so the data would go further than the covariance allows. The intervals are those of the value "
+                    "at the bound.",
                 )
-        for doubt in each.family.doubts(solution.theta[each.places], each.objects):
-            yield Caution(f"for the errors of {label}, {doubt}.")
+        yield from each.family.findings(label, solution.theta[each.places], each.objects)

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from jaxcal.base.errors import row_name
+from jaxcal.base.findings import Finding, Kind
+from jaxcal.base.messages import option, row_name
 from jaxcal.calibration.diagnostics.hysteresis import hysteresis_of
-from jaxcal.calibration.diagnostics.remedies import Caution
 from jaxcal.calibration.estimation.components.base import TYPE_A, name_of
+from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import intervals
 from jaxcal.calibration.inference.asking import ask
@@ -33,17 +34,19 @@ def _differs_from_zero(gaps: np.ndarray) -> bool:
     return bool(by_size < HYSTERESIS_LEVEL or by_sign < SIGN_LEVEL)
 
 
-def of_hysteresis(solved: Solved) -> Iterator[Caution]:
+def of_hysteresis(solved: Solved) -> Iterator[Finding]:
     if (found := hysteresis_of(solved)) is None:
         return
     gaps = found.gaps[~np.isnan(found.gaps)]
     if len(gaps) > 1 and gaps.any() and _differs_from_zero(gaps):
         row = int(np.nanargmax(np.abs(found.gaps[found.levels])))
-        yield Caution(
-            f"there is hysteresis: falling and rising readings differ by up to {np.abs(gaps).max():.3g} in "
-            f"{solved.setup.labels[found.variable]}, in {row_name(row)}. The curve lies between the two, so a single "
-            "reading can be off by half of that. If the direction is known in use, fit each direction apart.",
-            kind="hysteresis",
+        yield Finding(
+            Kind.HYSTERESIS,
+            "there is hysteresis",
+            f": falling and rising readings differ by up to {np.abs(gaps).max():.3g} in "
+            f"{solved.setup.labels[found.variable]}, in " + row_name(row) + ". The curve lies between the two, so a "
+            "single reading can be off by half of that.",
+            "If the direction is known in use, fit each direction apart.",
         )
 
 
@@ -59,7 +62,26 @@ def _curve_over_stated(solved: Solved, variable: int) -> float:
     return float(np.min(u[0, stated > 0] / stated[stated > 0], initial=np.inf))
 
 
-def of_averaging(solved: Solved) -> Iterator[Caution]:
+def _as_shared(setup: Setup, variable: int) -> str:
+    """The options that make a variable's stated error one of all objects."""
+    side, end = setup.sides[variable], setup.flag_side(variable)
+    others = [other for other in setup.sides if other is not side]
+    if side.origin.has_u_column and end:
+        other_is_shared = any(other.origin.has_u_column and other.stated.u_common is not None for other in others)
+        advice = option("shared", "both" if other_is_shared else end)
+    else:
+        name = "u" if side.stated.u is not None else "u_rel"
+        typed = name.capitalize() if side.origin.certified else name
+        flag = f"--type-b-{end} with {typed}_common in place of {typed}" if end else ""
+        advice = option(f"{name}_common", code=f"{name}_common in place of {name}", flag=flag)
+    # Shared errors explain no scatter about the curve, so something else must.
+    scatters = setup.has_replicates or setup.has_function or setup.options.excess
+    if not (scatters or any(other.independent_variance().any() for other in others)):
+        advice += " with " + setup.option("excess", True)
+    return advice
+
+
+def of_averaging(solved: Solved) -> Iterator[Finding]:
     """A curve can be better known than its standards only if their errors are independent."""
     setup, solution = solved.setup, solved.solution
     if not setup.is_curve:
@@ -76,23 +98,28 @@ def of_averaging(solved: Solved) -> Iterator[Caution]:
                 else "the objects scatter far less than independent errors would make them"
             )
             if ratio < 1:
-                yield Caution(
-                    f"the curve's uncertainty is as little as {ratio:.2g} times that stated for {label}. The errors of "
-                    f"{label} are taken as independent between objects, so that they average away, but {why}. If the "
-                    f"objects share one error, state it as u_common, or read its column with shared={label[0]!r} "
-                    f"(--shared {label[0]})."
+                yield Finding(
+                    Kind.AVERAGED_AWAY,
+                    f"the curve's uncertainty is as little as {ratio:.2g} times that stated for {label}",
+                    f". The errors of {label} are taken as independent between objects, so that they average away, but "
+                    f"{why}.",
+                    "If the objects share one error, give " + _as_shared(setup, k) + ".",
                 )
 
 
-def of_pairing(solved: Solved) -> Iterator[Caution]:
+def of_pairing(solved: Solved) -> Iterator[Finding]:
     setup = solved.setup
     pairing = next((each for each in setup.components if each.ties_instruments), None)
     if pairing and (correlation := float(pairing.correlation(solved.data, solved.components))) > MOSTLY_SHARED:
         own = np.sqrt(max(1 - correlation**2, 0))
         constant = setup.x.stated.rule is None and setup.x.stated.variance_factors is None
         size = f", or {own * np.sqrt(solved.components[name_of(setup, setup.predictor, TYPE_A)]):.2g}" * constant
-        yield Caution(
-            "a new reading's uncertainty counts the scatter that x and y share, such as that of the set point. Apart "
-            f"from that, the sd of x is only about {100 * own:.2g} % as large{size}. To leave the shared "
-            "scatter out of a prediction, give the reading's own uncertainty with u= (--u)."
+        yield Finding(
+            Kind.SHARED_SCATTER,
+            "a new reading's uncertainty counts the scatter that x and y share",
+            f", such as that of the set point. Apart from that, the sd of x is only about {100 * own:.2g} % as "
+            f"large{size}.",
+            "To leave the shared scatter out of a prediction, give the reading's own uncertainty with "
+            + option("u")
+            + ".",
         )

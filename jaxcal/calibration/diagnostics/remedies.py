@@ -1,43 +1,61 @@
-"""A warning, and the changes to a fit that may end it."""
+"""Remedies: messages whose options change a fit. None is advised that the fit has already, or would refuse."""
 
-import re
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
+from jaxcal.base.errors import InputError
+from jaxcal.base.messages import Option, options_in
+from jaxcal.calibration.arguments import check_values
+from jaxcal.calibration.data.covariances.public import Covariance
+from jaxcal.calibration.data.readings import to_readings
 from jaxcal.calibration.estimation.setup import Setup
+from jaxcal.calibration.refitting import changed_setup
 
 # Evidence is grave below this p-value, so that about 1 in 100 good fits issues a Python warning.
 GRAVE = 1e-3
 # The tests of the residuals and of serial correlation are many, and count as one of the others together.
 GRAVE_AMONG_MANY = 1e-4
-# As the value of a remedy for ``cov``, this stands for ``Covariance.serial()``.
-SERIAL = "serial"
 
 
-class Remedy(NamedTuple):
-    keyword: str
-    value: bool | str
-    variables: tuple[int, ...] = ()  # whose ``Readings`` take the keyword; none if the fit does
-    beside: "Remedy | None" = None  # an option of the fit that goes with it
-
-    def words(self, setup: Setup) -> str:
-        """In Python's terms, and for a curve in the command's too, which has flags for x and y alone."""
-        labels = [re.sub("^x1$", "x", setup.labels[k]) for k in self.variables]
-        flag, value = "--" + self.keyword.replace("_", "-"), "" if self.value is True else f" {self.value}"
-        argument = f"{self.keyword}={self.value!r}"
-        if self.keyword == "cov":
-            argument, flag, value = "cov=Covariance.serial()", "--drift", ""
-        flags = " ".join(f"{flag}-{label}{value}" for label in labels) or flag + value
-        own = argument + f" ({flags})" * (setup.is_curve and set(labels) <= {"x", "y"})
-        return own + (f" with {self.beside.words(setup)}" if self.beside else "")
+def applied(remedy: str, setup: Setup) -> Setup:
+    """It is checked as ``fit`` would check it."""
+    readings = [to_readings(side) for side in setup.sides]
+    changes: dict[str, Any] = {}
+    for option in options_in(remedy):
+        value = Covariance.serial() if option.name == "cov" else option.value
+        for k in option.variables:
+            readings[k] = readings[k].replace(**{option.name: value})
+        if not option.variables:
+            changes[option.name] = value
+    changes |= {"x": readings[:-1], "y": readings[-1]} if setup.is_curve else {"variables": readings}
+    return check_values(changed_setup(setup, changes))
 
 
-class Caution(NamedTuple):
-    text: str
-    grave: bool = False
-    remedies: tuple[Remedy, ...] = ()  # the best first
-    kind: str = ""  # where another test needs to know
+def _is_in_force(option: Option, setup: Setup) -> bool:
+    if option.variables:
+        given = [setup.sides[k].stated.keywords().get(option.name) for k in option.variables]
+        return all(isinstance(value, str | bool) and value == option.value for value in given)
+    value = getattr(setup.options, option.name, None)
+    has_better_sandwich = option.name == "sandwich" and isinstance(value, str)
+    return value == option.value or has_better_sandwich
 
-    @property
-    def reason(self) -> str:
-        """Its first clause."""
-        return re.split(r"[:,.] | \((?!index)", re.sub(r"^lack of fit: |, in row .*?\),", "", self.text))[0]
+
+def is_accepted(remedy: str, setup: Setup) -> bool:
+    try:
+        applied(remedy, setup)
+    except InputError:
+        return False
+    return True
+
+
+def usable(setup: Setup, *remedies: str) -> tuple[str, ...]:
+    """Those that would change the fit, and that it would accept."""
+    new = (remedy for remedy in remedies if not _is_in_force(options_in(remedy)[0], setup))
+    return tuple(remedy for remedy in new if is_accepted(remedy, setup))
+
+
+def use_first(remedies: Sequence[str], otherwise: str = "", condition: str = "") -> str:
+    """A sentence that advises the best remedy. ``otherwise`` stands in if there is none."""
+    if not remedies:
+        return otherwise
+    return (f"{condition}, use " if condition else "Use ") + remedies[0] + "."

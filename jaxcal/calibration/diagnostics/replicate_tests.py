@@ -29,15 +29,19 @@ UNALIKE = 3.0
 # The p-value of a wild value that shows only when larger ones are left out is multiplied by this. The search for such
 # values then adds little to the false alarms.
 HIDDEN = 10
+# Columns form a loop if its shape is this significant, and fits their differences better than the errors of two runs
+# by this deviance.
+LOOP_LEVEL, LOOP_DEVIANCE = 0.002, 9.0
 
 
-class Finding(NamedTuple):
+class Evidence(NamedTuple):
     pvalue: float
     size: float  # the runs' sd over the readings'; the ratio of the ends' sd; a deviation in sd; or a correlation
     place: tuple[int, ...] = ()
+    f_test: tuple[float, ...] = ()  # against the replicates, if that was the test: F, and their degrees of freedom
 
 
-NOTHING = Finding(1.0, 0.0)
+NOTHING = Evidence(1.0, 0.0)
 
 
 def most_wild(dof: float) -> int:
@@ -47,7 +51,7 @@ def most_wild(dof: float) -> int:
 
 def beyond_neighbours(
     correlation: float, trace: float, squared: float, dof: float, left: float | None = None
-) -> Finding:
+) -> Evidence:
     """Whether r' A r / r' r is too large for residuals r = M e, by a beta law, given tr(M A) and tr((M A)^2).
 
     Its size is the correlation without its bias. ``left`` is ``dof`` less what else was taken out of the residuals.
@@ -57,7 +61,7 @@ def beyond_neighbours(
         return NOTHING
     count = (1 - mean**2) / variance - 1
     pvalue = special.betainc(count * (1 - mean) / 2, count * (1 + mean) / 2, max(1 - correlation, 0) / 2)
-    return Finding(pvalue, min(correlation - mean, 1))
+    return Evidence(pvalue, min(correlation - mean, 1))
 
 
 class Scatter:
@@ -74,6 +78,7 @@ class Scatter:
         self.dof, self.squares, self.rounding = side.dof, squares / factors, np.zeros(len(counts))
         self.proportional, self.levels, self.factors = side.stated.proportional, np.asarray(side.mean), factors
         self.read = self.deviations = None
+        self.values = values
         self.changes = False  # with the level, before any error of the runs is taken out
         if values is not None:
             self.read = ~np.isnan(values)
@@ -111,7 +116,7 @@ class Scatter:
         self.changes = bool(trend.pvalue < level)
         return factors if self.changes and deviance(ones) - deviance(factors) > special.chdtri(1, level) else ones
 
-    def runs(self, by_run: bool | str) -> tuple[Finding, str]:
+    def runs(self, by_run: bool | str) -> tuple[Evidence, str]:
         """The F tests of the runs' offsets and gains, beyond what the fit allows for; and the ``by_run`` for them.
 
         Whatever is found or allowed for is then taken out. The size is what the runs add to the sd of a reading.
@@ -126,13 +131,13 @@ class Scatter:
             for kind in {by_run, False, "offset", *("gain", "both") * bool(can_tell)}
         }
 
-        def test(simpler: bool | str, fuller: bool | str) -> Finding:
+        def test(simpler: bool | str, fuller: bool | str) -> Evidence:
             (first, fewer), (second, more) = (left.get(kind, left[by_run]) for kind in (simpler, fuller))
             if more <= fewer or (dof := self.dof.sum() - more) < 1:
                 return NOTHING
             rest = max(np.sum(second**2) / dof, np.mean(self.rounding))
             ratio = max(np.sum(first**2) - np.sum(second**2), 0) / (more - fewer) / rest
-            return Finding(
+            return Evidence(
                 special.fdtrc(more - fewer, dof, ratio), (max(ratio - 1, 0) / read.sum(axis=0).mean()) ** 0.5
             )
 
@@ -154,7 +159,7 @@ class Scatter:
         self._divide(1 / unequal)
         return found if differs else NOTHING, kind
 
-    def serial(self) -> Finding:
+    def serial(self) -> Evidence:
         """The correlation of each replicate with the next of its object. It needs three of them."""
         if self.read is None or self.deviations is None or self.dof.max() < 2 or self._left() < 4:
             return NOTHING
@@ -167,7 +172,7 @@ class Scatter:
         found = beyond_neighbours(correlation, np.sum(1 / counts - 1), squared, float(self.dof.sum()), self._left())
         return found if found.pvalue < self.level * SERIAL_LEVEL and found.size > 0.1 else NOTHING
 
-    def _trend(self) -> tuple[Finding, np.ndarray]:
+    def _trend(self) -> tuple[Evidence, np.ndarray]:
         """The likelihood ratio for a variance that changes geometrically with the level's rank; and its factors."""
         total, squares = self.dof.sum(), self.squares + self.dof * self.rounding
         rank = np.searchsorted(np.sort(self.heights), self.heights)
@@ -185,9 +190,9 @@ class Scatter:
         ratio = self._left() * np.log(squares.sum() / (squares @ np.exp(-rate * rank)))
         ratio /= 1 + 2 / self._left()  # Bartlett's factor for this design, rounded up
         share = USUAL if (rate > 0) != self.proportional else 1 - USUAL
-        return Finding(min(special.chdtrc(1, max(ratio, 0)) / 2 / share, 1), np.exp(rate / 2)), np.exp(rate * rank)
+        return Evidence(min(special.chdtrc(1, max(ratio, 0)) / 2 / share, 1), np.exp(rate / 2)), np.exp(rate * rank)
 
-    def _wild(self) -> list[Finding]:
+    def _wild(self) -> list[Evidence]:
         """The readings that are too far from their object's others, by Student's t with Bonferroni's bound.
 
         Those of several objects can hide each other, so the furthest are left out of the scatter in turn.
@@ -203,7 +208,14 @@ class Scatter:
         pvalues = 2 * tried * special.stdtr(left, -sizes.diagonal()) * np.where(left < left[0], HIDDEN, 1)
         count = np.max(np.arange(1, len(rows) + 1), where=pvalues < self.level * WILD_LEVEL, initial=0)
         places = [(int(row), int(np.argmax(alone[row]))) for row in rows[:count]]
-        return [Finding(pvalues[k:count].min(), sizes[k, count - 1], place) for k, place in enumerate(places)]
+        wild = [Evidence(pvalues[k:count].min(), sizes[k, count - 1], place) for k, place in enumerate(places)]
+        return [each for each in wild if self._stands_out(*each.place)]
+
+    def _stands_out(self, row: int, column: int) -> bool:
+        """Whether the readings differ as they were written. Equal ones look wild once the runs are taken out."""
+        assert self.values is not None and self.deviations is not None
+        spread = np.nanmax(self.values[row]) - np.nanmin(self.values[row])
+        return bool(spread > abs(self.deviations[row, column]) * np.sqrt(self.factors[row]))
 
     def _drop(self, row: int, column: int) -> None:
         assert self.read is not None and self.deviations is not None
@@ -221,7 +233,7 @@ class Scatter:
         if self.deviations is not None:
             self.deviations = self.deviations / np.sqrt(factors)[:, None]
 
-    def trend_and_wild(self) -> tuple[Finding, list[Finding]]:
+    def trend_and_wild(self) -> tuple[Evidence, list[Evidence]]:
         """Whichever of the two is plainer is believed first."""
         (trend, factors), wild = self._trend(), self._wild()
         dropped = bool(wild) and wild[0].pvalue < trend.pvalue
@@ -238,14 +250,14 @@ class Scatter:
         self._divide(factors)
         return trend, self._wild()
 
-    def lowest(self) -> Finding:
+    def lowest(self) -> Evidence:
         """The F test of the lowest replicated object's variance against the others'. Its size is its share of all."""
         row = int(np.argmin(np.where(self.dof > 0, self.heights, np.inf)))
         own, rest = self.squares[row], self.squares.sum() - self.squares[row]
         if (left := self.dof.sum() - self.dof[row]) < 1 or not own > rest:
             return NOTHING
         pvalue = special.betainc(left / 2, self.dof[row] / 2, rest / (own + rest))
-        return Finding(pvalue, float(own / (own + rest)), (row,)) if pvalue < self.level * WILD_LEVEL else NOTHING
+        return Evidence(pvalue, float(own / (own + rest)), (row,)) if pvalue < self.level * WILD_LEVEL else NOTHING
 
 
 def are_unalike(side: Side) -> bool:
@@ -258,7 +270,36 @@ def are_unalike(side: Side) -> bool:
     return bool(between < UNALIKE * squares.sum() / (counts - 1).sum())
 
 
-def correlation(x: Scatter, y: Scatter) -> Finding:
+def closed_loop(side: Side) -> Evidence:
+    """Whether the columns rise and fall in turn: they differ in one direction, but meet at an end of the range.
+
+    The size is their largest difference. The errors of two runs would differ along a straight line.
+    """
+    values = side.values
+    if values is None or values.shape[1] % 2:
+        return NOTHING
+    rows = np.argsort(side.mean, kind="stable")
+    rows = rows[~np.isnan(values[rows]).any(axis=1)]
+    if len(rows) < 5 or not np.ptp(side.mean[rows]):
+        return NOTHING
+    gaps = np.mean(values[rows, 1::2] - values[rows, ::2], axis=1)
+    height = (side.mean[rows] - side.mean[rows[0]]) / np.ptp(side.mean[rows])
+    not_lowest, not_highest = height > 0, height < 1
+    inner = not_lowest & not_highest
+    shapes = np.array([height * (1 - height), height * inner, (1 - height) * inner, inner, not_lowest, not_highest])
+    if not (gaps.any() and inner.any()):
+        return NOTHING
+    explained = np.max((shapes @ gaps) ** 2 / np.sum(shapes**2, axis=1))
+    left_by_loop = max(gaps @ gaps - explained, 0)
+    left_by_runs = np.sum((gaps - np.polyval(np.polyfit(height, gaps, 1), height)) ** 2)
+    pvalue = len(shapes) * special.betainc((len(gaps) - 1) / 2, 0.5, left_by_loop / (gaps @ gaps))
+    if pvalue < LOOP_LEVEL and left_by_runs > left_by_loop * np.exp(LOOP_DEVIANCE / len(gaps)):
+        widest = np.argmax(np.abs(gaps))
+        return Evidence(pvalue, abs(gaps[widest]), (int(rows[widest]),))
+    return NOTHING
+
+
+def correlation(x: Scatter, y: Scatter) -> Evidence:
     """Student's test of the correlation between two instruments' deviations in the same column."""
     if x.read is None or y.read is None or x.read.shape != y.read.shape:
         return NOTHING
@@ -271,4 +312,4 @@ def correlation(x: Scatter, y: Scatter) -> Finding:
         return NOTHING
     found = np.sum(first * second) / size
     pvalue = special.betainc((dof - 1) / 2, 0.5, max(1 - found**2, 0))
-    return Finding(pvalue, found) if pvalue < PAIRING_LEVEL else NOTHING
+    return Evidence(pvalue, found) if pvalue < PAIRING_LEVEL else NOTHING

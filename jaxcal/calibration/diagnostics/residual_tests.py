@@ -4,15 +4,24 @@ They need no replicates and no stated uncertainty. One fault can look like anoth
 residuals before the others are sought again. Apart from the whitening, this is plain NumPy.
 """
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from jaxcal.base.types import Numbers
-from jaxcal.calibration.diagnostics.replicate_tests import HIDDEN, NOTHING, USUAL, Finding, beyond_neighbours, most_wild
-from jaxcal.calibration.diagnostics.residuals import Diagnostics
+from jaxcal.calibration.diagnostics.replicate_tests import (
+    HIDDEN,
+    NOTHING,
+    USUAL,
+    Evidence,
+    beyond_neighbours,
+    most_wild,
+)
+from jaxcal.calibration.diagnostics.residuals import LACK_OF_FIT_LEVEL, Diagnostics, of_residuals
+from jaxcal.calibration.estimation.components.base import EXCESS, index_of
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.asking import ask
@@ -23,11 +32,19 @@ from jaxcal.core.problem import linearise
 LEVEL, LEVEL_BESIDE_REPLICATES = 0.0125, 0.006
 # Of the two lowest powers of x that the curve lacks, each gets this share of the test for a bend.
 POWERS = (0.8, 0.2)
+# Once a bend is found, up to this many powers beyond the curve's are taken out while they are significant. What was
+# left of it would make the objects at the ends look wild.
+MOST_POWERS = 6
+# A drift and a bend look alike. It is a bend if that is still this significant beside the drift, or if the powers
+# leave less than this share of the squares, as they very seldom do of a random walk.
+BEND_BESIDE_DRIFT, SMOOTH = 1e-5, 0.03
 # The logarithms of the ratio of the variances at the highest and the lowest object that are tried.
 RATIOS = np.array([0, 0.8, 1.5, 2.5, 4, 6, 9, 13, -0.8, -1.5, -2.5, -4, -6, -9])
 # Less than these does no harm to an interval: a deviation in stated uncertainties, a correlation of neighbours, and the
 # correlated residuals' share of the stated variance.
 LEAST_DEVIATION, LEAST_CORRELATION, LEAST_SHARE = 2, 0.1, 0.1
+# A stated size counts as known on this many degrees of freedom.
+MANY_DOF = 1e3
 # A column depends on others if they leave less than this share of its square.
 DEPENDENT = 1e-13
 # A rounding step is 1, 2 or 5 times a power of ten. One below this share of the range is not looked for.
@@ -89,21 +106,25 @@ def _rounding(setup: Setup) -> float:
 
 
 class Residuals:
-    """Those of one constraint. ``known`` is the degrees of freedom of their stated size; 0 if they have none.
+    """Those of one constraint. ``known`` is the degrees of freedom of their stated size; 0 if they have none."""
 
-    A few rounded readings often lie exactly on a curve, beside which any other would look wild. So no scatter is taken
-    to be less than the variance of their ``rounding``.
-    """
-
-    def __init__(
-        self, vectors: np.ndarray, setup: Setup, powers: int, levels: np.ndarray, known: float, rounding: float
-    ):
+    def __init__(self, vectors: np.ndarray, setup: Setup, powers: int, levels: np.ndarray, known: float):
         self.vectors, self.free, self.powers, self.known = vectors, len(setup.free), powers, known
-        self.rounding = rounding
+        self.rounding = 0.0
         self.relative = setup.options.excess == "relative" or any(side.stated.rule for side in setup.sides)
         self.generous = setup.has_stated  # a size that was stated may be on the safe side, unlike that of replicates
         self.rows, self.heights, self.bends = np.arange(len(levels)), _logarithms(levels), vectors[:0]
         self._fit()
+
+    def rounded(self, variance: float) -> "Residuals":
+        """A few rounded readings often lie exactly on a curve, beside which any other would look wild.
+
+        So no scatter is taken to be less than the ``variance`` of their rounding.
+        """
+        rounded = copy.copy(self)
+        rounded.rounding = variance
+        rounded._fit()
+        return rounded
 
     def _fit(self) -> None:
         self.basis = _orthonormal(np.concatenate([self.vectors[1 : 1 + self.free], self.bends]))
@@ -111,16 +132,25 @@ class Residuals:
         self.squares, self.dof = self.values @ self.values, len(self.values) - len(self.basis)
         self.least = self.rounding * self.vectors[1 + self.free] ** 2  # the power 0 of x holds the weights
 
-    def _judged(self, deviation: float, squares: float, dof: int) -> Finding:
-        """One normal deviate that is part of some residuals: against the rest of them, and their stated size."""
-        rest = max((squares - deviation**2) / (dof - 1), self.least.sum() / len(self.rows), 1e-30 * self.squares)
-        alone = 2 * special.stdtr(dof - 1, -abs(deviation) / rest**0.5)
+    def _rest(self, deviation: float, squares: float, dof: int) -> float:
+        """The variance of some residuals without one normal deviate that is part of them."""
+        return max((squares - deviation**2) / (dof - 1), self.least.sum() / len(self.rows), 1e-30 * self.squares)
+
+    def _alone(self, deviation: float, squares: float, dof: int) -> Evidence:
+        """That deviate against the rest."""
+        size = abs(deviation) / self._rest(deviation, squares, dof) ** 0.5
+        return Evidence(2 * special.stdtr(dof - 1, -size), size)
+
+    def _judged(self, deviation: float, squares: float, dof: int) -> Evidence:
+        """That deviate against the rest, and against their stated size."""
+        alone = self._alone(deviation, squares, dof)
         if not self.known:
-            return Finding(alone, abs(deviation) / rest**0.5)
+            return alone
+        rest = self._rest(deviation, squares, dof)
         size = abs(deviation) / max(rest, 1) ** 0.5
         stated = 2 * special.stdtr(dof - 1 + self.known, -size)
-        pvalue = 1.5 * min(alone, stated) if self.generous else stated
-        return Finding(1.0 if abs(deviation) < LEAST_DEVIATION else pvalue, size)
+        pvalue = 1.5 * min(alone.pvalue, stated) if self.generous else stated
+        return Evidence(1.0 if abs(deviation) < LEAST_DEVIATION else pvalue, size)
 
     def _lacking(self) -> Iterator[tuple[int, int, float, np.ndarray]]:
         """The lowest powers of each predictor that the curve lacks: their places, shares of the test and directions."""
@@ -134,32 +164,55 @@ class Residuals:
                     yield predictor, degree, share / len(groups), direction
                     left = left - np.outer(left @ direction, direction)
 
-    def bend(self) -> Finding:
-        found = (
-            Finding(self._judged(direction @ self.values, self.squares, self.dof).pvalue / share, degree, (predictor,))
-            for predictor, degree, share, direction in self._lacking()
-        )
-        return min(found, default=NOTHING)
+    def fits(self, squares: float, dof: int, level: float = LACK_OF_FIT_LEVEL) -> bool:
+        """Whether some residuals are no larger than they were stated to be."""
+        return bool(self.known and dof > 0 and special.fdtrc(dof, self.known, max(squares, 0) / dof) > level)
 
-    def wild(self) -> Finding:
+    def _judged_bend(self, deviation: float, explains_all: bool) -> Evidence:
+        """If more than a bend is wrong, the stated size is no measure of it, and the other residuals are."""
+        if not explains_all:
+            alone = self._alone(deviation, self.squares, self.dof)
+            return NOTHING if self.known and abs(deviation) < LEAST_DEVIATION else alone
+        if self.generous:
+            return self._judged(deviation, self.squares, self.dof)
+        pvalue = 2 * special.stdtr(self.known, -abs(deviation))
+        return Evidence(pvalue, abs(deviation), f_test=(deviation**2, self.known))
+
+    def bend(self) -> Evidence:
+        """Its size is the degree, and its place the variable."""
+        candidates = [NOTHING]
+        squares_left, dof_left = self.squares, self.dof
+        lacking = list(self._lacking())
+        if self.dof - len(lacking) > 1:
+            squares_left -= sum((direction @ self.values) ** 2 for *_, direction in lacking)
+            dof_left -= len(lacking)
+        for predictor, degree, share, direction in lacking:
+            deviation = direction @ self.values
+            explains_all = self.fits(self.squares - deviation**2, self.dof - 1)
+            explains_all |= dof_left < self.dof and self.fits(squares_left, dof_left)
+            evidence = self._judged_bend(deviation, explains_all)
+            candidates.append(Evidence(evidence.pvalue / share, degree, (predictor,), evidence.f_test))
+        return min(candidates)
+
+    def wild(self) -> Evidence:
         """The objects furthest from what the others predict, the plainest first, with Bonferroni's bound.
 
         Several can hide each other, so they are left out in turn (Rosner, 1983, Technometrics 25, 165).
         """
-        basis, values, found = self.basis, self.values, list[Finding]()
+        basis, values, found = self.basis, self.values, list[Evidence]()
         room = 1 - np.sum(basis**2, axis=0)
         for count in range(most_wild(self.dof)):
             deviations = np.where(room > 1e-10, values, 0) / np.sqrt(np.maximum(room, 1e-10))
             row = int(np.argmax(np.abs(deviations)))
-            pvalue, size, _ = self._judged(deviations[row], values @ values, self.dof - count)
-            found.append(Finding(len(room) * pvalue * (HIDDEN if count else 1), size, (int(self.rows[row]),)))
+            pvalue, size, *_ = self._judged(deviations[row], values @ values, self.dof - count)
+            found.append(Evidence(len(room) * pvalue * (HIDDEN if count else 1), size, (int(self.rows[row]),)))
             own = ((self.rows == self.rows[row]) - basis[:, row] @ basis) / max(room[row], 1e-10) ** 0.5
             basis, values, room = np.vstack([basis, own]), values - deviations[row] * own, room - own**2
         while len(found) > 1 and not found[-1].pvalue < LEVEL:
             found.pop()
         return min(found)._replace(place=tuple(each.place[0] for each in sorted(found)))
 
-    def scatter(self) -> Finding:
+    def scatter(self) -> Evidence:
         """The restricted likelihood ratio for a variance that is a power of the level; and the ends' sd ratio."""
         if self.dof < 3 or not np.ptp(self.heights):
             return NOTHING
@@ -174,9 +227,9 @@ class Residuals:
         if not best or (self.known and largest < 1):  # then no object scatters more than was stated
             return NOTHING
         share = USUAL if (ratio > 0) != self.relative else 1 - USUAL
-        return Finding(special.chdtrc(1, max(deviances[0] - deviances[best], 0)) / 2 / share, np.exp(ratio / 2))
+        return Evidence(special.chdtrc(1, max(deviances[0] - deviances[best], 0)) / 2 / share, np.exp(ratio / 2))
 
-    def serial(self) -> Finding:
+    def serial(self) -> Evidence:
         """The correlation of neighbours, with its exact mean and variance for this design, as Durbin and Watson's."""
         beside = np.zeros_like(self.basis)
         beside[:, 1:] += self.basis[:, :-1] / 2
@@ -187,7 +240,9 @@ class Residuals:
         matters = found.size > LEAST_CORRELATION and not (self.known and self.squares < LEAST_SHARE * self.dof)
         return found if self.dof > 3 and matters else NOTHING
 
-    def _take_out(self, kind: str, found: Finding) -> None:
+    def without(self, kind: str, found: Evidence) -> "Residuals":
+        """The residuals that are left once a fault is allowed for."""
+        left = copy.copy(self)
         vectors, kept = np.concatenate([self.vectors, self.bends]), np.ones(len(self.rows), bool)
         if kind == "bend":
             first = 1 + self.free + found.place[0] * self.powers
@@ -195,54 +250,107 @@ class Residuals:
         elif kind == "wild":
             kept = ~np.isin(self.rows, found.place)
         elif kind == "scatter":
-            vectors, self.known = vectors / found.size ** _spread(self.heights), 0
+            vectors, left.known = vectors / found.size ** _spread(self.heights), 0
         else:
-            rho, self.known = min(found.size, 0.99), 0
+            rho, left.known = min(found.size, 0.99), 0
             vectors = np.column_stack([vectors[:, 0] * (1 - rho**2) ** 0.5, vectors[:, 1:] - rho * vectors[:, :-1]])
-        self.vectors, self.bends = np.split(vectors[:, kept], [len(self.vectors)])
-        self.rows, self.heights, before = self.rows[kept], self.heights[kept], self.squares
-        self._fit()
-        self.dof *= bool(self.squares > 1e-18 * before)  # what is left is the computer's rounding
+        left.vectors, left.bends = np.split(vectors[:, kept], [len(self.vectors)])
+        left.rows, left.heights = self.rows[kept], self.heights[kept]
+        left._fit()
+        left.dof *= bool(left.squares > 1e-18 * self.squares)  # what is left is the computer's rounding
+        return left
 
-    def faults(self, levels: dict[str, float]) -> dict[str, Finding]:
-        """``levels`` has that of each test to be made."""
-        found: dict[str, Finding] = {}
-        tests = {"bend": self.bend, "wild": self.wild, "scatter": self.scatter, "serial": self.serial}
-        tests = {kind: tests[kind] for kind in levels}
-        while tests and self.dof > 1 and self.squares > 0:
-            findings = ((test(), kind) for kind, test in tests.items())
-            if not (plain := [(finding, kind) for finding, kind in findings if finding.pvalue < levels[kind]]):
+    def straightened(self, bend: Evidence) -> "Residuals":
+        """Without that bend, and without the further powers that then show."""
+        left = self.without("bend", bend)
+        while left.dof > 3 and (further := left.bend()).pvalue < LEVEL:
+            left = left.without("bend", further)
+        return left
+
+    def _is_drift(self, bend: Evidence) -> bool:
+        """Whether residuals that both bend and follow each other are better taken for a drift."""
+        straightened = self.straightened(bend)
+        if straightened.dof < 2 or straightened.squares < SMOOTH * self.squares:
+            return False
+        serial = self.without("bend", bend).serial()
+        if serial.pvalue > LACK_OF_FIT_LEVEL:
+            return False
+        return bool(self.without("serial", serial).bend().pvalue > BEND_BESIDE_DRIFT)
+
+    def faults(self, levels: dict[str, float]) -> dict[str, Evidence]:
+        """``levels`` has that of each test to be made, by the name of its method."""
+        faults: dict[str, Evidence] = {}
+        left, levels = self, dict(levels)
+        while levels and left.dof > 1 and left.squares > 0:
+            tests: dict[str, Evidence] = {kind: getattr(left, kind)() for kind in levels}
+            shown = {kind: evidence for kind, evidence in tests.items() if evidence.pvalue < levels[kind]}
+            if not shown:
                 break
-            finding, kind = min(plain)
-            found[kind] = finding
-            del tests[kind]
-            self._take_out(kind, finding)
-        return found
+            kind = min(shown, key=shown.__getitem__)
+            if kind in ("bend", "serial") and {"bend", "serial"} <= set(shown):
+                kind = "serial" if left._is_drift(shown["bend"]) else "bend"
+            faults[kind] = shown[kind]
+            del levels[kind]
+            if kind == "serial" and "bend" in levels:
+                levels["bend"] = BEND_BESIDE_DRIFT
+            left = left.straightened(shown[kind]) if kind == "bend" else left.without(kind, shown[kind])
+        return faults
 
 
-def faults_of(solved: Solved, serial: bool, serial_level: float | None = None) -> dict[str, Finding]:
-    """Of a concrete fit, by their kind. A bend's size is its degree, and its place the variable."""
-    setup, solution = solved.setup, solved.solution
-    if solution.exact or setup.redundancy < 2:
-        return {}
-    true, free = list(map(np.asarray, solved.true_values)), len(setup.free)
-    powers = (free if len(setup.predictors) == 1 else 3) + 2
+def _residuals_of(solved: Solved, known: float) -> list[Residuals]:
+    """Those of each constraint; none for an expected fit, which has no residuals."""
+    setup = solved.setup
+    true = list(map(np.asarray, solved.true_values))
+    powers = len(setup.free) + MOST_POWERS if len(setup.predictors) == 1 else 5
     xs = [_logarithms(true[k]) if setup.model.logarithmic else true[k] for k in setup.predictors or range(len(true))]
-    columns = np.concatenate(
-        [np.cos(np.arange(powers)[:, None] * np.arccos(2 * _spread(x) - 1)) for x in xs]
-    )  # Chebyshev's
-    vectors = ask(_whitened, solved, ForEachObject(columns.T)).transpose(1, 2, 0)
-    if np.sum(vectors[0] ** 2) < 1e-9 * solution.factor:  # as in an expected fit, which has no residuals
+    chebyshev = [np.polynomial.chebyshev.chebvander(2 * _spread(x) - 1, powers - 1) for x in xs]
+    vectors = np.asarray(ask(_whitened, solved, ForEachObject(np.hstack(chebyshev)))).transpose(1, 2, 0)
+    if np.sum(vectors[0] ** 2) < 1e-9 * solved.solution.factor:
+        return []
+    return [Residuals(own, setup, powers, true[-1], known) for own in vectors.swapaxes(0, 1)]
+
+
+def _dof_of_stated_size(solved: Solved) -> float:
+    setup = solved.setup
+    is_estimated = solved.solution.from_residuals or setup.options.excess or setup.has_function
+    return 0 if is_estimated else min(float(solved.estimates.reference.dof), MANY_DOF)
+
+
+def _bend_without_excess(solved: Solved, level: float) -> dict[str, Evidence]:
+    """An excess takes a bend in, and leaves the test few degrees of freedom. The replicates still show it."""
+    lack_of_fit = ask(of_residuals, solved).lack_of_fit
+    if not lack_of_fit.pvalue < LACK_OF_FIT_LEVEL or solved.setup.has_function:
         return {}
-    is_estimated = solution.from_residuals or setup.options.excess or setup.has_function
-    known = 0 if is_estimated else min(float(solved.estimates.reference.dof), 1e3)
+    theta = np.array(solved.solution.theta)
+    theta[index_of(solved.setup, EXCESS)] = 0
+    plain = solved.with_solution(theta=theta)  # type: ignore[arg-type]
+    for residuals in _residuals_of(plain, min(float(lack_of_fit.dof), MANY_DOF)):
+        if bend := residuals.faults(dict.fromkeys(["bend", "wild", "scatter", "serial"], level)).get("bend"):
+            return {"bend": bend}
+    return {}
+
+
+def faults_of(solved: Solved, serial: bool, serial_level: float | None = None) -> dict[str, Evidence]:
+    """Of a concrete fit, by their kind."""
+    setup = solved.setup
+    if solved.solution.exact or setup.redundancy < 2:
+        return {}
     level = (LEVEL_BESIDE_REPLICATES if setup.has_replicates else LEVEL) / setup.model.outputs
     levels = dict.fromkeys(["bend", "wild", "scatter"], level) | ({"serial": serial_level or level} if serial else {})
-    found: dict[str, Finding] = {}
-    for own in np.asarray(vectors).swapaxes(0, 1):
-        if Residuals(own, setup, powers, true[-1], known, 0).faults(levels):  # seldom, so most skip _rounding
-            found |= Residuals(own, setup, powers, true[-1], known, _rounding(setup)).faults(levels)
-    return found
+    faults: dict[str, Evidence] = {}
+    for residuals in _residuals_of(solved, _dof_of_stated_size(solved)):
+        if residuals.faults(levels):  # seldom, so most fits are spared the search for a rounding step
+            faults |= residuals.rounded(_rounding(setup)).faults(levels)
+    if setup.options.excess and "bend" not in faults:
+        faults |= _bend_without_excess(solved, level)
+    return faults
+
+
+def rest_fits(solved: Solved, rows: Sequence[int]) -> bool:
+    """Whether the objects but for these are no further from the curve than their uncertainties allow."""
+    wild = NOTHING._replace(place=tuple(rows))
+    rest = [each.without("wild", wild) for each in _residuals_of(solved, _dof_of_stated_size(solved))]
+    return all(each.fits(each.squares, each.dof, LEVEL) for each in rest)
 
 
 def limit_of_residuals(solved: Solved, found: Diagnostics) -> float:

@@ -28,6 +28,7 @@ from jaxcal.core.variances import separately, traces
 from jaxcal.runtime import extrema
 from jaxcal.runtime.lapack import map_safely
 
+LACK_OF_FIT_LEVEL = 0.05
 # An object whose leverage is this close to 1 decides its own fitted value, so its residual is rounding.
 TESTABLE = 1e-10
 # Numbers in the refits that run side by side.

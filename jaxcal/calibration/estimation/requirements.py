@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxcal.base.messages import argument, option
 from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.core.variances import Basis
@@ -11,7 +12,7 @@ from jaxcal.core.variances import Basis
 
 def _of_parameters(setup: Setup) -> Iterator[str]:
     if not setup.free:
-        yield "fixed holds every parameter: leave at least one to fit"
+        yield (argument("fixed") + " holds every parameter: leave at least one to fit")
     if setup.redundancy < 0:
         yield (
             f"there are fewer points than parameters: {setup.rows} object{'s' * (setup.rows > 1)} cannot determine "
@@ -21,14 +22,19 @@ def _of_parameters(setup: Setup) -> Iterator[str]:
 
 def _of_errors(setup: Setup) -> Iterator[str]:
     if not setup.is_curve and not (setup.has_stated or setup.has_replicates or setup.has_function):
-        yield "every variable is exact: give uncertainties, or u=1 with rescale=True for unknown equal ones"
+        yield (
+            "every variable is exact: give uncertainties, or u=1 with "
+            + setup.option("rescale", True)
+            + " for unknown equal ones"
+        )
     for k, side in enumerate(setup.sides):
         factors = side.stated.variance_factors
         weighs = side.stated.rule or (factors.any() if isinstance(factors, np.ndarray) else factors is not None)
         if (weighs and not has_type_a(setup, k)) or (side.stated.two_component and side.replicates is None):
             yield (
-                f"variance_factors weigh replicates, and {setup.labels[k]} has none: use u or u_rel. If a file has a "
-                "row for each replicate, read it with label= (--label)"
+                argument("variance_factors")
+                + f" weigh replicates, and {setup.labels[k]} has none: use u or u_rel. If a file has a row for each "
+                "replicate, read it with " + option("label")
             )
 
 
@@ -44,31 +50,45 @@ def _of_functions(setup: Setup) -> Iterator[str]:
 
 def _of_minque(setup: Setup) -> Iterator[str]:
     if setup.options.variances == "minque" and not setup.has_replicates:
-        yield "variances='minque' needs replicates, and there are none: leave it out, or use excess=True"
+        yield (
+            option("variances", "minque")
+            + " needs replicates, and there are none: leave it out, or use "
+            + option("excess", True)
+        )
 
 
 def _of_second_order(setup: Setup) -> Iterator[str]:
     if setup.options.second_order and setup.model.straight and len(setup.model.names) - 1 in setup.options.fixed:
-        yield "second_order applies to a line whose slope is fitted, and this one's is fixed: leave it out"
+        yield (
+            argument("second_order") + " applies to a line whose slope is fitted, and this one's is fixed: leave it out"
+        )
     if setup.options.second_order and setup.has_exact_x:
-        yield "second_order corrects for noise in x, and x is exact: leave it out"
+        yield (argument("second_order") + " corrects for noise in x, and x is exact: leave it out")
 
 
 def _of_levels(setup: Setup) -> Iterator[str]:
     if setup.options.relative_to == "fitted" and not setup.is_relative:
-        yield "relative_to applies to errors that follow the level, such as u_rel, and none is given"
+        yield (argument("relative_to") + " applies to errors that follow the level, such as u_rel, and none is given")
 
 
 def _of_sandwich(setup: Setup) -> Iterator[str]:
     if not setup.options.sandwich:
         return
     if setup.has_matrix or any(each.ties_objects for each in setup.components):
-        yield "sandwich cannot be combined with a covariance matrix or by_run, which already tie the objects together"
+        yield (
+            argument("sandwich")
+            + " cannot be combined with a covariance matrix or "
+            + argument("by_run")
+            + ", which already tie the objects together"
+        )
     if setup.model.outputs > 1:
-        yield "sandwich needs a constraint that returns one value"
+        yield (argument("sandwich") + " needs a constraint that returns one value")
     groups = setup.rows if setup.groups is None else int(np.max(setup.groups)) + 1
     if groups <= len(setup.free):
-        yield f"sandwich needs more groups or objects than the {len(setup.free)} parameters, and there are {groups}"
+        yield (
+            argument("sandwich")
+            + f" needs more groups or objects than the {len(setup.free)} parameters, and there are {groups}"
+        )
 
 
 def objections(setup: Setup) -> Iterator[str]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxcal.base.messages import Message, Option, flag_for
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import namespace, possibly
 from jaxcal.base.types import Numbers
@@ -19,6 +20,9 @@ from jaxcal.calibration.models.base import Model
 
 if TYPE_CHECKING:
     from jaxcal.calibration.estimation.components.base import Component
+
+# As the value of advice for ``cov``, this stands for ``Covariance.serial()``.
+SERIAL = "serial"
 
 
 class Roles(NamedTuple):
@@ -220,6 +224,24 @@ class Setup:
             "fixed": {self.model.names[k]: value for k, value in held} or None,
         }
         return chosen | {name: value for name, value in valued.items() if value is not None}
+
+    def flag_side(self, variable: int) -> str | None:
+        """The end of the flags for a variable's readings. The command has them only for y and the first x."""
+        if not self.is_curve:
+            return None
+        return {self.predictors[0]: "x", self.response: "y"}.get(variable)
+
+    def option(self, name: str, value: bool | str, *variables: int) -> Message:
+        """Advice to give a keyword to the fit, or to the ``Readings`` of some ``variables``."""
+        code = f"{name}={value!r}"
+        flag_name, flag_value = name, value
+        if name == "cov" and value == SERIAL:
+            code = "cov=Covariance.serial()"
+            flag_name, flag_value = "drift", True
+        sides = [self.flag_side(k) for k in variables]
+        flags = [flag_for(f"{flag_name}_{side}", flag_value) for side in sides] or [flag_for(flag_name, flag_value)]
+        has_flags = self.is_curve and all(sides)
+        return Message(Option(name, value, code, " ".join(flags) if has_flags else "", variables))
 
     def named_bounds(self) -> dict[str, tuple[Numbers, Numbers]]:
         """As ``fit`` takes them."""

@@ -17,7 +17,9 @@ from jax.scipy.special import ndtri
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import Finding, Kind
 from jaxcal.base.formatting import Listing, as_text, chance, degrees, interval_cells, level_text
+from jaxcal.base.messages import option
 from jaxcal.base.pytrees import static
 from jaxcal.base.results import Result, result
 from jaxcal.base.tracing import if_concrete, namespace
@@ -36,10 +38,15 @@ from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.devices import entry_point
 
-# Limits of agreement take the differences as alike at all levels. A trend with this correlation, if it is no chance,
-# makes them a fifth too wide in the middle, and off centre at the ends.
-TREND, TREND_LEVEL = 0.5, 0.01
+# The chance that each test of the differences, of their trend and of their scatter, warns of good data.
+TREND_LEVEL = 0.01
 SHARED = {"u_common", "u_rel_common", "cov", "by_run"}
+EXACT_X = Finding(
+    Kind.EXACT_X,
+    "x was taken as exact",
+    ". If it is not, the slope is too low.",
+    "Give " + option("variance_ratio") + ".",
+)
 
 
 @entry_point
@@ -65,9 +72,11 @@ class Agreement(Result):
     limits: Interval
     _level: Array
     _points: tuple[Array, Array]  # each object's level and difference
+    _lowest: Array  # of all readings. Their differences can be relative only if it is positive
     _heading: tuple[str, ...] = static()  # the hypothesis, if there is one
     relative: bool = static()
-    _remarks: tuple[str, str] = static(("", ""))  # on the bias, and on the limits
+    _remark: str = static("")  # on the limits
+    _x_is_exact: bool = static(False)  # and nobody said that it is
 
     def _text(self) -> str:
         return f"Agreement({np.size(self.sd)} fits)" if np.ndim(self.sd) else as_text(self)
@@ -82,7 +91,7 @@ class Agreement(Result):
             )
             return interval_cells(value, u, lower, upper, 0)[:4]
 
-        test, (of_bias, of_limits) = "", self._remarks
+        test = ""
         if found.test is not None:
             (hypothesis, rank), (statistic, dof, pvalue) = self._heading, found.test
             test = f"Test of {hypothesis}: F({rank}, {degrees(dof)}) = {statistic:.3g}, {chance(pvalue)}. "
@@ -97,32 +106,52 @@ class Agreement(Result):
                 f"log(y / x), whose sd is {found.sd:.4g}, so the mean is a geometric one."
             )
         return [
-            Listing("Bias", f"{test}The bias is the curve less x.{of_bias}", ["x", "bias", *header, ""], biases),
+            Listing("Bias", f"{test}The bias is the curve less x.", ["x", "bias", *header, ""], biases),
             Listing(
                 "Limits of agreement",
-                caption + of_limits + _trend(found),
+                caption + self._remark,
                 ["", "y - x, in % of x" if found.relative else "y - x", *header],
                 rows,
             ),
         ]
+
+    def _findings(self) -> list[Finding]:
+        return [EXACT_X] * self._x_is_exact + _of_differences(self)
 
 
 def points_of(found: Agreement) -> tuple[np.ndarray, np.ndarray]:
     return jax.device_get(found._points)
 
 
-def _trend(found: Agreement) -> str:
+def _changes(levels: np.ndarray, differences: np.ndarray) -> dict[str, float]:
+    """The p-values for a change of the differences, and of their scatter, with the level (Bland and Altman, 1999).
+
+    Both tests go by the levels' ranks, since a few objects usually lie far above the others.
+    """
     from scipy import stats
 
-    levels, differences = points_of(found)
-    sizes = np.abs(differences - differences.mean())
-    for values, words in ((differences, "differences change"), (sizes, "differences' scatter changes")):
-        if len(levels) > 4 and np.ptp(values) and np.ptp(levels):
-            correlation, pvalue = stats.spearmanr(levels, values)
-            if abs(correlation) > TREND and pvalue < TREND_LEVEL:
-                remedy = "Quote the bias at each level" + ", or try relative=True (--relative)" * (not found.relative)
-                return f" Warning: the {words} with the level, so no one pair of limits holds at all levels. {remedy}."
-    return ""
+    if len(levels) < 5 or not np.ptp(levels) or np.ptp(differences) <= 1e-12 * np.abs(levels).max():
+        return {}
+    residuals = differences - np.polyval(np.polyfit(levels - levels.mean(), differences, 1), levels - levels.mean())
+    pvalues = {"the differences change": stats.spearmanr(levels, differences).pvalue}
+    if np.ptp(residuals) > 1e-9 * np.ptp(differences):
+        pvalues["the differences' scatter changes"] = stats.spearmanr(levels, np.abs(residuals)).pvalue
+    return {words: pvalue for words, pvalue in pvalues.items() if pvalue < TREND_LEVEL}
+
+
+def _of_differences(agreement: Agreement) -> list[Finding]:
+    """Limits of agreement take the differences to be alike at all levels."""
+    levels, differences = points_of(agreement)
+    changes = _changes(levels, differences)
+    if not changes:
+        return []
+    advice = "Quote the bias at each level."
+    if not agreement.relative and agreement._lowest > 0:
+        ratios = (levels + differences / 2) / (levels - differences / 2)
+        if not _changes(levels, ratios - 1):
+            advice = "Use " + option("relative", True) + ", since their ratios show no such change."
+    evidence = " and ".join(f"{words} with the level ({chance(pvalue)})" for words, pvalue in changes.items())
+    return [Finding(Kind.UNEQUAL_DIFFERENCES, evidence, ", so no one pair of limits holds at all levels.", advice)]
 
 
 class _Scatter(NamedTuple):
@@ -213,16 +242,11 @@ def _by_pairs(setup: Setup, relative: bool) -> str:
     )
 
 
-def _remarks(setup: Setup, relative: bool) -> tuple[str, str]:
-    """What the bias, and what the limits, leave out."""
-    exact = setup.x.replicates is None and not setup.x.stated.keywords() and setup.variance_ratio is None
-    shared = any(SHARED & side.stated.keywords().keys() for side in setup.sides)
-    return (
-        " Warning: x was taken as exact. If it is not, the slope is too low: give variance_ratio= (--variance-ratio)."
-        * exact,
-        " These figures leave out the errors that objects share, which the bias includes." * shared
-        + _by_pairs(setup, relative),
-    )
+def _remark(setup: Setup, relative: bool) -> str:
+    """What the limits leave out."""
+    has_shared = any(SHARED & side.stated.keywords().keys() for side in setup.sides)
+    left_out = " These figures leave out the errors that objects share, which the bias includes." if has_shared else ""
+    return left_out + _by_pairs(setup, relative)
 
 
 @question(Shape.COMPOSED)
@@ -250,4 +274,7 @@ def agreement(solved: Solved, at: Values | None, level: Values, relative: bool |
     dofs = xp.stack([setup.rows - 1.0, *(each.dof for each in within)]).astype(variances.dtype)
     points = (setup.x.mean + setup.y.mean) / 2, xp.expm1(differences) if relative else differences
     found = _limits(relative, differences.mean(), variances, dofs, cast(Array, level))
-    return Agreement(test, at, bias, *found, level, points, heading, relative, _remarks(setup, relative))  # type: ignore[call-arg, arg-type]
+    x_is_exact = setup.x.replicates is None and not setup.x.stated.keywords() and setup.variance_ratio is None
+    lowest = xp.minimum(*(xp.nanmin(side.mean if side.values is None else side.values) for side in setup.sides))
+    notes = heading, relative, _remark(setup, relative), x_is_exact
+    return Agreement(test, at, bias, *found, level, points, lowest, *notes)  # type: ignore[call-arg, arg-type]

@@ -14,7 +14,9 @@ from jax import Array, lax
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
+from jaxcal.base.findings import Finding, Kind
 from jaxcal.base.formatting import Listing, as_text, degrees
+from jaxcal.base.messages import option
 from jaxcal.base.pytrees import static
 from jaxcal.base.results import Result, result
 from jaxcal.base.tracing import if_concrete, surely
@@ -41,10 +43,16 @@ FAULTS = {
     4: "the curve turns: just above a blank it plainly moves the other way than it does over all the standards",
     5: "the data say too little of the scatter near zero. Add replicates of a blank, and of standards near the limit",
 }
-SWAPPED = (
-    "detection limits take x as the amount and y as its signal, but here {}, as if it were the other way round. "
-    "If it is, these limits are wrong: swap x and y."
-)
+POOLED = "The scatter is that of the replicates alone. ISO 11843-2 takes it from the residuals of all readings."
+
+
+def _swapped(sign: str) -> Finding:
+    return Finding(
+        Kind.SWAPPED_SIDES,
+        f"detection limits take x as the amount and y as its signal, but here {sign}",
+        ", as if it were the other way round. If it is, these limits are wrong.",
+        "Then swap x and y.",
+    )
 
 
 @entry_point
@@ -68,7 +76,7 @@ class DetectionLimits(Result):
     _asked: Array  # alpha, beta, k and the replicates
     _range: Array  # the lowest standard above zero, and the highest
     _fault: Array
-    _doubt: str = static("")
+    _doubt: str = static("")  # a sign that x and y are swapped
     _departure: str = static("")  # from the standard's method
 
     def _text(self) -> str:
@@ -101,9 +109,12 @@ class DetectionLimits(Result):
                 " The lowest standard is over ten times the detection limit, so the scatter near zero is a guess."
             )
         caption += f" {self._departure}" * bool(self._departure)
-        if doubt := self._doubt:
-            caption += f" Warning: {doubt}"
-        return [Listing("Detection limits" + " (ISO 11843-2)" * (not self._departure), caption, ["", "x", ""], rows)]
+        advice = "For its figures, fit with " + option("variances", "minque") + "."
+        title = "Detection limits" if self._departure else "Detection limits (ISO 11843-2)"
+        return [Listing(title, caption, ["", "x", ""], rows, advice if self._departure == POOLED else "")]
+
+    def _findings(self) -> list[Finding]:
+        return [_swapped(self._doubt)] if self._doubt else []
 
 
 def _first_root(function: Scalar, frozen: Scalar, highest: Array) -> Array:
@@ -124,9 +135,9 @@ def _doubt_of(setup: Setup) -> str:
     if setup.y.replicates is not None:
         return ""
     if setup.x.replicates is not None:
-        return SWAPPED.format("only x has replicates")
+        return "only x has replicates"
     if _usual_digits(setup.y.mean) <= 2 < _usual_digits(setup.x.mean):
-        return SWAPPED.format("only y has round values")
+        return "only y has round values"
     return ""
 
 
@@ -137,10 +148,7 @@ def _departure_of(setup: Setup, u: Values | None) -> str:
         return "They extend the definitions of ISO 11843-2 to this fit's curve and errors."
     if setup.y.replicates is None or options.variances == "minque":
         return ""
-    return (
-        "The scatter is that of the replicates alone. ISO 11843-2 takes it from the residuals of all readings: for its "
-        "figures, fit with variances='minque' (--variances minque)."
-    )
+    return POOLED
 
 
 def _checked(solved: Solved, alpha: Values, beta: Values, u: Values | None, replicates: Values, k: Values) -> Asked:
@@ -153,7 +161,7 @@ def _checked(solved: Solved, alpha: Values, beta: Values, u: Values | None, repl
     if new.shape or k.ndim:
         raise InputError("u, replicates and k must be single numbers")
     if doubt := _doubt_of(solved.setup):
-        warn(doubt)
+        warn(_swapped(doubt).text)
     return asked(new, *risks, in_precision(solved, k))
 
 

@@ -12,6 +12,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError, Status
 from jaxcal.base.formatting import MAX_ROWS, estimate_text, rounded, table
 from jaxcal.base.labelled import u_is_not_the_level
+from jaxcal.base.messages import message_of
 from jaxcal.base.types import Parameters, PyTree, Values
 from jaxcal.calibration.arguments import check_values
 from jaxcal.calibration.data.sides import Side
@@ -114,11 +115,7 @@ class Fits:
     @property
     def failures(self) -> dict[int, str]:
         """For the index of each set that failed, the message that ``fit`` would have raised."""
-        status = self.status
-        return {
-            k: self._refusals.get(k) or self._refusal(k) or explain(self._solved(k).setup, Status(status[k]))
-            for k in np.flatnonzero(status).tolist()
-        }
+        return {k: str(message) for k, message in failures_of(self).items()}
 
     @property
     def dropped(self) -> dict[int, list[int]]:
@@ -138,7 +135,7 @@ class Fits:
             group, own, _ = self._own(index)
             check_values(setup_of(group.shared, own) if self._setups is None else self._setups[index])
         except InputError as error:
-            return str(error)
+            return message_of(error)
         return None
 
     def _solved(self, index: int) -> Solved:
@@ -291,3 +288,12 @@ class Fits:
             )
         title = f"{len(self)} fits of {self.model.equation}, of which {np.count_nonzero(status)} failed"
         return "\n".join([title, table(header, rows, text=(0, len(header) - 1)), *more])
+
+
+def failures_of(fits: Fits) -> dict[int, str]:
+    """The messages behind ``Fits.failures``."""
+    status = fits.status
+    return {
+        k: fits._refusals.get(k) or fits._refusal(k) or explain(fits._solved(k).setup, Status(status[k]))
+        for k in np.flatnonzero(status).tolist()
+    }

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import option
 from jaxcal.calibration.models.base import Frame, Model
 from jaxcal.calibration.models.builtin import scan_shape
 from jaxcal.core.numerics import epsilon
@@ -110,3 +111,21 @@ def logistic(parameters: int = 4) -> Model:
     if not isinstance(parameters, int | np.integer) or parameters not in (4, 5):
         raise InputError(f"a logistic curve has 4 or 5 parameters, not {parameters!r}")
     return Logistic(int(parameters))
+
+
+def advice_for_logarithms(model: Model, x: np.ndarray, y: np.ndarray) -> str:
+    """How to fit the same curve if x already is the logarithm of the amount."""
+    start = {"a": y[x.argmin()], "b": 4 / (np.ptp(x) or 1), "c": x[np.abs(y - y.mean()).argmin()], "d": y[x.argmax()]}
+    equation = "d + (a - d) / (1 + 10**(b * (x - c)))"
+    if "g" in model.names:
+        start["g"] = 1
+        equation += "**g"
+    start = {name: float(f"{value:.3g}") for name, value in start.items()}
+    typed = ",".join(f"{name}={value:g}" for name, value in start.items())
+    return (
+        "If x is the logarithm of the amount, give the amount itself, 10**x. Or fit "
+        + option("model", equation, code=f"model=formula({equation!r})")
+        + " with "
+        + option("start", start, flag=f"--start {typed}")
+        + ", in which c is a logarithm too"
+    )

@@ -9,8 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcal.base.errors import InputError
-from jaxcal.io.tables.extent import SUMMARY, TOP, after_gaps, end_of_table, first_data, is_units, two_row_header
-from jaxcal.io.tables.grid import EXCLUDE, Grid, counted, listing, option, quote, row_numbers, text_of
+from jaxcal.base.messages import Message, joined, option
+from jaxcal.io.tables.extent import (
+    SUMMARY,
+    TOP,
+    after_gaps,
+    end_of_table,
+    ends_header,
+    first_data,
+    is_units,
+    merged_replicates,
+    two_row_header,
+)
+from jaxcal.io.tables.grid import EXCLUDE, Grid, counted, listing, quote, row_numbers, text_of
 from jaxcal.io.tables.headers import UNIT_KEYS, Header, Selection, fold, loose_spread, parse_header, select
 from jaxcal.io.tables.numbers import is_number, mark_of, parse
 from jaxcal.io.tables.quantities import quantity, split_column
@@ -73,10 +84,18 @@ class Body:
         if first < len(grid) and is_units(grid.row(first)):
             self.notes.append(f"row {grid.numbers[first]} taken as units")
             units, first = grid.row(first), first + 1
+            if first + 1 < len(grid) and ends_header(grid, first):
+                self.notes.append(f"row {grid.numbers[first]}, which has no number, taken as part of the header")
+                first += 1
         units = units + [""] * len(grouped or grid.row(row))
         if grouped:
             return [replace(h, unit=parse_header(0, "x", units[h.column]).unit or h.unit) for h in grouped], first
-        return [parse_header(column, name, units[column]) for column, name in enumerate(grid.row(row))], first
+        headers = [parse_header(column, name, units[column]) for column, name in enumerate(grid.row(row))]
+        for header in list(headers):
+            for number, column in enumerate(merged_replicates(grid, row, header.column, first), start=1):
+                name = f"{header.name} {number}"
+                headers[column] = replace(header, column=column, text=name, name=name)
+        return headers, first
 
     def _refuse_data_above(self, columns: int) -> None:
         grid = self.grid
@@ -159,8 +178,8 @@ class Body:
                     above = self.grid.block(self.rows[: max(1, len(self.rows) - 5)], [column])
                     if cell not in above:
                         raise self.grid.error(
-                            f"{self.grid.place(row, column)} is {quote(cell)}, so the row looks like a summary of the "
-                            f"others. Change the word if it is a reading, or {EXCLUDE}"
+                            f"{self.grid.place(row, column)} is {quote(cell)}, so the row looks like a summary of "
+                            "the others. Change the word if it is a reading, or " + EXCLUDE
                         )
 
     def last_block(self) -> np.ndarray:
@@ -181,8 +200,8 @@ class Body:
         ]
         usual = set(forms[: int(below.argmax())])
         if len(usual) == 1 and not self.has_numbers(header):
-            remedy = f"Delete the blank row if this is a reading, or {EXCLUDE}"
-            problem = f", unlike the labels above the blank row. {remedy}"
+            remedy = "Delete the blank row if this is a reading, or " + EXCLUDE
+            problem = ", unlike the labels above the blank row. " + remedy
             self.refuse(np.array([form not in usual for form in forms]), header, problem)
 
     @property
@@ -210,7 +229,7 @@ class Body:
             raise self.gap(lacking, self.content(int(lacking.argmax()), header) + problem)
 
     def gap(self, lacking: np.ndarray, message: str) -> Gap:
-        error = Gap(str(self.grid.error(message)))
+        error = Gap(*self.grid.error(message).args)
         error.rows = self.rows[lacking]
         return error
 
@@ -220,10 +239,17 @@ class Body:
             return f"There is no header, so columns go by number: {numbers}"
         return f"The columns are {listing([header.text for header in self.headers], 20)}"
 
+    def choose(self, name: str, header: Header) -> Message:
+        """Advice to give a column to an option: by its header, or by its number if others have that header too."""
+        is_unique = select(self.headers, header.text) == [header] or header.column >= self.width
+        return option(name, header.text if is_unique else header.column + 1)
+
     def select(self, argument: str, selection: Selection) -> list[Header]:
         found = select(self.headers, selection)
         if not found:
-            raise self.grid.error(f"{option(argument)} is {selection!r}, but there is no such column. {self.choices()}")
+            raise self.grid.error(
+                option(argument) + f" is {selection!r}, but there is no such column. {self.choices()}"
+            )
         return found
 
     def only(self, argument: str, found: Sequence[Header]) -> Header:
@@ -231,8 +257,8 @@ class Body:
             numbers = ", ".join(str(header.column + 1) for header in found[:8])
             role = "meant" if argument == "column" else argument
             raise self.grid.error(
-                f"{listing([header.text for header in found])} (columns {numbers}) could each be {role}. "
-                f"Choose by name or number with {option(argument)}"
+                f"{listing([header.text for header in found])} (columns {numbers}) could each be {role}. Choose by "
+                "name or number with " + option(argument)
             )
         return found[0]
 
@@ -308,6 +334,9 @@ class Body:
     def describe(self, uses: Sequence[str], objects: int | None = None) -> str:
         size = counted(len(self.rows), "row") + (f", {counted(objects, 'object')}" if objects else "")
         unused = [header.text for header in self.unused()]
-        rest = "; ".join(dict.fromkeys([f"columns not used: {listing(unused)}"] * bool(unused) + self.notes))
-        lines = [f"{self.grid.name}: {size}; {'; '.join(uses)}", *[f"Note: {rest}"] * bool(rest)]
-        return "\n".join(line + "." for line in (*lines, *(f"Excluded: {each}" for each in self.excluded)))
+        notes = dict.fromkeys([f"columns not used: {listing(unused)}"] * bool(unused) + self.notes)
+        lines = [f"{self.grid.name}: {size}; {'; '.join(uses)}"]
+        if notes:
+            lines.append("Note: " + joined("; ", notes))
+        lines += [f"Excluded: {each}" for each in self.excluded]
+        return joined("\n", (line + "." for line in lines))

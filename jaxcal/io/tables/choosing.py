@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import option
 from jaxcal.io.tables.body import Body
-from jaxcal.io.tables.grid import counted, listing, option, quote, row_numbers
+from jaxcal.io.tables.grid import counted, listing, quote, row_numbers
 from jaxcal.io.tables.headers import label_key, named
 from jaxcal.io.tables.numbers import is_datum
 
@@ -31,8 +32,9 @@ def _labelled(body: Body, label: str) -> np.ndarray:
         if len(columns := list(filter(np.any, found))) == 1:
             return columns[0]
     raise body.grid.error(
-        f"{option('exclude')} names {quote(label)}, which is not a label in exactly one column. Give a condition, such "
-        f"as 'row={body.file_rows[0]}' or {quote(f'{body.headers[0].name}={label}')}"
+        option("exclude")
+        + f" names {quote(label)}, which is not a label in exactly one column. Give a condition, such as 'row="
+        f"{body.file_rows[0]}' or {quote(f'{body.headers[0].name}={label}')}"
     )
 
 
@@ -41,7 +43,7 @@ def _meeting(body: Body, argument: str, condition: str) -> np.ndarray:
     if not (found := _CONDITION.fullmatch(condition)):
         if argument == "exclude":
             return _labelled(body, condition.strip())
-        raise InputError(f"{option(argument)} is {condition!r}: give a condition, such as 'Lot=A' or 'Conc>0'")
+        raise InputError(option(argument) + f" is {condition!r}: give a condition, such as 'Lot=A' or 'Conc>0'")
     name, relation, wanted = (part.strip() for part in found.groups())
     if name.casefold() == "row" and not named(body.headers, name):
         texts, numbers = list(map(str, body.file_rows)), body.file_rows
@@ -56,7 +58,7 @@ def _meeting(body: Body, argument: str, condition: str) -> np.ndarray:
             body.refuse(np.isnan(numbers), header, f", which cannot be compared in {condition!r}. Exclude the row")
     if relation in _ORDERS:
         if np.isnan(_number(wanted)):
-            raise InputError(f"{option(argument)} is {condition!r}: {relation} needs a number, such as 0.5")
+            raise InputError(option(argument) + f" is {condition!r}: {relation} needs a number, such as 0.5")
         return _ORDERS[relation](numbers, _number(wanted))
     keys, chosen = np.array([label_key(text) for text in texts], object), np.zeros(len(texts), bool)
     entries = [wanted] if label_key(wanted) in keys else wanted.split(",")
@@ -67,13 +69,14 @@ def _meeting(body: Body, argument: str, condition: str) -> np.ndarray:
         # Lots and versions such as 1.1 and 1.10 are equal as numbers.
         if len(spellings := set(keys[equal])) > 1 and _number(entry) % 1 and spellings - set(map(label_key, entries)):
             raise body.grid.error(
-                f"{option(argument)} is {condition!r}, and {name} is written {listing(sorted(spellings))}. List all "
-                f'that you mean, or choose one in double quotes, as in {name}="{entry}"'
+                option(argument)
+                + f" is {condition!r}, and {name} is written {listing(sorted(spellings))}. List all that you mean, or "
+                f'choose one in double quotes, as in {name}="{entry}"'
             )
         if not equal.any():
             present = listing(list(dict.fromkeys(texts)))
             raise body.grid.error(
-                f"{option(argument)} is {condition!r}, but no {name} is {quote(entry)}: there are {present}"
+                option(argument) + f" is {condition!r}, but no {name} is {quote(entry)}: there are {present}"
             )
         chosen |= equal
     return ~chosen if relation == "!=" else chosen
@@ -83,7 +86,7 @@ def choose_rows(body: Body, where: object, exclude: object) -> None:
     """Keep the rows that meet every condition of ``where``, and none of ``exclude``."""
     conditions = [where] if isinstance(where, str) else [] if where is None else where
     if not isinstance(conditions, Sequence) or not all(isinstance(each, str) for each in conditions):
-        raise InputError(f"{option('where')} must be a condition such as 'Lot=A', or a list of them")
+        raise InputError(option("where") + " must be a condition such as 'Lot=A', or a list of them")
     reasons = {} if exclude is None else exclude
     if not isinstance(reasons, Mapping) or not all(isinstance(why, str) and why.strip() for why in reasons.values()):
         raise InputError("exclude must give a reason for each condition, as in {'row=7': 'air bubble'}")
@@ -91,7 +94,7 @@ def choose_rows(body: Body, where: object, exclude: object) -> None:
     excluded = {str(what): (body.rows[_meeting(body, "exclude", str(what))], why) for what, why in reasons.items()}
     for what, (rows, _) in excluded.items():
         if not len(rows):
-            raise body.grid.error(f"{option('exclude')} is {what!r}, and no row meets that")
+            raise body.grid.error(option("exclude") + f" is {what!r}, and no row meets that")
         body.rows = np.setdiff1d(body.rows, rows)
     kept = np.ones(len(body.rows), bool)
     for condition in conditions if len(body.rows) else ():

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import option
 from jaxcal.io.tables.finding import with_numbers
-from jaxcal.io.tables.grid import Grid, counted, listing, option, quote, text_of
+from jaxcal.io.tables.grid import Grid, counted, listing, quote, text_of
 from jaxcal.io.tables.headers import label_key
 from jaxcal.io.tables.numbers import is_number, parse
 from jaxcal.io.tables.source import Document, Source
@@ -24,7 +25,7 @@ def find_matrix(argument: str, source: Source, main: Document) -> Grid:
             source, sheet = path, rest
         elif main.workbook:
             raise InputError(
-                f"{option(argument)} is {source!r}, which is neither a file nor a sheet of {main.name}: "
+                option(argument) + f" is {source!r}, which is neither a file nor a sheet of {main.name}: "
                 f"{listing(main.workbook.sheets)}"
             )
     document = Document(source, main.decimal, None)
@@ -32,8 +33,8 @@ def find_matrix(argument: str, source: Source, main: Document) -> Grid:
     names = with_numbers(grids)
     if len(names) > 1:
         raise InputError(
-            f"{document.name} has the sheets {listing(names)}. "
-            f"Choose one, as in {option(argument, f'{document.name}:{names[0]}')}"
+            f"{document.name} has the sheets {listing(names)}. Choose one, as in "
+            + option(argument, f"{document.name}:{names[0]}")
         )
     return grids[names[0]]
 

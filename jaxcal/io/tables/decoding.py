@@ -4,7 +4,7 @@ import codecs
 import re
 
 from jaxcal.base.errors import InputError
-from jaxcal.io.tables.grid import option
+from jaxcal.base.messages import option
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -46,11 +46,13 @@ def _decode_as(name: str, data: bytes, encoding: str) -> str:
     try:
         return data.decode(encoding)
     except LookupError:
-        raise InputError(f"{option('encoding')} is {encoding!r}: give a name such as utf-8, cp1252 or gbk") from None
+        raise InputError(option("encoding") + f" is {encoding!r}: give a name such as utf-8, cp1252 or gbk") from None
     except UnicodeDecodeError as error:
         row = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
-            f"{name}: row {row} is not {encoding} text. Name the encoding with {option('encoding')}, or save as UTF-8"
+            f"{name}: row {row} is not {encoding} text. Name the encoding with "
+            + option("encoding")
+            + ", or save as UTF-8"
         ) from None
 
 
@@ -72,6 +74,8 @@ def _decode_legacy(name: str, data: bytes) -> tuple[str, list[str]]:
         common = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp874 cp932 gbk cp949 cp950 euc_jp cp850 mac_roman"
         match = from_bytes(sample, cp_isolation=common.split()).best()
         if match is None:
-            raise InputError(f"{name} is not UTF-8 text. Name its encoding with {option('encoding')}, or save as UTF-8")
+            raise InputError(
+                f"{name} is not UTF-8 text. Name its encoding with " + option("encoding") + ", or save as UTF-8"
+            )
         encoding = match.encoding
     return _decode_as(name, data, encoding), [f"encoding {encoding} assumed"]

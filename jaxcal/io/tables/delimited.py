@@ -7,7 +7,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from jaxcal.base.errors import InputError
-from jaxcal.io.tables.grid import Grid, check_size, option, quote
+from jaxcal.base.messages import option
+from jaxcal.io.tables.grid import Grid, check_size, quote
 from jaxcal.io.tables.headers import is_unit
 from jaxcal.io.tables.numbers import is_number
 from jaxcal.io.tables.quantities import quantity
@@ -90,7 +91,10 @@ def _find_delimiter(name: str, lines: list[str], decimal: str | None) -> str:
         if decimal is None and is_number(lines[0]):
             raise InputError(
                 f"{name}: {quote(with_comma[0])} may be one number or two. Add a header, or give "
-                f"{option('decimal', ',')} for one and {option('decimal', '.')} for two"
+                + option("decimal", ",")
+                + " for one and "
+                + option("decimal", ".")
+                + " for two"
             )
         return "," if decimal == "." and is_number(lines[0]) else ""
     return best

@@ -20,9 +20,10 @@ SUMMARY = re.compile(
     r"( ?\(.*\))? ?[:=]?"
 )
 
-_EQUATION = re.compile(
-    r"^[-+−\d.,eE ]+[*·]? ?x(\^?\d|[²³])? ?[-+−] ?[\d.,].*"
-)  # such as 0.5x+2, which begins as a number
+# Such as 0.5x+2, which begins as a number. An e would be the exponent of one.
+_EQUATION = re.compile(r"^[-+−\d.,eE ]+[*·]? ?[^\W\d_eE](\^?\d|[²³])? ?[-+−] ?[\d.,].*")
+# Two columns hold readings of one quantity if they differ by less than this share of its range.
+ALIKE = 0.25
 
 
 def header_by_shape(grid: Grid) -> int | None:
@@ -66,6 +67,37 @@ def is_units(row: Sequence[Cell]) -> bool:
         return False
     candidates = texts if re.fullmatch(r"\D{2,}", texts[0]) else texts[1:]
     return any(is_unit(text) or re.fullmatch(r"\(\D.*\)|\[\D.*\]", text) for text in candidates)
+
+
+def ends_header(grid: Grid, row: int) -> bool:
+    """Whether the row after the units still describes the columns, as a logger's row of "Avg" and "Smp" does.
+
+    A row of failed readings has a mark for missing ones, or a label.
+    """
+    texts = [text_of(cell) for cell in grid.row(row)]
+    has_label = texts[0] and not re.search(r"\d", text_of(grid.row(row + 1)[0]))
+    return not has_label and not any(is_datum(text) or re.search(r"\d", text) for text in texts)
+
+
+def merged_replicates(grid: Grid, row: int, column: int, first: int) -> range:
+    """The columns over which a header is merged, if the rows from ``first`` on show them to be alike.
+
+    Such a header may also cover a value and its uncertainty.
+    """
+    last = grid.spans.get((grid.numbers[row], column), column)
+    columns = range(column, min(last + 1, grid.widths[row]))
+    if (
+        len(columns) < 2
+        or not text_of(grid.row(row)[column])
+        or any(map(text_of, grid.row(row)[column + 1 : last + 1]))
+    ):
+        return range(0)
+    cells = grid.block(np.arange(first, min(first + TOP, len(grid))), columns)
+    numbers = np.ma.masked_invalid([[cell if isinstance(cell, float) else np.nan for cell in own] for own in cells])
+    if not numbers.size or not numbers.count(axis=0).all():
+        return range(0)
+    distances = np.ma.median(abs(numbers - numbers[:, :1]), axis=0)
+    return columns if np.all(distances < ALIKE * np.ma.ptp(numbers[:, 0])) else range(0)
 
 
 def two_row_header(grid: Grid, row: int) -> list[Header] | None:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import option
 from jaxcal.io.tables.body import Body
 from jaxcal.io.tables.choosing import choose_rows
 from jaxcal.io.tables.extent import TOP, header_by_shape, two_row_header
-from jaxcal.io.tables.grid import Grid, listing, option, text_of
+from jaxcal.io.tables.grid import Grid, listing, text_of
 from jaxcal.io.tables.headers import Header, parse_header
 from jaxcal.io.tables.numbers import is_datum, is_number
 from jaxcal.io.tables.source import Document
@@ -26,7 +27,7 @@ def find_body(document: Document, sheet: str | None, recognise: Recogniser, skip
     names = [name for name, row in headers.items() if row is not None] or with_numbers(grids)
     if len(names) > 1:
         raise InputError(
-            f"{document.name}: the sheets {listing(names)} could each be meant. Choose with {option('sheet')}"
+            f"{document.name}: the sheets {listing(names)} could each be meant. Choose with " + option("sheet")
         )
     grid, row = grids[names[0]], headers[names[0]]
     down = [parse_header(0, grid.row(k)[0]) for k in range(min(len(grid), 20)) if any(map(is_number, grid.row(k)[2:4]))]

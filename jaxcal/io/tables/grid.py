@@ -1,12 +1,13 @@
 """Cells with the positions at which the user sees them, the limits on size, and the wording of messages."""
 
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import option
 
 MAX_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 512 * 2**20
@@ -30,6 +31,8 @@ class Grid:
     notes: tuple[str, ...]
     # The (row number, column) of each cell that only repeats the one above, with which it is merged.
     copies: frozenset[tuple[int, int]] = frozenset()
+    # For the (row number, column) of each cell that is merged with those to its right, the last of those columns.
+    spans: Mapping[tuple[int, int], int] = field(default_factory=dict)
 
     @classmethod
     def from_rows(
@@ -70,7 +73,7 @@ class Grid:
         return f"row {self.numbers[row]}, column {column + 1 if self.delimiter is not None else letters(column)}"
 
     def error(self, message: str) -> InputError:
-        return InputError(f"{self.name}: {message}")
+        return InputError(f"{self.name}: " + message)
 
 
 def check_size(name: str, rows: int, columns: int, cells: int) -> None:
@@ -118,13 +121,4 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def option(name: str, value: str | bool | None = None) -> str:
-    """An argument as both Python and the command spell it. False is ``none`` in the command."""
-    flag = "--" + name.replace("_", "-")
-    if value is None:
-        return f"{name}= ({flag})"
-    word = "none" if value is False else value if str(value).replace("_", "").isalnum() else repr(value)
-    return f"{name}={value!r} ({flag} {word})"
-
-
-EXCLUDE = f"leave the row out with {option('exclude')}"
+EXCLUDE = "leave the row out with " + option("exclude")

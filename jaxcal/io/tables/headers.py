@@ -69,7 +69,8 @@ def label_key(text: str) -> str:
 def parse_header(column: int, cell: Cell, unit_cell: Cell = "") -> Header:
     text = text_of(cell)
     name = text.translate(str.maketrans("（）［］", "()[]"))[:200]
-    if below := text_of(unit_cell).strip("()[]（）-–"):
+    below = text_of(unit_cell).strip("()[]（）-–")
+    if below and not same_unit(below, _split_unit(name)[1] or ""):  # the header may have it already
         name = f"{name} [{below}]"
     factor = _FACTOR.search(name)
     name = re.sub(r"\(\s*\)|\[\s*\]", "", COUNT.sub("", _FACTOR.sub("", name))).strip()

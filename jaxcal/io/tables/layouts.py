@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxcal.base.messages import option
 from jaxcal.io.tables.body import Body
-from jaxcal.io.tables.grid import counted, option, quote
+from jaxcal.io.tables.grid import counted, quote
 from jaxcal.io.tables.headers import (
     COUNT,
     VALUE_KEYS,
@@ -145,8 +146,12 @@ def side_of(body: Body, objects: Objects, side: str, found: SideColumns, rows: n
     if spread is not None and found.u is not None:
         if replicated and spread.deviation and not spread.chosen:
             raise body.grid.error(
-                f"{quote(spread.header.text)} may be the scatter of the replicates, which would then count twice. Give "
-                f"{option(f'u_{side}', False)} if so, or {option(f'u_{side}', spread.header.text)} if it is type B"
+                f"{quote(spread.header.text)} may be the scatter of the replicates, which would then count twice. "
+                "Give "
+                + option(f"u_{side}", False)
+                + " if so, or "
+                + body.choose(f"u_{side}", spread.header)
+                + " if it is type B"
             )
         column = spread.per_row(body, np.where(rows, found.u, np.nan))
         u = spread.standard(per_object(body, objects, column, spread.header, rows), np.nanmean(table, axis=1))

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxcal.base.messages import command_only, option
 from jaxcal.io.tables.body import Body
 from jaxcal.io.tables.extent import MEAN
-from jaxcal.io.tables.grid import EXCLUDE, listing, option, quote, row_numbers
+from jaxcal.io.tables.grid import EXCLUDE, listing, quote, row_numbers
 from jaxcal.io.tables.headers import UNIT_KEYS, Header, fold, is_unit, spread_of
 from jaxcal.io.tables.objects import RUN_KEYS, Objects
 from jaxcal.io.tables.uncertainty import Choice
@@ -68,7 +69,12 @@ def require_replicates(
     groups = np.unique(2 * objects.index + instruments, return_inverse=True)[1]
     sizes, scatters = np.bincount(groups), np.array([scatter(objects.index, values) for values in readings])
     label = objects.header.text
-    settle = f"{option('label', label)} if such rows are replicates, or {option('label', False)} if each is an object"
+    settle = (
+        body.choose("label", objects.header)
+        + " if such rows are replicates, or "
+        + option("label", False)
+        + " if each is an object"
+    )
     for header in body.unused():
         codes = {"": -1}
         entries = np.array([codes.setdefault(text, len(codes)) for text in body.texts(header)])
@@ -79,27 +85,32 @@ def require_replicates(
         example = quote((objects.labels or ())[objects.index[differing[groups].argmax()]])
         fact = f"{quote(header.text)} differs within the {quote(label)} {example}"
         crossed = 2 * differing.sum() > np.sum(sizes > 1) and _is_category(body, header, len(codes) - 1, sizes.max())
-        parts = f"--by {header.name if header.name.isalnum() else repr(header.name)}"
+        parts = command_only("by", header.name)
         if choice is None and crossed:
-            remedy = f"Fit each kind apart with {parts}, or choose one" if fitted else "Choose one kind"
+            remedy = ("Fit each kind apart with " + parts + ", or choose one") if fitted else "Choose one kind"
             raise body.grid.error(
-                f"{fact}, so its rows may not be replicates. {remedy} with "
-                f"{option('where', f'{header.name}={list(codes)[1]}')}. Or give {settle}"
+                f"{fact}, so its rows may not be replicates. "
+                + remedy
+                + " with "
+                + option("where", f"{header.name}={list(codes)[1]}")
+                + ". Or give "
+                + settle
             )
         if choice is None and np.any(scatters > CLOSE):
-            raise body.grid.error(f"{fact}, and so do the readings. Give {settle}")
+            raise body.grid.error(f"{fact}, and so do the readings. Give " + settle)
         body.notes.append(
-            f"{fact}, whose rows were averaged all the same" + f" ({parts} fits them apart)" * bool(crossed and fitted)
+            f"{fact}, whose rows were averaged all the same"
+            + (" (" + parts + " fits them apart)") * bool(crossed and fitted)
         )
     if choice is None and np.all(scatters > 1):
         raise body.grid.error(
-            f"rows with the same {quote(label)} differ more than the others do, so they may not be replicates. "
-            f"Give {settle}"
+            f"rows with the same {quote(label)} differ more than the others do, so they may not be replicates. Give "
+            + settle
         )
     if choice is None and np.all(scatters > CLOSE / 2) and _move_together(objects.index, readings):
         raise body.grid.error(
             f"rows with the same {quote(label)} differ widely, and x and y change together, as they would between "
-            f"objects. Give {settle}"
+            "objects. Give " + settle
         )
 
 
@@ -119,29 +130,40 @@ def note_odd_channels(body: Body, key: str, columns: Sequence[Header]) -> None:
         values = body.glance(header)
         few = len(np.unique(values)) <= len(values) // 2 or np.all(np.diff(values) == 1)
         if few and np.all(values % 1 == 0):
-            body.notes.append(f"{quote(header.text)} is part of {key}, though it looks like a label: see {option(key)}")
+            body.notes.append(
+                f"{quote(header.text)} is part of {key}, though it looks like a label: see " + option(key)
+            )
 
 
 def refuse_single_uncertainties(body: Body, side: str, replicates: Sequence[Header]) -> None:
     for header in body.unused()[:200] if len(replicates) > 1 else ():
         if any(spread_of(header, own.key) for own in replicates[:200] if own.key[-1:].isdigit()):
             raise body.grid.error(
-                f"{quote(header.text)} is the uncertainty of a single replicate, and replicates can have only one in "
-                f"common. Name such a column with {option(f'u_{side}')}, or give {option(f'u_{side}', False)}"
+                f"{quote(header.text)} is the uncertainty of a single replicate, and replicates can have only one "
+                "in common. Name such a column with " + option(f"u_{side}") + ", or give " + option(f"u_{side}", False)
             )
 
 
 def refuse_unnamed(body: Body, side: str, columns: Sequence[Header]) -> None:
     """A header that is merged over several columns names only the first."""
-    for header in body.free():
-        beside = body.has_header and header.column in body.unnamed and header.column == columns[-1].column + 1
-        if beside and np.isfinite(body.glance(header)).mean() > 0.5:
-            first, number = columns[0].column + 1, header.column + 1
-            raise body.grid.error(
-                f"column {number} has numbers and no name, so the header {quote(columns[-1].text)} may cover it. Give "
-                f"{option(side, f'{first}:{number}')} for replicates, or {option(f'u_{side}', str(number))} for an "
-                f"uncertainty; or give {option(side)} by number to leave it out"
-            )
+    if not body.has_header:
+        return
+    unnamed = {header.column: header for header in body.free() if header.column in body.unnamed}
+    last = columns[-1].column
+    while last + 1 in unnamed and np.isfinite(body.glance(unnamed[last + 1])).mean() > 0.5:
+        last += 1
+    if last == columns[-1].column:
+        return
+    number = columns[-1].column + 2
+    raise body.grid.error(
+        f"column {number} has numbers and no name, so the header {quote(columns[-1].text)} may cover it. Give "
+        + option(side, f"{columns[0].column + 1}:{last + 1}")
+        + " for replicates, or "
+        + option(f"u_{side}", str(number))
+        + " for an uncertainty; or give "
+        + option(side)
+        + " by number to leave it out"
+    )
 
 
 def refuse_correlations(body: Body, remedy: str | None = None) -> None:
@@ -150,10 +172,12 @@ def refuse_correlations(body: Body, remedy: str | None = None) -> None:
         if (_CORRELATION.search(header.text) or fold(header.text) == "cc") and body.has_numbers(header):
             values = body.glance(header)
             if not np.any(np.abs(values) > 1) and np.any(np.abs(values) > 0):
-                remedy = remedy or f"Give {option('corr_xy', header.text)}"
+                remedy = remedy or ("Give " + body.choose("corr_xy", header))
                 raise body.grid.error(
-                    f"{quote(header.text)} may hold the correlation of the errors of x and y. {remedy} if so, or else "
-                    f"give {option('corr_xy', False)}"
+                    f"{quote(header.text)} may hold the correlation of the errors of x and y. "
+                    + remedy
+                    + " if so, or else give "
+                    + option("corr_xy", False)
                 )
 
 
@@ -182,7 +206,9 @@ def refuse_rows_of_means(body: Body, columns: Sequence[Header], x: np.ndarray, y
             means = (np.cumsum(above, axis=0) / np.arange(1, row + 1)[:, None])[1:]
             if np.any(np.all(np.isclose(means, values[row], rtol=0.01, atol=0), axis=1)):
                 problem = ", and the row is the mean of those above it. Leave such rows out with "
-                body.refuse(np.arange(len(named)) == row, header, f"{problem}{option('exclude')} or {option('where')}")
+                body.refuse(
+                    np.arange(len(named)) == row, header, f"{problem}" + option("exclude") + " or " + option("where")
+                )
 
 
 def note_closing_summaries(body: Body, x: np.ndarray, y: np.ndarray) -> None:
@@ -194,7 +220,7 @@ def note_closing_summaries(body: Body, x: np.ndarray, y: np.ndarray) -> None:
             if np.all(np.abs(values[row] - summary) < SAME * np.ptp(above, axis=0)):
                 body.notes.append(
                     f"{row_numbers([body.file_rows[row]])} taken as data, though it holds the {name} of the rows "
-                    f"above it: see {option('exclude')}"
+                    "above it: see " + option("exclude")
                 )
                 return
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcal.base.messages import option
 from jaxcal.io.tables import leftovers, series
 from jaxcal.io.tables.body import Body
-from jaxcal.io.tables.grid import counted, listing, option, quote, row_numbers
+from jaxcal.io.tables.grid import counted, listing, quote, row_numbers
 from jaxcal.io.tables.headers import UNIT_KEYS, VALUE_KEYS, label_key
 from jaxcal.io.tables.layouts import INSTRUMENT_KEYS, Layout, Request, SideColumns, side_of
 from jaxcal.io.tables.objects import find_objects, gather, label_column
@@ -25,14 +26,16 @@ def _choose_instruments(body: Body, request: Request, present: dict[str, str]) -
         if key in present and (selection is not None or len(present) == 2):
             keys[side] = key
         elif selection is not None:
-            raise body.grid.error(f"{option(side)} is {selection!r}, but the instruments are {names}")
+            raise body.grid.error(option(side) + f" is {selection!r}, but the instruments are {names}")
     if len(keys) == 1 and len(present) == 2 and any(name is not None for name in request.values.values()):
         other = next(key for key in present if key not in keys.values())
         keys = {side: keys.get(side, other) for side in request.values}
     if len(set(keys.values())) < 2:
         raise body.grid.error(
-            f"the instruments are {names}. Name the one to calibrate with {option('x')} and another, the reference, "
-            f"with {option('y')}"
+            f"the instruments are {names}. Name the one to calibrate with "
+            + option("x")
+            + " and another, the reference, with "
+            + option("y")
         )
     return keys
 
@@ -44,7 +47,7 @@ def _resembles(other: str, key: str) -> bool:
 
 def read_long(body: Body, request: Request) -> Layout:
     if request.corr_xy is not None and request.corr_xy is not False:
-        raise body.grid.error(f"{option('corr_xy')} does not apply to long form, where x and y are in separate rows")
+        raise body.grid.error(option("corr_xy") + " does not apply to long form, where x and y are in separate rows")
     instrument = body.only("the instrument", body.free({"instrument"}) or body.free(INSTRUMENT_KEYS))
     value = body.only("the value", body.free({"value"}) or body.free(VALUE_KEYS) or body.free({"y"}))
     body.claim([instrument, value])
@@ -69,8 +72,9 @@ def read_long(body: Body, request: Request) -> Layout:
     label = label_column(body, request.label)
     if label is None:
         raise body.grid.error(
-            f"long form needs a column that says which object each row is of. Name it with {option('label')}. "
-            f"{body.choices()}"
+            "long form needs a column that says which object each row is of. Name it with "
+            + option("label")
+            + f". {body.choices()}"
         )
     objects = find_objects(body, label, label.text)
     units = _long_units(body, row_sides, value.unit)

@@ -25,7 +25,7 @@ class Marks:
     struck: list[Place] = field(default_factory=list)
     comments: dict[Place, str] = field(default_factory=dict)
     format_texts: dict[int, set[str]] = field(default_factory=dict)  # by column: words that a number format adds
-    merged: list[tuple[int, int, int]] = field(default_factory=list)  # the first and the last row, and the column
+    merged: list[tuple[Place, Place]] = field(default_factory=list)  # the first and the last cell of each
     hidden_rows: list[range] = field(default_factory=list)
     hidden_columns: list[range] = field(default_factory=list)
 

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcal.base.errors import InputError
-from jaxcal.io.tables.grid import EXCLUDE, Cell, Grid, counted, option, quote, text_of
+from jaxcal.base.messages import option
+from jaxcal.io.tables.grid import EXCLUDE, Cell, Grid, counted, quote, text_of
 
 NO_RESULT = "#FORMULA"  # stands for a formula that was saved without its value
 STRUCK = "[struck through]"  # follows the content of such a cell, which makes it no number
@@ -172,8 +173,10 @@ def _find_mark(grid: Grid, joined: str, locate: Callable[[re.Match[str]], str]) 
         notes = ["decimal point assumed"]
     if doubt:
         raise grid.error(
-            f"{locate(doubt)}, where the mark may set off decimals or thousands. "
-            f"Give the decimal mark with {option('decimal', '.')} or {option('decimal', ',')}"
+            f"{locate(doubt)}, where the mark may set off decimals or thousands. Give the decimal mark with "
+            + option("decimal", ".")
+            + " or "
+            + option("decimal", ",")
         )
     return mark, notes
 
@@ -183,7 +186,7 @@ def _diagnose(cell: Cell, mark: str) -> str:
     if text == NO_RESULT:
         return "is a formula with no saved value. Open the workbook in a spreadsheet program and save it again"
     if text.endswith(STRUCK):
-        return f"is struck through. Take the line away if it counts. If not, empty the cell or {EXCLUDE}"
+        return "is struck through. Take the line away if it counts. If not, empty the cell or " + EXCLUDE
     if SPREADSHEET_ERROR.fullmatch(text):
         problem = "a spreadsheet error. Mend the formula"
     elif text.endswith("%"):
@@ -193,9 +196,9 @@ def _diagnose(cell: Cell, mark: str) -> str:
     elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", text):
         problem = "not a plain number. If it is negative, write the minus sign in front"
     elif is_number(text) and _OTHER[mark] in text:
-        problem = f"not a number with the decimal mark {mark!r}. Correct it, or change {option('decimal')}"
+        problem = f"not a number with the decimal mark {mark!r}. Correct it, or change " + option("decimal")
     elif re.fullmatch(rf"(?:{NUMBER.pattern}) *([±(]|\+/?-| [^\d.,]).*", plain(text)):
         problem = "not written like the rest of its column. Give all of them the same unit and form"
     else:
-        problem = f"not a finite number. Correct it, empty it if it is one of several replicates, or {EXCLUDE}"
-    return f"is {quote(cell)}, which is {problem}"
+        problem = "not a finite number. Correct it, empty it if it is one of several replicates, or " + EXCLUDE
+    return f"is {quote(cell)}, which is " + problem

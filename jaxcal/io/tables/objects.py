@@ -6,8 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxcal.base.messages import option
 from jaxcal.io.tables.body import Body
-from jaxcal.io.tables.grid import EXCLUDE, check_size, option, quote
+from jaxcal.io.tables.grid import EXCLUDE, check_size, quote
 from jaxcal.io.tables.headers import Header, label_key
 from jaxcal.io.tables.uncertainty import Choice
 
@@ -94,8 +95,8 @@ def find_objects(body: Body, header: Header | None, choice: Choice, by_value: bo
     if header is None:
         return Objects(None, None, np.arange(len(body.rows)), np.arange(len(body.rows)))
     texts = body.texts(header)
-    no_labels = f"give {option('label', False)} if every row is a separate object"
-    body.refuse(np.array([not text for text in texts]), header, f". Name the object in every row, or {no_labels}")
+    no_labels = "give " + option("label", False) + " if every row is a separate object"
+    body.refuse(np.array([not text for text in texts]), header, ". Name the object in every row, or " + no_labels)
     if by_value and not np.isnan(values := body.glance(header)).any():
         first: dict[float, str] = {}
         texts = [first.setdefault(value, text) for value, text in zip(values.tolist(), texts, strict=True)]  # 1.0 is 1
@@ -105,7 +106,7 @@ def find_objects(body: Body, header: Header | None, choice: Choice, by_value: bo
         body.refuse(
             objects.first[index] != np.arange(len(index)),
             header,
-            f" again. Give {option('label', header.text)} if such rows are replicates, or {no_labels}",
+            " again. Give " + body.choose("label", header) + " if such rows are replicates, or " + no_labels,
         )
     if objects.repeated:
         refuse_misspelt(body, header, labels, index)
@@ -140,12 +141,12 @@ def gather(body: Body, objects: Objects, values: np.ndarray, own: np.ndarray, he
     if not counts.all():
         lacking = int(counts.argmin())
         if not objects.repeated or objects.labels is None:
-            body.refuse_gaps(counts == 0, header, f". Fill it in, or {EXCLUDE}")
+            body.refuse_gaps(counts == 0, header, ". Fill it in, or " + EXCLUDE)
         else:
             raise body.gap(
                 (counts == 0)[objects.index],
                 f"the object {quote(objects.labels[lacking])} (row {body.file_rows[objects.first[lacking]]}) has no "
-                f"reading of {quote(side)}. Add one, or leave the object out with {option('exclude')}",
+                f"reading of {quote(side)}. Add one, or leave the object out with " + option("exclude"),
             )
     runs = _runs(body, objects, np.unique(rows), own)
     width = (runs.max() + 1) * values.shape[1]

@@ -108,8 +108,10 @@ class _Scanner:
         check_size(self.name, self.height, self.width, self.earlier + self.height * self.width)
         if shown := {"error": "#ERROR", "percentage": PERCENT, None: NO_RESULT if self.computed else ""}.get(kind):
             marks.cells |= dict.fromkeys(itertools.product(self.rows, self.columns), shown)
-        if (spanned := int(attributes.get("table:number-rows-spanned", 1))) > 1:
-            marks.merged.append((self.rows.start, self.rows.start + spanned - 1, self.columns.start))
+        down, across = (int(attributes.get(f"table:number-{axis}-spanned", 1)) for axis in ("rows", "columns"))
+        if down > 1 or across > 1:
+            top, left = self.rows.start, self.columns.start
+            marks.merged.append(((top, left), (top + down - 1, left + across - 1)))
         for column in self.columns:
             style = attributes.get("table:style-name") or self._style_of(column)
             if self.styles.is_struck(style):

@@ -11,10 +11,11 @@ from dataclasses import replace
 from typing import IO, Any
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import option
 from jaxcal.base.types import Path, SupportsArray
 from jaxcal.io.tables.decoding import decode
 from jaxcal.io.tables.delimited import split
-from jaxcal.io.tables.grid import MAX_BYTES, Cell, Grid, check_size, listing, option
+from jaxcal.io.tables.grid import MAX_BYTES, Cell, Grid, check_size, listing
 from jaxcal.io.tables.workbook import Workbook
 
 Source = Path | IO[str] | IO[bytes] | SupportsArray  # the last is a data frame
@@ -34,7 +35,7 @@ class Document:
         exclude: Mapping[str, str] | None = None,
     ) -> None:
         if decimal not in (None, ".", ","):
-            raise InputError(f"{option('decimal')} is {decimal!r}: it must be '.' or ','")
+            raise InputError(option("decimal") + f" is {decimal!r}: it must be '.' or ','")
         self.decimal, self.encoding = decimal, encoding
         self.where, self.exclude = where, exclude  # they choose the rows of its table
         self.frame = _of_frame(source) if hasattr(type(source), "columns") else None
@@ -43,7 +44,7 @@ class Document:
         if isinstance(self._content, bytes) and self._content.startswith(_WORKBOOK_SIGNATURES):
             self.workbook = Workbook(self.name, self._content)
         if encoding is not None and (self.workbook or isinstance(self._content, str)):
-            raise InputError(f"{option('encoding')} does not apply: {self.name} is a workbook or is already decoded")
+            raise InputError(option("encoding") + f" does not apply: {self.name} is a workbook or is already decoded")
 
     @functools.cached_property
     def checksum(self) -> str | None:
@@ -58,7 +59,7 @@ class Document:
         """The named sheet, or else every visible sheet that is not empty. Text is one sheet with no name."""
         if self.workbook is None:
             if sheet is not None:
-                raise InputError(f"{option('sheet')} does not apply: {self.name} is not a workbook")
+                raise InputError(option("sheet") + f" does not apply: {self.name} is not a workbook")
             if self.frame:
                 return {"": self.frame}
             content = self._content

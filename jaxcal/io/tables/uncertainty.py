@@ -9,8 +9,9 @@ from typing import Literal
 
 import numpy as np
 
+from jaxcal.base.messages import option
 from jaxcal.io.tables.body import Body
-from jaxcal.io.tables.grid import option, quote
+from jaxcal.io.tables.grid import quote
 from jaxcal.io.tables.headers import Header, Spread, fold, is_unit, loose_spread, same_unit, spread_of
 
 Choice = str | int | Literal[False] | None  # a column, no column, or whichever is found
@@ -190,7 +191,7 @@ def _convert(
         kind = "deviation"
     subject = f"column {header.column % body.width + 1} ({quote(header.text)})"
     with_factor = quote(f"{header.text.removeprefix('± in ')} (k=2)")
-    leave = f"leave it out with {option(argument, False)}"
+    leave = "leave it out with " + option(argument, False)
     # What stands in the place of a unit may say what kind of uncertainty it is.
     qualifier = fold(spread.unit or "")
     has_level = re.search(r"(?<![\d.])9\d(\.\d+)? ?%", header.text)
@@ -213,19 +214,21 @@ def _convert(
         elif evidence and not explained and kind != "expanded":
             if not chosen:
                 raise body.grid.error(
-                    f"{evidence}, so {subject} may not be a standard uncertainty. If it is expanded, write its header "
-                    f"as {with_factor}; if relative, as 'u_rel({owners[0]}) (%)'. To take it as it stands, give "
-                    f"{option(argument, header.text)}"
+                    f"{evidence}, so {subject} may not be a standard uncertainty. If it is expanded, write its "
+                    f"header as {with_factor}; if relative, as 'u_rel({owners[0]}) (%)'. To take it as it stands, "
+                    "give " + body.choose(argument, header)
                 )
             body.notes.append(f"{quote(header.text)} taken as a standard uncertainty, although {evidence}")
     if kind in _REFUSALS and not (kind == "expanded" and (factor or factors)):
-        plain = f"; if it is a standard uncertainty, give {option(argument, header.text)}"
-        plain = plain if capital and not chosen and not re.search(r"(?i)exp|9\d|k\d", header.text) else ""
-        raise body.grid.error(f"{subject} looks like {_REFUSALS[kind].format(with_factor)}{plain}; or {leave}")
+        may_be_plain = capital and not chosen and not re.search(r"(?i)exp|9\d|k\d", header.text)
+        plain = "; if it is a standard uncertainty, give " + body.choose(argument, header) if may_be_plain else ""
+        raise body.grid.error(f"{subject} looks like {_REFUSALS[kind].format(with_factor)}" + plain + "; or " + leave)
     if kind == "unclear" and not chosen:
         raise body.grid.error(
-            f"{subject} may or may not be a standard uncertainty. If it is, give {option(argument, header.text)}; "
-            f"if not, {leave}"
+            f"{subject} may or may not be a standard uncertainty. If it is, give "
+            + body.choose(argument, header)
+            + "; if not, "
+            + leave
         )
     if (capital or (in_cells and kind != "deviation")) and not (factor or factors):
         body.notes.append(f"{quote(header.text)} taken as a standard uncertainty, not an expanded one")
@@ -238,7 +241,7 @@ def _convert(
         fraction = spread.unit or percent
         if fraction not in _FRACTIONS or (fraction is None and re.search(r"(?i)cv|rsd", header.name)):
             raise body.grid.error(
-                f"{subject} is relative. End its header with (%), (ppm) or (1) for a fraction; or {leave}"
+                f"{subject} is relative. End its header with (%), (ppm) or (1) for a fraction; or " + leave
             )
         return Uncertainty(
             header, scale * _FRACTIONS[fraction], True, "u" not in header.key, chosen, factors, certified

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcal.base.messages import command_only, joined, option
 from jaxcal.io.tables import leftovers, series
 from jaxcal.io.tables.body import Body
-from jaxcal.io.tables.grid import EXCLUDE, listing, option, quote, row_numbers
+from jaxcal.io.tables.extent import ALIKE
+from jaxcal.io.tables.grid import EXCLUDE, listing, quote, row_numbers
 from jaxcal.io.tables.headers import (
     MEAN_KEYS,
     Header,
@@ -39,13 +41,15 @@ def value_columns(body: Body, side: str, selection: Selection | None) -> tuple[s
             return name, [body.only(side, means)]
         if selection is None and not single and not several:
             raise body.grid.error(
-                f"no column is called {side}. {body.choices()}. Name the instrument to calibrate with {option('x')} "
-                f"and the reference with {option('y')}"
+                f"no column is called {side}. {body.choices()}. Name the instrument to calibrate with "
+                + option("x")
+                + " and the reference with "
+                + option("y")
             )
         if selection is None and single and several:
             raise body.grid.error(
                 f"{side} may be {quote(single[0].text)} or the replicates {listing([h.text for h in several])}. "
-                f"Give {option(side, single[0].name)} or {option(side, ','.join(h.name for h in several))}"
+                "Give " + option(side, single[0].name) + " or " + option(side, ",".join(h.name for h in several))
             )
         if single:
             return body.only(side, single).name, single
@@ -79,8 +83,9 @@ def _without_summaries(body: Body, side: str, found: list[Header], by_pattern: b
     odd = [h for h in kept if not re.search(r"\d$", h.name) and h.key not in stems and h.column not in body.unnamed]
     if by_pattern and odd and len(counted_off) > 1 and len(stems) == 1 and counted_off[0].column not in body.unnamed:
         raise body.grid.error(
-            f"{option(side)} takes in {quote(odd[0].text)}, which is not numbered like the replicates. List the "
-            f"columns, as in {option(side, ','.join(header.name for header in counted_off[:5]))}"
+            option(side)
+            + f" takes in {quote(odd[0].text)}, which is not numbered like the replicates. List the columns, as in "
+            + option(side, ",".join(header.name for header in counted_off[:5]))
         )
     return kept
 
@@ -150,6 +155,25 @@ def common_unit(body: Body, headers: list[Header]) -> str | None:
     return units[0].unit if units else None
 
 
+def _require_small(body: Body, value: Header, u: Header) -> None:
+    """Other programs write four columns in other orders, in which a value stands where B LEAST has a u."""
+    values, sizes = (np.ma.masked_invalid(body.glance(header)) for header in (value, u))
+    if not (values.count() > 1 and sizes.count() and np.ma.median(abs(sizes)) > ALIKE * np.ma.ptp(values)):
+        return
+    numbers = [header.column + 1 for header in body.headers]
+
+    def in_order(*names: str) -> str:
+        return joined(" ", map(option, names, numbers))
+
+    raise body.grid.error(
+        f"there is no header, and column {u.column + 1} is too large to be the uncertainty of column "
+        f"{value.column + 1}, as B LEAST's order would have it. If the columns are x, y, u(x) and u(y), give "
+        + in_order("x", "y", "u_x", "u_y")
+        + ". If B LEAST's order is right, give "
+        + in_order("y", "u_y", "x", "u_x")
+    )
+
+
 def _as_b_least(body: Body, request: Request) -> Request:
     """The request, completed if the table is four columns without a header."""
     four = not body.has_header and len(body.headers) == 4 and body.headers[-1].column < body.width
@@ -157,6 +181,9 @@ def _as_b_least(body: Body, request: Request) -> Request:
         return request
     y, u_y, x, u_x = (header.column + 1 for header in body.headers)
     chosen = {side: found if request.u[side] is None else request.u[side] for side, found in (("x", u_x), ("y", u_y))}
+    for side, first in (("y", 0), ("x", 2)):
+        if request.u[side] is None:
+            _require_small(body, body.headers[first], body.headers[first + 1])
     body.notes.append(
         "no header, so B LEAST's order is assumed: the composition (the reference, y) and its u, "
         "then the response (the instrument, x) and its u"
@@ -202,11 +229,14 @@ def _uncertainties(
     declined = [side for side in names if request.u[side] is False]
     stray = [h for h in unowned(body) if not any(_speaks_of(h, names[side], columns[side]) for side in declined)]
     if unsettled and stray:
+        names_of_u = [option(f"u_{side}") for side in unsettled]
         raise body.grid.error(
             f"column {stray[0].column + 1} ({quote(stray[0].text)}) looks like an uncertainty or a weight, but does "
-            f"not say of what. If it is a standard uncertainty or states its k, name it with "
-            f"{' or '.join(option(f'u_{side}') for side in unsettled)}. Use "
-            f"{option(f'u_{unsettled[0]}', False)} for a side that has none"
+            "not say of what. If it is a standard uncertainty or states its k, name it with "
+            + joined(" or ", names_of_u)
+            + ". Use "
+            + option(f"u_{unsettled[0]}", False)
+            + " for a side that has none"
         )
     return spreads
 
@@ -231,7 +261,7 @@ def read_wide(body: Body, request: Request) -> Layout:
     numbers = dict(zip(wanted, body.numbers(wanted).T, strict=True))
     blocks = {side: np.stack([numbers[header] for header in columns[side]], axis=1) for side in names}
     empty = np.isnan(blocks["x"]).all(axis=1) & np.isnan(blocks["y"]).all(axis=1)
-    body.refuse_gaps(empty, columns["x"][0], f", and the row has no reading at all. Fill it in, or {EXCLUDE}")
+    body.refuse_gaps(empty, columns["x"][0], ", and the row has no reading at all. Fill it in, or " + EXCLUDE)
     for side, own in columns.items():
         if not is_positional(request.values[side] or side):
             leftovers.refuse_unnamed(body, side, own)
@@ -246,7 +276,9 @@ def read_wide(body: Body, request: Request) -> Layout:
         table = gather(body, objects, blocks[side], everywhere, columns[side][0], name)
         source = listing([header.text for header in columns[side]], 4)
         if len(_stems(columns[side])) > 1 and directions[side] is None:
-            body.notes.append(f"the columns of {side} are averaged as replicates (--each {side} fits them apart)")
+            body.notes.append(
+                f"the columns of {side} are averaged as replicates (" + command_only("each", side) + " fits them apart)"
+            )
         in_several_rows = table.shape[1] > 1 and len(columns[side]) == 1
         if in_several_rows and (np.nanmax(table, axis=1) == np.nanmin(table, axis=1)).all():
             table, source = np.nanmax(table, axis=1, keepdims=True), f"{source} (one value an object)"
@@ -284,17 +316,26 @@ def _count_merged_cells_once(
         same = np.diff(objects.index, prepend=-1) == 0
         block[copied & same, place] = np.nan
         if label is None:
-            settle = f"{option('label', header.name)} if the rows are replicates, or {option('label', False)} if not"
-            body.refuse(copied & ~same, header, f", merged with the cell above it. Give {settle}")
+            settle = (
+                body.choose("label", header) + " if the rows are replicates, or " + option("label", False) + " if not"
+            )
+            body.refuse(copied & ~same, header, ", merged with the cell above it. Give " + settle)
+
+
+def _repeats_by_design(values: np.ndarray) -> bool:
+    """Whether most values stand in the same number of rows. Rounded readings tie too, but unevenly."""
+    repeats = np.unique(values, return_counts=True)[1]
+    usual = np.bincount(repeats).argmax()
+    return bool(usual > 1 and np.mean(repeats == usual) > 0.5)
 
 
 def _note_repeats(body: Body, sides: dict[str, SideColumns]) -> None:
     """Equal values do not prove that rows are replicates, so they are never joined; but the user should know."""
     for side in (sides["y"], sides["x"]):  # an assay's standards are x
-        if side.values.ndim == 1 and len(np.unique(side.values)) <= len(side.values) / 2:
+        if side.values.ndim == 1 and _repeats_by_design(side.values):
             body.notes.append(
-                f"values of {quote(side.name)} repeat, yet each row counts as a separate object "
-                f"(if they are replicates, give {option('label', side.name)})"
+                f"values of {quote(side.name)} repeat, yet each row counts as a separate object (if they are "
+                "replicates, give " + option("label", side.name) + ")"
             )
             return
 
@@ -332,12 +373,12 @@ def _correlation(
         if u_x is None or u_y is None or any(side.values.ndim > 1 for side in sides.values()):
             raise body.grid.error(
                 f"the covariances in {quote(header.text)} need single readings with u_x and u_y. Give correlations "
-                f"instead, or leave the column out with {option('corr_xy', False)}"
+                "instead, or leave the column out with " + option("corr_xy", False)
             )
         with np.errstate(divide="ignore"):
             entries = np.divide(entries, u_x * u_y, out=np.zeros_like(entries), where=entries != 0)
         problem = ": a covariance cannot exceed u_x times u_y"
         body.notes.append(f"the covariances in {quote(header.text)} divided by u_x u_y")
-    fix = f". Correct it, or leave the column out with {option('corr_xy', False)}"
+    fix = ". Correct it, or leave the column out with " + option("corr_xy", False)
     body.refuse((np.abs(entries) > 1 + 1e-12)[objects.index] & ~np.isnan(column), header, problem + fix)
     return entries.clip(-1, 1)

@@ -14,7 +14,7 @@ from typing import Any
 from jaxcal.base.errors import InputError
 from jaxcal.io.tables import ods, xlsx
 from jaxcal.io.tables.grid import MAX_UNPACKED_BYTES, Cell, Grid
-from jaxcal.io.tables.marks import Marks
+from jaxcal.io.tables.marks import Marks, Place
 
 
 class Workbook:
@@ -61,18 +61,19 @@ class Workbook:
                 notes = ["in an xls file, an error value counts as an empty cell"]
             content = self._book.get_sheet_by_name(sheet)
             rows: list[list[Any]] = content.to_python(skip_empty_area=False)
-            merged = marks.merged + [(top, end, left) for (top, left), (end, _) in content.merged_cell_ranges or ()]
+            merged = marks.merged + list(content.merged_cell_ranges or ())
         marks.apply(rows)
         copies = _fill_merged(rows, merged)
         cells = ([cell if type(cell) is float else _cell(cell) for cell in row] for row in rows)
         grid = Grid.from_rows(name, cells)
-        return replace(grid, notes=(*notes, *marks.notes(grid)), copies=copies)
+        spans = {(top + 1, left): right for (top, left), (_, right) in merged if right > left}
+        return replace(grid, notes=(*notes, *marks.notes(grid)), copies=copies, spans=spans)
 
 
-def _fill_merged(rows: list[list[Any]], merged: list[tuple[int, int, int]]) -> frozenset[tuple[int, int]]:
+def _fill_merged(rows: list[list[Any]], merged: list[tuple[Place, Place]]) -> frozenset[tuple[int, int]]:
     """A merged cell holds for each of its rows that has anything else. Gives the cells that were filled."""
     copies, left = set(), sum(map(len, rows))  # ranges that overlap cannot make more work than there are cells
-    for top, last, column in merged:
+    for (top, column), (last, _) in merged:
         for row in range(top + 1, min(last + 1, len(rows), top + 1 + left)):
             left -= 1
             if column < min(len(rows[top]), len(rows[row])) and any(cell != "" for cell in rows[row]):

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base.findings import Finding
 from jaxcal.base.types import Numbers
 from jaxcal.core.bounds import Bounds
 from jaxcal.core.numerics import only_present
@@ -93,6 +94,6 @@ class Family:
         """With these values as its start, and so as the truth of a simulation."""
         return self
 
-    def doubts(self, sizes: Numbers, objects: Objects) -> Iterator[str]:
+    def findings(self, label: str, sizes: Numbers, objects: Objects) -> Iterator[Finding]:
         """What else a summary should say of concrete estimates."""
         yield from ()

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.findings import Finding, Kind
 from jaxcal.base.pytrees import pytree
 from jaxcal.base.tracing import constant
 from jaxcal.base.types import Numbers, Values
@@ -134,12 +135,15 @@ class Serial(Family):
     def starting_at(self, values: Array) -> Self:
         return replace(self, sd=values[0], rho=values[1])
 
-    def doubts(self, sizes: Numbers, objects: Objects) -> Iterator[str]:
+    def findings(self, label: str, sizes: Numbers, objects: Objects) -> Iterator[Finding]:
         """Each gap adds (1 - r) / (1 + r) of an object to what the series says of its mean, for the correlation r."""
         gaps = np.ones(len(objects.means) - 1) if self.times is None else np.diff(np.unique(self.times))
         decays = (1 - sizes[1]) ** (gaps / gaps.min())
         if (worth := 1 + np.sum((1 - decays) / (1 + decays))) < FEWEST_INDEPENDENT:
-            yield (
-                f"the series is too short to tell drift from the curve: it is worth about {worth:.2g} independent "
-                "objects, so the intervals are wide. Read for longer, and take the objects in random order"
+            yield Finding(
+                Kind.SHORT_SERIES,
+                f"for the errors of {label}, the series is too short to tell drift from the curve",
+                f": it is worth about {worth:.2g} independent objects, so the intervals are wide.",
+                "Read for longer, and take the objects in random order.",
+                explains=frozenset([Kind.FEW_DEGREES]),
             )

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import message_of
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.data.covariances.family import Family, Objects
@@ -155,12 +156,15 @@ class Written(Family):
         name, values = f"the covariance function of {label} at its start", evaluated(self.program, self.start, means)
         try:
             if self.is_dense:
-                validate.as_covariance("it", values, self.count)
+                validate.as_covariance("it", values, self.count, advice="")
             else:
-                validate.as_uncertainty("the variance", values)
+                variances = validate.as_finite("the variance", values)
+                validate.require("the variance", variances, variances >= 0, "it cannot be negative")
         except InputError as error:
-            fault = str(error).partition(". Check")[0].partition("; use")[0]
-            raise InputError(f"{name} is not positive definite: {fault}. Check the function and its start") from None
+            fault = message_of(error)
+            raise InputError(
+                f"{name} is not positive definite: " + fault + ". Check the function and its start"
+            ) from None
 
     def for_objects(self, count: int) -> Self:
         if self.whole is not None and self.count == count:

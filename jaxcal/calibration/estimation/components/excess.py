@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcal.base.messages import argument
 from jaxcal.calibration.estimation.components.base import Component, Data
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.core.numerics import safe_sqrt
@@ -22,7 +23,7 @@ class Excess(Component):
 
     def objections(self, setup: Setup) -> Iterator[str]:
         if not setup.redundancy:
-            yield "excess needs residuals, and there are as many points as parameters: add objects"
+            yield (argument("excess") + " needs residuals, and there are as many points as parameters: add objects")
 
     def terms(self, data: Data) -> tuple[Term, ...]:
         k = data.setup.response

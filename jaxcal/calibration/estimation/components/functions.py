@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcal.base import validate
+from jaxcal.base.messages import argument
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.data.covariances.family import Family, Objects
@@ -36,18 +37,29 @@ class Parameter(Component):
     def objections(self, setup: Setup) -> Iterator[str]:
         family, options = self.family(setup), setup.options
         if options.rescale:
-            yield "rescale cannot be combined with a Covariance, whose size the residuals already give: leave it out"
+            yield (
+                argument("rescale")
+                + " cannot be combined with a Covariance, whose size the residuals already give: leave it out"
+            )
         if setup.variance_ratio is not None and not setup.has_replicates:
-            yield "variance_ratio without replicates cannot be combined with a Covariance: leave one out"
+            yield (
+                argument("variance_ratio") + " without replicates cannot be combined with a Covariance: leave one out"
+            )
         if options.sandwich and family.ties_objects:
-            yield "sandwich cannot be combined with a Covariance that already ties the objects together: leave one out"
+            yield (
+                argument("sandwich")
+                + " cannot be combined with a Covariance that already ties the objects together: leave one out"
+            )
         if isinstance(family, Serial):
             yield from self._objections_to_serial(setup, family)
 
     def _objections_to_serial(self, setup: Setup, family: Serial) -> Iterator[str]:
         if setup.options.second_order and not setup.model.straight and self.variable != setup.roles.response:
             label = setup.labels[self.variable]
-            yield f"second_order cannot allow for serial errors of {label} unless the model is a line: leave it out"
+            yield (
+                argument("second_order")
+                + f" cannot allow for serial errors of {label} unless the model is a line: leave it out"
+            )
         for other in (side.stated.covariance for side in setup.sides):
             if isinstance(other, Serial) and (other.times is None) != (family.times is None):
                 yield "the serial errors of all instruments need the same times: give them to each, or to none"
@@ -75,7 +87,12 @@ class PowerParameter(Parameter):
         others = {"rescale": options.rescale, "variance_ratio": setup.variance_ratio is not None}
         for name, is_given in (others | {"paired": options.paired, "by_run": by_run}).items():
             if is_given:
-                yield f"variance_factors='power' cannot be combined with {name}: leave one out"
+                yield (
+                    setup.option("variance_factors", "power", self.variable)
+                    + " cannot be combined with "
+                    + argument(name)
+                    + ": leave one out"
+                )
 
     def log_factors(self, data: Data) -> Array | int:
         """The likelihood has the variances of the means, and should have those of single readings."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcal.base import validate
+from jaxcal.base.messages import argument, option
 from jaxcal.calibration.data import anova
 from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, Component, Data, Statistic, name_of
 from jaxcal.calibration.estimation.setup import Setup
@@ -24,9 +25,13 @@ class Pairing(Component):
 
     def objections(self, setup: Setup) -> Iterator[str]:
         if any(side.replicates is None for side in setup.sides):
-            yield "paired needs replicates of both x and y. For stated uncertainties, use corr_xy"
+            yield (
+                argument("paired")
+                + " needs replicates of both x and y. For stated uncertainties, use "
+                + argument("corr_xy")
+            )
         if setup.options.variances == "minque":
-            yield "variances='minque' cannot be combined with paired: leave it out"
+            yield (option("variances", "minque") + " cannot be combined with " + argument("paired") + ": leave it out")
         for factors in (side.stated.variance_factors for side in setup.sides):
             if factors is not None:
                 validate.require("variance_factors", factors, factors > 0, "with paired it must be positive")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcal.base.messages import argument
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.estimation.components.base import (
     PROPORTIONAL,
@@ -85,14 +86,27 @@ class DemingTypeA(TypeA):
     def objections(self, setup: Setup) -> Iterator[str]:
         two_components = any(side.stated.two_component for side in setup.sides)
         if two_components or any(each.reads_columns for each in setup.components):
-            yield "variance_ratio cannot be combined with paired, by_run or two components: leave it out"
+            yield (
+                argument("variance_ratio")
+                + " cannot be combined with paired, "
+                + argument("by_run")
+                + " or two components: leave it out"
+            )
         if not setup.has_replicates and (setup.has_stated or setup.options.excess):
             yield (
-                "with variance_ratio and no replicates, the residuals give all of the scatter: leave out "
-                f"{'excess' if setup.options.excess else 'the stated uncertainties'}, or leave out variance_ratio"
+                "with "
+                + argument("variance_ratio")
+                + " and no replicates, the residuals give all of the scatter: leave out "
+                f"{'excess' if setup.options.excess else 'the stated uncertainties'}, or leave out "
+                + argument("variance_ratio")
             )
         if setup.x.stated.proportional != setup.y.stated.proportional:
-            yield "variance_ratio compares like with like: make the variance_factors of both 'proportional'"
+            yield (
+                argument("variance_ratio")
+                + " compares like with like: make the "
+                + argument("variance_factors")
+                + " of both 'proportional'"
+            )
 
     def parts(self, setup: Setup) -> list[tuple[Component, Numbers | int]]:
         assert setup.variance_ratio is not None

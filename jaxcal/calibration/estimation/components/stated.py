@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jax import Array
 
+from jaxcal.base.messages import argument, option
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.estimation.components.base import Component, Data, Statistic
 from jaxcal.calibration.estimation.setup import Setup
@@ -26,9 +27,17 @@ class EstimatedTypeB(Component):
 
     def objections(self, setup: Setup) -> Iterator[str]:
         if setup.options.rescale:
-            yield "rescale takes the size of the uncertainties from the residuals, so u_dof does not apply"
+            yield (
+                argument("rescale")
+                + " takes the size of the uncertainties from the residuals, so "
+                + argument("u_dof")
+                + " does not apply"
+            )
         if setup.model.outputs > 1 and self.separate_dof(setup) is not None:
-            yield "u_dof for each object needs a constraint that returns one value: give one number for all"
+            yield (
+                argument("u_dof")
+                + " for each object needs a constraint that returns one value: give one number for all"
+            )
 
     def scales(self, term_name: str) -> bool:
         return term_name == self.name
@@ -52,11 +61,12 @@ class Scale(Component):
     def objections(self, setup: Setup) -> Iterator[str]:
         if setup.has_replicates or setup.options.excess:
             yield (
-                "rescale scales stated uncertainties, and cannot be combined with replicates or excess: "
-                "for scatter that those do not explain, use excess=True alone"
+                argument("rescale")
+                + " scales stated uncertainties, and cannot be combined with replicates or excess: for scatter that "
+                "those do not explain, use " + option("excess", True) + " alone"
             )
         if setup.has_stated and not setup.redundancy:
-            yield "rescale needs residuals, and there are as many points as parameters: add objects"
+            yield (argument("rescale") + " needs residuals, and there are as many points as parameters: add objects")
 
     def scales(self, term_name: str) -> bool:
         return True

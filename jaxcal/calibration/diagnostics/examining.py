@@ -1,0 +1,54 @@
+"""All that the data show to be wrong with a fit. Only an option that mends a fault silences its finding."""
+
+from collections.abc import Iterator
+
+from jaxcal.base.findings import Finding, Kind, causes_among
+from jaxcal.base.labelled import Labels
+from jaxcal.calibration.diagnostics import from_approximations, functions
+from jaxcal.calibration.estimation.padding import on_host
+from jaxcal.calibration.estimation.solved import Solved
+
+# With more objects than this, the residuals are tested only when a fit is printed or asked for its warnings.
+MOST_UNASKED = 10_000
+# No option mends these, so they are listed before others that are as grave.
+FOR_THE_USER = (Kind.BEND, Kind.WILD_OBJECT)
+
+
+def each_finding(solved: Solved, grave_only: bool = False) -> Iterator[Finding]:
+    """Of a concrete fit, in the order in which to mend them: the readings' errors, the weights, then what is left.
+
+    A test is compiled only when it is reached. ``grave_only`` skips those that cannot give a grave finding.
+    """
+    from jaxcal.calibration.diagnostics import from_replicates, from_residuals, laboratory  # SciPy is slow to import
+
+    solved = on_host(solved)
+    if solved.solution.status:
+        return
+    of_readings = list(laboratory.of_hysteresis(solved))
+    if solved.setup.has_replicates:
+        in_series = [k for k, side in enumerate(solved.setup.sides) if side.origin.directions is not None]
+        of_readings += from_replicates.findings(solved, explained=in_series if of_readings else ())
+    yield from of_readings
+    if not grave_only:
+        yield from laboratory.of_averaging(solved)
+        yield from laboratory.of_pairing(solved)
+        yield from functions.findings(solved)
+    yield from from_approximations.of_levels(solved, grave_only)
+    yield from from_approximations.of_bend(solved)
+    of_residuals = []
+    if not (grave_only and solved.setup.rows > MOST_UNASKED):
+        of_residuals = list(from_residuals.findings(solved, of_readings))
+    yield from of_residuals
+    if not grave_only or from_residuals.may_fit_gravely(solved):
+        yield from from_residuals.of_fit(solved, of_residuals)
+    yield from from_approximations.of_slope(solved, grave_only)
+    yield from from_approximations.of_bounds(solved)
+    if not grave_only:
+        yield from from_approximations.of_skew(solved)
+    yield from from_approximations.of_method(solved)
+
+
+def listed(findings: list[Finding], labels: Labels) -> list[Finding]:
+    """As the user gets them: without their symptoms, the most important first, and with the objects' names."""
+    causes = sorted(causes_among(findings), key=lambda each: (not each.grave, each.kind not in FOR_THE_USER))
+    return [finding.reworded(labels.identified) for finding in causes]
