@@ -26,6 +26,7 @@ class Kind(enum.Enum):
     UNEQUAL_RESIDUALS = enum.auto()
     DRIFT = enum.auto()
     LACK_OF_FIT = enum.auto()
+    GROSS_LACK_OF_FIT = enum.auto()  # more than wrong weights can cause
     # In the stated and the estimated errors
     AVERAGED_AWAY = enum.auto()
     NOISY_WEIGHTS = enum.auto()
@@ -46,6 +47,9 @@ class Kind(enum.Enum):
     BENT_MEDIAN_LINE = enum.auto()
     X_OF_BOTH_SIGNS = enum.auto()
     SWAPPED_SIDES = enum.auto()
+
+
+ANY_LACK_OF_FIT = frozenset([Kind.LACK_OF_FIT, Kind.GROSS_LACK_OF_FIT])
 
 
 class Finding(NamedTuple):
@@ -79,14 +83,12 @@ class Finding(NamedTuple):
 
 
 def causes_among(findings: list[Finding]) -> list[Finding]:
-    """Those that no other one explains. A cause is as grave as its gravest symptom."""
-    explained = {kind for finding in findings for kind in finding.explains}
-    grave_kinds = {finding.kind for finding in findings if finding.grave}
-    return [
-        finding._replace(grave=finding.grave or bool(finding.explains & grave_kinds))
-        for finding in findings
-        if finding.kind not in explained
-    ]
+    """Those that no other one explains. It takes a grave cause to explain a grave symptom."""
+
+    def is_symptom(finding: Finding) -> bool:
+        return any(finding.kind in cause.explains and cause.grave >= finding.grave for cause in findings)
+
+    return [finding for finding in findings if not is_symptom(finding)]
 
 
 def findings_in(result: object) -> list[Finding]:

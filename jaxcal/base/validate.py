@@ -45,7 +45,9 @@ def as_float(name: str, value: object) -> Numbers:
             raise TypeError(f"{array.dtype} is not a real number")
         return array.astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers in a regular shape{_first_non_number(value)}: {error}") from None
+        raise InputError(
+            f"{name} must hold numbers in a regular shape" + _first_non_number(value) + f": {error}"
+        ) from None
 
 
 def _plain(name: str, value: Any) -> object:

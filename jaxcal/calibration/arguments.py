@@ -137,7 +137,9 @@ def make_setup(
     methods.setdefault("relative_to", default_levels(sides, methods.get("excess"), variance_ratio))
     options = Options(**methods, fixed=tuple(held))
     if start is None and not model.automatic_start:
-        raise InputError(f"{model.equation} needs start: a rough value for each of {', '.join(model.names)}")
+        raise InputError(
+            f"{model.equation} needs " + argument("start") + f": a rough value for each of {', '.join(model.names)}"
+        )
     start = None if start is None else as_params("start", start, model, held)
     fixed = validate.as_finite("fixed", list(held.values())).reshape(len(held)) if held else None
     values = {"fixed": dict(zip(held, fixed, strict=True))} if fixed is not None else {}
@@ -314,7 +316,8 @@ def check_values(setup: Setup) -> Setup:
         "the independent uncertainty of both x and y",
         0.0,
         uncertain,
-        "a point cannot be exact on both sides. Give it a small u, fix a parameter in its place, or use excess=True",
+        "a point cannot be exact on both sides. Give it a small u, fix a parameter in its place, or use "
+        + option("excess", True),
     )
     return setup
 

@@ -15,7 +15,7 @@ import jaxcal
 from jaxcal.base.errors import InputError
 from jaxcal.base.findings import warning_lines
 from jaxcal.base.labelled import labels_of
-from jaxcal.base.messages import amended_errors, message_of, options_in
+from jaxcal.base.messages import Option, Term, amended_errors, flag_for, message_of, options_in
 from jaxcal.calibration.data.covariances.public import Covariance
 from jaxcal.calibration.data.readings import Readings, with_origin
 from jaxcal.calibration.degrees import select_degree
@@ -184,6 +184,11 @@ def _correlation(arguments: Namespace, table: Table) -> Any:
     return arguments.corr_xy
 
 
+def _as_factors_of(side: str, term: Term) -> str | Term:
+    """``Readings`` do not know their side, which the flag needs."""
+    return flag_for(f"{term.name}_{side}", term.value) if isinstance(term, Option) else term
+
+
 def _with_flags(table: Table, side: str, arguments: Namespace) -> Readings:
     """One side's readings with the type B terms of the command line, which never replace the file's."""
     readings: Readings = getattr(table, side)
@@ -210,7 +215,7 @@ def _with_flags(table: Table, side: str, arguments: Namespace) -> Readings:
     with amended_errors(f"--type-b-{side}: ", as_keyword):
         readings = readings.replace(**terms) if terms else readings
     factors = getattr(arguments, f"variance_factors_{side}")
-    with amended_errors(f"--variance-factors-{side}: "):
+    with amended_errors(f"--variance-factors-{side}: ", partial(_as_factors_of, side)):
         readings = readings.replace(variance_factors=factors) if factors else readings
     if dofs := getattr(arguments, f"u_dof_{side}"):
         if "u" in dofs and readings.u_dof is not None:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
+from jaxcal.base.messages import message_of
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import if_concrete, namespace, possibly, surely
 from jaxcal.base.types import Numbers
@@ -203,5 +204,7 @@ def checked_analysis(experiment: Experiment, options: dict[str, Any]) -> Setup:
     try:
         check_values(setup)
     except InputError as error:
-        raise InputError(f"the given design cannot identify the model or cannot be fitted: {error}") from None
+        raise InputError(
+            "the given design cannot identify the model or cannot be fitted: " + message_of(error)
+        ) from None
     return setup

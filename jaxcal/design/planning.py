@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
-from jaxcal.base.messages import argument
+from jaxcal.base.messages import argument, option
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import Numbers, Parameters, Values
 from jaxcal.calibration.estimation.setup import Setup
@@ -315,10 +315,10 @@ def _check_size(
     except InputError:  # the hypothesis leaves no curve that could be simulated
         return
     if found.mean - 2 * found.stderr > TOO_OFTEN * (1 - level):
-        remedy = "more precise readings of x" if options.get("second_order") else "second_order=True"
+        remedy = "more precise readings of x" if options.get("second_order") else option("second_order", True, flag="")
         warn(
             f"in this design the test rejects a true null in {100 * found.mean:.2g} % of the runs, and not in "
-            f"{100 * (1 - level):.2g} %, so its power is overstated. Plan with {remedy}, or with more objects"
+            f"{100 * (1 - level):.2g} %, so its power is overstated. Plan with " + remedy + ", or with more objects"
         )
 
 

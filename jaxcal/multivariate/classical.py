@@ -371,8 +371,9 @@ def refuse(defects: Defects, channels: Channels | None) -> None:
         )
     if np.any(defects.noiseless_channel):
         raise InputError(
-            f"reading follows the reference without any scatter in {channel(defects.noiseless_channel)}, so the "
-            "residual covariance is singular: leave it out, or give the readings as they were measured"
+            "reading follows the reference without any scatter in "
+            + channel(defects.noiseless_channel)
+            + ", so the residual covariance is singular: leave it out, or give the readings as they were measured"
         )
     if defects.singular:
         raise InputError(

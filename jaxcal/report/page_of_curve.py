@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcal.base.errors import InputError
-from jaxcal.base.findings import Kind, findings_in
+from jaxcal.base.findings import ANY_LACK_OF_FIT, Kind, findings_in
 from jaxcal.base.formatting import among, chance, degrees, listings, needs_exponents, rounded
 from jaxcal.base.labelled import Labels
 from jaxcal.base.messages import Argument, Row, Term, reworded
@@ -58,7 +58,7 @@ SOURCES = {
     "second order": "second-order terms",
 }
 # The faults that put objects far from the curve.
-STRAYING = {Kind.LACK_OF_FIT, Kind.BEND, Kind.WILD_OBJECT, Kind.WILD_REPLICATE}
+STRAYING = {*ANY_LACK_OF_FIT, Kind.BEND, Kind.WILD_OBJECT, Kind.WILD_REPLICATE}
 STRAYING |= {Kind.UNEQUAL_RESIDUALS, Kind.UNEQUAL_REPLICATES, Kind.NOISY_BLANK}
 MOST_DEVIATION = 2  # ISO 6143
 # Further results that belong on the first page.
@@ -205,7 +205,7 @@ def _checks(fit: Fit, faults: frozenset[Kind]) -> Parts:
             "met"
             if pvalue >= LACK_OF_FIT_LEVEL
             else "not met"
-            if Kind.LACK_OF_FIT in faults
+            if faults & ANY_LACK_OF_FIT
             else "allowed for by the excess"
         )
         rows.append(["Lack of fit", f"{value}, {chance(pvalue)}", f"p of at least {LACK_OF_FIT_LEVEL:g}", verdict])

@@ -95,7 +95,7 @@ def test_a_flag_never_replaces_the_uncertainties_of_the_file(run, received):
         ("fit pearson_york.csv --degree 2", "--degree applies only"),
         ("fit pearson_york.csv --model polynomial", "needs --degree"),
         ("fit pearson_york.csv --model cubic", "not one of line"),
-        ("fit pearson_york.csv --model a*x", "(see --start)"),
+        ("fit pearson_york.csv --model a*x", "needs --start"),
         ("fit pearson_york.csv --model 'open(x)'", "the formula cannot hold"),
         ("fit pearson_york.csv --variances minque", "--variances minque needs replicates"),
         ("fit pearson_york.csv --factors 2", "--factors does not apply without --multivariate"),

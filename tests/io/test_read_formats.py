@@ -134,7 +134,7 @@ def test_the_decimal_mark_needs_evidence(text, decimal, expected):
         ),
         ("x,y\nn/a,n/a\n2,3", {}, "row 2, column 1 .* 'n/a'"),
         ("sample,x,y\nA1,,1\nA2,2,3", {}, "row 2, column 2 .* empty"),
-        ("oops 1 2 3\n1 2 3 4\n2 2 3 4", {}, "row 1, column 1 is 'oops'"),
+        ("oops .1 2 .1\n1 .1 3 .1\n2 .1 4 .1", {}, "row 1, column 1 is 'oops'"),
         ("x,y\n1,#N/A", {}, "spreadsheet error"),
         ("x,y\n1,5%\n2,6", {}, "percentage"),
         ("x;y\n1;01.02.2024", {}, "a date"),

@@ -219,6 +219,6 @@ def test_the_signed_page_has_the_warnings_without_their_keywords(tmp_path):
 def test_a_signed_warning_says_where_its_object_is_and_ends_before_the_advice(tmp_path):
     fit = jc.fit([11, 12, 13, 14, 15, 16], jc.Readings([2.0, 4.1, 6.0, 9.9, 10.0, 12.1], u=0.1))
     jc.write_report(fit, tmp_path / "r.html")
-    assert "object 4 (x = 14)" in first_page(tmp_path / "r.html")
-    assert _for_signing("it drifts. If in order, use sandwich=True. If they are not, it bends.") == "it drifts."
-    assert _for_signing("intervals, which sandwich cannot mend, are wrong. State their u.") == "intervals are wrong."
+    assert "row 4 at x = 14 lies" in first_page(tmp_path / "r.html")
+    assert "If it is a slip" not in first_page(tmp_path / "r.html")
+    assert "If it is a slip" in (tmp_path / "r.html").read_text("utf-8")

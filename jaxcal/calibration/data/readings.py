@@ -12,7 +12,7 @@ from jaxcal.base import validate
 from jaxcal.base.errors import InputError
 from jaxcal.base.host import inside_transform, shielded
 from jaxcal.base.labelled import Labels, in_unit_of, labels_of, magnitude, warn_of_order
-from jaxcal.base.messages import row_name
+from jaxcal.base.messages import option, row_name
 from jaxcal.base.tracing import in_numpy, is_traced, namespace, possibly, surely
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.data.anova import require_runs
@@ -21,6 +21,7 @@ from jaxcal.calibration.data.sides import Replicates, Side
 from jaxcal.calibration.data.type_b import Dofs, HasStated, Stated
 
 POWERS_OF_THE_UNIT = {"sd": 1, "u": 1, "u_common": 1, "cov": 2, "u_rel": 0, "u_rel_common": 0}
+FOR_A_BLANK: str = option("variance_factors", "two-component", flag="")
 
 
 class Measured:
@@ -188,10 +189,10 @@ def _stating(mean: Numbers, replicates: Replicates | None, **keywords: Any) -> S
 def _side(mean: Numbers, replicates: Replicates | None, stated: Stated) -> Side:
     """Refuse stated terms that do not go with these readings."""
     if stated.proportional:
-        problem = "errors cannot be proportional to it. With a blank, use variance_factors='two-component'"
+        problem = "errors cannot be proportional to it. With a blank, use " + FOR_A_BLANK
         validate.require("the mean of values", mean, mean != 0, problem)
     if stated.is_power:
-        problem = "no power of it is a variance. With a blank, use variance_factors='two-component'"
+        problem = "no power of it is a variance. With a blank, use " + FOR_A_BLANK
         validate.require("the mean of values", mean, mean != 0, problem)
     if stated.variance_factors is not None and replicates is not None and np.ndim(replicates.squares):
         scatters = (stated.variance_factors == 0) & (replicates.squares > 0)

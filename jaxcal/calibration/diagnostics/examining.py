@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from jaxcal.base.findings import Finding, Kind, causes_among
 from jaxcal.base.labelled import Labels
 from jaxcal.calibration.diagnostics import from_approximations, functions
+from jaxcal.calibration.diagnostics.remedies import use_first
 from jaxcal.calibration.estimation.padding import on_host
 from jaxcal.calibration.estimation.solved import Solved
 
@@ -12,6 +13,8 @@ from jaxcal.calibration.estimation.solved import Solved
 MOST_UNASKED = 10_000
 # No option mends these, so they are listed before others that are as grave.
 FOR_THE_USER = (Kind.BEND, Kind.WILD_OBJECT)
+# The faults that both instruments often share, each with the condition of its advice.
+IN_BOTH = {Kind.RUNS: "If each column is one run", Kind.UNEQUAL_REPLICATES: ""}
 
 
 def each_finding(solved: Solved, grave_only: bool = False) -> Iterator[Finding]:
@@ -48,7 +51,25 @@ def each_finding(solved: Solved, grave_only: bool = False) -> Iterator[Finding]:
     yield from from_approximations.of_method(solved)
 
 
+def _as_one(first: Finding, second: Finding) -> Finding:
+    """Days, say, that show in the readings of both instruments are one fault, and their remedies go together."""
+    remedy = first.remedies[0] + " and " + second.remedies[0]
+    return first._replace(
+        detail=first.detail + " Likewise, " + second.statement,
+        advice=use_first([remedy], condition=IN_BOTH[first.kind]),
+        grave=first.grave or second.grave,
+    )
+
+
+def _merged(findings: list[Finding]) -> list[Finding]:
+    for kind in IN_BOTH:
+        alike = [finding for finding in findings if finding.kind == kind and finding.remedies]
+        if len(alike) == 2 and alike[0].remedies[0] != alike[1].remedies[0]:
+            findings = [_as_one(*alike) if each is alike[0] else each for each in findings if each is not alike[1]]
+    return findings
+
+
 def listed(findings: list[Finding], labels: Labels) -> list[Finding]:
     """As the user gets them: without their symptoms, the most important first, and with the objects' names."""
-    causes = sorted(causes_among(findings), key=lambda each: (not each.grave, each.kind not in FOR_THE_USER))
+    causes = sorted(_merged(causes_among(findings)), key=lambda each: (not each.grave, each.kind not in FOR_THE_USER))
     return [finding.reworded(labels.identified) for finding in causes]

@@ -42,6 +42,7 @@ def of_levels(solved: Solved, grave_only: bool) -> Iterator[Finding]:
             use_first(remedies),
             bias > GRAVE_BIAS,
             remedies,
+            explains=frozenset([Kind.LACK_OF_FIT]),
         )
 
 
@@ -69,19 +70,27 @@ def of_bend(solved: Solved) -> Iterator[Finding]:
     bias, sharpness, widening = map(float, ask(biases.from_bend, solved))
     noisy = "x" if setup.is_curve else "the variables"
     is_corrected = solved.solution.offset is not None
+    milder = None
     if bias > BIAS_LIMIT and not is_corrected:
         fact = f"noise in {noisy} and the curve's bend bias the estimates"
-        yield _noisy_x(solved, fact, f" by about {bias:.2g} times their uncertainty.", bias > GRAVE_BIAS)
+        milder = _noisy_x(solved, fact, f" by about {bias:.2g} times their uncertainty.", bias > GRAVE_BIAS)
     elif widening > WIDENING_LIMIT:
         fact = f"noise in {noisy} makes the uncertainties too small"
-        yield _noisy_x(solved, fact, f", by a factor of up to {widening:.3g}.", widening > GRAVE_WIDENING)
+        milder = _noisy_x(solved, fact, f", by a factor of up to {widening:.3g}.", widening > GRAVE_WIDENING)
+    if milder:
+        yield milder
     if sharpness > SHARPNESS_LIMIT or (bias > BIAS_LIMIT and is_corrected):
+        advice = f"Read {noisy} more often, or keep the objects away from the bend."
+        if milder and milder.remedies:
+            advice = use_first(milder.remedies, condition="To lessen the harm") + " " + advice
         yield Finding(
             Kind.SHARP_BEND,
             f"the curve bends within the uncertainty of {noisy}",
             f", by up to {sharpness:.2g} times an object's whole uncertainty, so the intervals are too narrow even to "
             "second order.",
-            f"Read {noisy} more often, or keep the objects away from the bend. A simulation shows how much is lost.",
+            advice,
+            grave=bool(milder and milder.grave),
+            explains=frozenset([Kind.NOISY_X, Kind.SKEW]),
         )
 
 
@@ -154,6 +163,7 @@ def _of_weights(solved: Solved) -> Iterator[Finding]:
                     "If they come from replicates, pool them with Readings.from_summary, or with columns of the mean, "
                     "SD and n.",
                     bool(dof < GRAVELY_FEW_DOF + 0.5),
+                    explains=frozenset([Kind.LACK_OF_FIT, Kind.UNEQUAL_RESIDUALS]),
                 )
 
 

@@ -16,7 +16,8 @@ from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 
 # Where the replicates give the objects wrong weights, the residuals over those weights look wrong too.
-FROM_WRONG_WEIGHTS = frozenset([Kind.LACK_OF_FIT, Kind.WILD_OBJECT, Kind.UNEQUAL_RESIDUALS])
+FROM_WRONG_WEIGHTS = frozenset([Kind.LACK_OF_FIT, Kind.UNEQUAL_RESIDUALS])
+LACK_OF_FIT = frozenset([Kind.LACK_OF_FIT])
 RUN_WORDS = {"offset": "in their offset", "gain": "in their gain", "both": "in their offset and their gain"}
 
 
@@ -98,6 +99,7 @@ def _of_wild(setup: Setup, k: int, wild: Evidence, grave: bool) -> Finding:
         f"({chance(wild.pvalue)}).",
         "If it is a slip, correct it or leave it out.",
         grave,
+        explains=FROM_WRONG_WEIGHTS,
         replicate=column,
     )
 
@@ -112,7 +114,7 @@ def _of_serial(setup: Setup, k: int, serial: Evidence) -> Finding:
         use_first(remedies, "Read them further apart in time.", "To take the extra uncertainty from the residuals"),
         serial.pvalue < GRAVE_AMONG_MANY,
         remedies,
-        FROM_WRONG_WEIGHTS - {Kind.UNEQUAL_RESIDUALS},
+        LACK_OF_FIT,
     )
 
 
@@ -137,13 +139,11 @@ def _of_scatter(setup: Setup, k: int, scatter: Scatter) -> Iterator[Finding]:
 def _of_identical(setup: Setup, k: int) -> Finding:
     side = setup.flag_side(k)
     resolution = option("u", code="u=resolution / sqrt(12)", flag=f"--type-b-{side} resolution=STEP" if side else "")
-    is_stated = setup.sides[k].stated.u is not None
     return Finding(
         Kind.IDENTICAL_REPLICATES,
         f"the replicates of {setup.labels[k]} are identical",
         ", so their variance is on its boundary, zero.",
-        "If the display's resolution hides the scatter, "
-        + ("see that the stated u includes it." if is_stated else "state " + resolution + "."),
+        "If the display's resolution hides the scatter, state " + resolution + ".",
     )
 
 
@@ -155,7 +155,7 @@ def _of_unlike_columns(label: str) -> Finding:
         ", so they hardly are replicates of one quantity, yet they are averaged.",
         "If they are several predictors, give " + several + ".",
         grave=True,
-        explains=FROM_WRONG_WEIGHTS | {Kind.NOISY_X, Kind.SKEW, Kind.BEND},
+        explains=FROM_WRONG_WEIGHTS | {Kind.NOISY_X, Kind.SKEW, Kind.BEND, Kind.WILD_OBJECT},
     )
 
 
@@ -183,7 +183,7 @@ def _of_pairs(setup: Setup, x: Scatter, y: Scatter) -> Iterator[Finding]:
         use_first(remedies, condition="If they were read together"),
         paired.pvalue < GRAVE,
         remedies,
-        FROM_WRONG_WEIGHTS - {Kind.UNEQUAL_RESIDUALS},
+        LACK_OF_FIT,
     )
 
 
@@ -193,7 +193,8 @@ def findings(solved: Solved, explained: Collection[int]) -> Iterator[Finding]:
     replicated = {k: side for k, side in enumerate(setup.sides) if side.replicates is not None and np.any(side.dof)}
     for k, side in replicated.items():
         if not np.any(side.replicates and side.replicates.squares):
-            yield _of_identical(setup, k)
+            if side.stated.u is None:  # else that is taken to include the resolution
+                yield _of_identical(setup, k)
         elif k in setup.predictors and tests.are_unalike(side):
             yield _of_unlike_columns(setup.labels[k])
         elif k in explained:

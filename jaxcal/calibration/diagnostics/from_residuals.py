@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from jaxcal.base.findings import Finding, Kind
+from jaxcal.base.findings import ANY_LACK_OF_FIT, Finding, Kind
 from jaxcal.base.formatting import chance
 from jaxcal.base.messages import joined, option, row_name
 from jaxcal.calibration.data.type_b import POWER
@@ -22,7 +22,8 @@ from jaxcal.calibration.models.builtin import Polynomial, polynomial
 # The level of the test that only chooses between two forms of an error that is known to be missing. A model of drift
 # holds independent errors as a special case, so choosing it wrongly costs little.
 LEANING_LEVEL = 0.25
-LACK_OF_FIT = frozenset([Kind.LACK_OF_FIT])
+# Wrong weights or correlated replicates seldom make chi-square more than this many times what it should be.
+GROSS = 10
 OF_UNEQUAL_REPLICATES = (Kind.UNEQUAL_REPLICATES, Kind.NOISY_BLANK, Kind.HYSTERESIS)
 
 
@@ -49,7 +50,7 @@ def _of_bend(setup: Setup, bend: Evidence) -> Finding:
         "makes its intervals hold.",
         _other_model(setup, degree),
         bend.pvalue < GRAVE_AMONG_MANY,
-        explains=LACK_OF_FIT | {Kind.DRIFT, Kind.UNEQUAL_RESIDUALS},
+        explains=ANY_LACK_OF_FIT | {Kind.DRIFT, Kind.UNEQUAL_RESIDUALS},
     )
 
 
@@ -67,7 +68,7 @@ def _of_wild(solved: Solved, wild: Evidence, is_serial: bool) -> Finding:
         detail,
         "If it is a slip, correct it or leave it out.",
         wild.pvalue < GRAVE_AMONG_MANY,
-        explains=LACK_OF_FIT if rest_fits(solved, wild.place) else frozenset(),
+        explains=ANY_LACK_OF_FIT if rest_fits(solved, wild.place) else frozenset(),
     )
 
 
@@ -100,7 +101,7 @@ def _of_scatter(solved: Solved, scatter: Evidence) -> Finding:
         use_first(remedies, "State each object's own u."),
         scatter.pvalue < GRAVE_AMONG_MANY and not setup.options.sandwich,
         remedies,
-        LACK_OF_FIT,
+        ANY_LACK_OF_FIT,
     )
 
 
@@ -125,7 +126,7 @@ def _of_drift(setup: Setup, serial: Evidence) -> Finding:
         advice + ". If they are only sorted, the curve may have the wrong shape.",
         serial.pvalue < GRAVE_AMONG_MANY,
         remedies,
-        LACK_OF_FIT,
+        ANY_LACK_OF_FIT,
     )
 
 
@@ -182,13 +183,24 @@ def _lack_of_fit(solved: Solved, pvalue: float, bends: bool) -> Finding:
             advice = use_first(for_drift, condition="If y drifts") + " " + use_first(for_scatter, condition="If not")
     intervals = "intervals for new readings" if setup.options.sandwich else "intervals"
     return Finding(
-        Kind.LACK_OF_FIT,
+        Kind.GROSS_LACK_OF_FIT if solved.solution.chi2 > GROSS * setup.redundancy else Kind.LACK_OF_FIT,
         "the objects scatter about the curve more than their uncertainties explain",
         f", so the {intervals} are too narrow.",
         advice,
         pvalue < GRAVE,
         remedies,
         heading="lack of fit: ",
+    )
+
+
+def _with_its_form(lack: Finding, unequal: Finding) -> Finding:
+    """The scatter that is missing may also change with the level, which is then no fault of its own."""
+    remedies = unequal.remedies[:1] + lack.remedies
+    return lack._replace(
+        detail=lack.detail + " That scatter changes with the level.",
+        advice=use_first(remedies, lack.advice, "If the model is right"),
+        remedies=remedies,
+        explains=frozenset([Kind.UNEQUAL_RESIDUALS]),
     )
 
 
@@ -199,7 +211,10 @@ def of_fit(solved: Solved, of_shape: Sequence[Finding]) -> Iterator[Finding]:
     if excess is not None and excess > 0:
         pvalue = max(pvalue, special.chdtrc(solved.setup.redundancy, float(solved.solution.chi2)))
     if pvalue < LACK_OF_FIT_LEVEL:
-        yield _lack_of_fit(solved, pvalue, any(finding.kind == Kind.BEND for finding in of_shape))
+        shown = {finding.kind: finding for finding in of_shape}
+        lack = _lack_of_fit(solved, pvalue, bends=Kind.BEND in shown)
+        unequal = shown.get(Kind.UNEQUAL_RESIDUALS)
+        yield _with_its_form(lack, unequal) if unequal and lack.grave and not unequal.grave else lack
     elif excess == 0:
         yield Finding(
             Kind.ERROR_ON_BOUND,

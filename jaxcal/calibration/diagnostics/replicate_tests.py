@@ -24,6 +24,8 @@ OTHER_ERROR_LEVEL = 0.25
 USUAL = 0.85
 # A standard deviation that changes by less than this factor over the objects moves no interval by 10 %.
 LEAST_TREND = 1.2
+# The lowest object matters once it makes up this share of the squared coefficient of variation.
+LEAST_SHARE = 0.15
 # Columns of different quantities give a ratio of mean squares of about 1, and 2.2 if one is twice the other.
 UNALIKE = 3.0
 # The p-value of a wild value that shows only when larger ones are left out is multiplied by this. The search for such
@@ -254,7 +256,7 @@ class Scatter:
         """The F test of the lowest replicated object's variance against the others'. Its size is its share of all."""
         row = int(np.argmin(np.where(self.dof > 0, self.heights, np.inf)))
         own, rest = self.squares[row], self.squares.sum() - self.squares[row]
-        if (left := self.dof.sum() - self.dof[row]) < 1 or not own > rest:
+        if (left := self.dof.sum() - self.dof[row]) < 1 or not own > LEAST_SHARE * (own + rest):
             return NOTHING
         pvalue = special.betainc(left / 2, self.dof[row] / 2, rest / (own + rest))
         return Evidence(pvalue, float(own / (own + rest)), (row,)) if pvalue < self.level * WILD_LEVEL else NOTHING

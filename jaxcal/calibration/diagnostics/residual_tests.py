@@ -35,9 +35,13 @@ POWERS = (0.8, 0.2)
 # Once a bend is found, up to this many powers beyond the curve's are taken out while they are significant. What was
 # left of it would make the objects at the ends look wild.
 MOST_POWERS = 6
-# A drift and a bend look alike. It is a bend if that is still this significant beside the drift, or if the powers
-# leave less than this share of the squares, as they very seldom do of a random walk.
-BEND_BESIDE_DRIFT, SMOOTH = 1e-5, 0.03
+# A drift and a bend look alike. Simulated drifts and curves were told apart best by these three limits.
+# The share of a random walk's squares that the powers very seldom get below.
+SMOOTH = 0.015
+# The p-value of a bend beside a drift, over that of a drift beside the bend, below which it is a bend.
+ODDS_OF_BEND = 0.03
+# The p-value at which a bend counts even beside a drift.
+BEND_BESIDE_DRIFT = 1e-4
 # The logarithms of the ratio of the variances at the highest and the lowest object that are tried.
 RATIOS = np.array([0, 0.8, 1.5, 2.5, 4, 6, 9, 13, -0.8, -1.5, -2.5, -4, -6, -9])
 # Less than these does no harm to an interval: a deviation in stated uncertainties, a correlation of neighbours, and the
@@ -111,6 +115,8 @@ class Residuals:
     def __init__(self, vectors: np.ndarray, setup: Setup, powers: int, levels: np.ndarray, known: float):
         self.vectors, self.free, self.powers, self.known = vectors, len(setup.free), powers, known
         self.rounding = 0.0
+        dofs = [dof for side in setup.sides for dof in (side.stated.dofs or {}).values() if dof.ndim]
+        self.own_dof = float(np.median(dofs[0])) if len(dofs) == 1 else np.inf  # of each object's u
         self.relative = setup.options.excess == "relative" or any(side.stated.rule for side in setup.sides)
         self.generous = setup.has_stated  # a size that was stated may be on the safe side, unlike that of replicates
         self.rows, self.heights, self.bends = np.arange(len(levels)), _logarithms(levels), vectors[:0]
@@ -194,6 +200,16 @@ class Residuals:
             candidates.append(Evidence(evidence.pvalue / share, degree, (predictor,), evidence.f_test))
         return min(candidates)
 
+    def _judged_object(self, deviation: float, squares: float, dof: int) -> Evidence:
+        """Likewise for an object. One whose own u is an estimate strays as Student's t does."""
+        if self.known and not self.fits(squares - deviation**2, dof - 1, LEVEL):
+            evidence = self._alone(deviation, squares, dof)
+        else:
+            evidence = self._judged(deviation, squares, dof)
+        if self.own_dof < np.inf:
+            return evidence._replace(pvalue=max(evidence.pvalue, 2 * special.stdtr(self.own_dof, -abs(deviation))))
+        return evidence
+
     def wild(self) -> Evidence:
         """The objects furthest from what the others predict, the plainest first, with Bonferroni's bound.
 
@@ -204,7 +220,7 @@ class Residuals:
         for count in range(most_wild(self.dof)):
             deviations = np.where(room > 1e-10, values, 0) / np.sqrt(np.maximum(room, 1e-10))
             row = int(np.argmax(np.abs(deviations)))
-            pvalue, size, *_ = self._judged(deviations[row], values @ values, self.dof - count)
+            pvalue, size, *_ = self._judged_object(deviations[row], values @ values, self.dof - count)
             found.append(Evidence(len(room) * pvalue * (HIDDEN if count else 1), size, (int(self.rows[row]),)))
             own = ((self.rows == self.rows[row]) - basis[:, row] @ basis) / max(room[row], 1e-10) ** 0.5
             basis, values, room = np.vstack([basis, own]), values - deviations[row] * own, room - own**2
@@ -273,9 +289,12 @@ class Residuals:
         if straightened.dof < 2 or straightened.squares < SMOOTH * self.squares:
             return False
         serial = self.without("bend", bend).serial()
-        if serial.pvalue > LACK_OF_FIT_LEVEL:
+        if serial == NOTHING:
             return False
-        return bool(self.without("serial", serial).bend().pvalue > BEND_BESIDE_DRIFT)
+        beside_drift = self.without("serial", serial).bend().pvalue
+        if beside_drift < BEND_BESIDE_DRIFT and straightened.serial().pvalue > LEVEL:
+            return False
+        return bool(beside_drift > ODDS_OF_BEND * serial.pvalue)
 
     def faults(self, levels: dict[str, float]) -> dict[str, Evidence]:
         """``levels`` has that of each test to be made, by the name of its method."""
@@ -292,7 +311,7 @@ class Residuals:
             faults[kind] = shown[kind]
             del levels[kind]
             if kind == "serial" and "bend" in levels:
-                levels["bend"] = BEND_BESIDE_DRIFT
+                levels["bend"] = 0 if "bend" in shown else BEND_BESIDE_DRIFT
             left = left.straightened(shown[kind]) if kind == "bend" else left.without(kind, shown[kind])
         return faults
 

@@ -207,7 +207,7 @@ def refuse_rows_of_means(body: Body, columns: Sequence[Header], x: np.ndarray, y
             if np.any(np.all(np.isclose(means, values[row], rtol=0.01, atol=0), axis=1)):
                 problem = ", and the row is the mean of those above it. Leave such rows out with "
                 body.refuse(
-                    np.arange(len(named)) == row, header, f"{problem}" + option("exclude") + " or " + option("where")
+                    np.arange(len(named)) == row, header, problem + option("exclude") + " or " + option("where")
                 )
 
 

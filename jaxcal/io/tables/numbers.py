@@ -116,7 +116,7 @@ def parse(
         if is_missing(flat[index]):
             values[index], missing, example = np.nan, missing + 1, flat[index]
         elif strict:
-            raise grid.error(f"{place(index)} {_diagnose(flat[index], mark)}")
+            raise grid.error(f"{place(index)} " + _diagnose(flat[index], mark))
     if missing:
         notes.append(f"{counted(missing, 'cell')} such as {quote(example)} taken as missing")
     return values.reshape(cells.shape), notes

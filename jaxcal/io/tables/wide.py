@@ -158,7 +158,7 @@ def common_unit(body: Body, headers: list[Header]) -> str | None:
 def _require_small(body: Body, value: Header, u: Header) -> None:
     """Other programs write four columns in other orders, in which a value stands where B LEAST has a u."""
     values, sizes = (np.ma.masked_invalid(body.glance(header)) for header in (value, u))
-    if not (values.count() > 1 and sizes.count() and np.ma.median(abs(sizes)) > ALIKE * np.ma.ptp(values)):
+    if not (values.count() > 2 and sizes.count() and np.ma.median(abs(sizes)) > ALIKE * np.ma.ptp(values)):
         return
     numbers = [header.column + 1 for header in body.headers]
 

@@ -5,6 +5,7 @@ without a result as empty cells, and drops formats, comments and what is hidden.
 """
 
 import contextlib
+import inspect
 import io
 import zipfile
 from collections.abc import Iterator
@@ -49,6 +50,14 @@ class Workbook:
                 f"{self.name} is damaged, needs a password, or is not a workbook ({error}). Save it as xlsx or CSV"
             ) from None
 
+    def _content(self, sheet: str) -> Any:
+        """From version 0.12 on, calamine wants to be asked for merged cells, and refuses that for an ods file."""
+        load = self._book.get_sheet_by_name
+        if "load_merged_cells" not in inspect.signature(load).parameters:
+            return load(sheet)
+        keywords = {"load_merged_cells": self._ods_marks is None}
+        return load(sheet, **keywords)
+
     def grid(self, sheet: str) -> Grid:
         name = f"{self.name}, sheet {sheet!r}"
         marks, notes = Marks(), []
@@ -59,9 +68,9 @@ class Workbook:
                 marks = xlsx.scan(name, self._archive, sheet)
             else:
                 notes = ["in an xls file, an error value counts as an empty cell"]
-            content = self._book.get_sheet_by_name(sheet)
+            content = self._content(sheet)
             rows: list[list[Any]] = content.to_python(skip_empty_area=False)
-            merged = marks.merged + list(content.merged_cell_ranges or ())
+            merged = marks.merged if self._ods_marks is not None else list(content.merged_cell_ranges or ())
         marks.apply(rows)
         copies = _fill_merged(rows, merged)
         cells = ([cell if type(cell) is float else _cell(cell) for cell in row] for row in rows)
