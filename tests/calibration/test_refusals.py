@@ -39,7 +39,7 @@ CASES = {
     r"all x are equal": lambda: jc.fit(np.ones(10), Y),
     r"only 2 different values": lambda: jc.fit([1, 1, 2, 2], [1, 2, 3, 4], jc.models.polynomial(2)),
     r"change its unit": lambda: jc.fit(X * 1e-100, Y),
-    r"minque' needs replicates": lambda: jc.fit(SX, SY, variances="minque"),
+    r"minque.* needs replicates": lambda: jc.fit(SX, SY, variances="minque"),
     r"variances is 'reml'": lambda: jc.fit(RX, RY, variances="reml"),
     r"rescale scales stated": lambda: jc.fit(RX, RY, rescale=True),
     r"excess needs residuals": lambda: jc.fit([1, 2], Readings([1, 2], u=1), excess=True),

@@ -63,7 +63,7 @@ def few_dof(dof=3):
         (circle, r"bend bias.*second_order=True\.", {"second_order": True}),
         (runs, "columns of y differ.*by_run='offset'", {"by_run": "offset"}),
         (growing, "scatter of y changes with the level.*two-component", {"variance_factors": "two-component"}),
-        (blank, r"lowest object of y, in row 1 .*two-component", {"variance_factors": "two-component"}),
+        (blank, r"lowest object of y .* row 1 .*two-component", {"variance_factors": "two-component"}),
         (paired, r"correlated \(r = -0\.[789].*paired=True", {"paired": True}),
         (wild, r"of y is wild: replicate 3 of the object in row 7 \(index 6\)", {"value": np.nan}),
         (few_dof, "only about 3 degrees of freedom.*from_summary", {"dof": 30}),

@@ -95,7 +95,7 @@ def _of_wild(setup: Setup, k: int, wild: Evidence, grave: bool) -> Finding:
     return Finding(
         Kind.WILD_REPLICATE,
         f"a replicate of {setup.labels[k]} is wild",
-        f": {which} of " + row_name(row) + f" lies {wild.size:.3g} sd from the object's other readings "
+        f": {which} of the object in " + row_name(row) + f" lies {wild.size:.3g} sd from the object's other readings "
         f"({chance(wild.pvalue)}).",
         "If it is a slip, correct it or leave it out.",
         grave,

@@ -63,21 +63,21 @@ def _curve_over_stated(solved: Solved, variable: int) -> float:
 
 
 def _as_shared(setup: Setup, variable: int) -> str:
-    """The options that make a variable's stated error one of all objects."""
+    """How to make a variable's stated error one of all objects."""
     side, end = setup.sides[variable], setup.flag_side(variable)
     others = [other for other in setup.sides if other is not side]
     if side.origin.has_u_column and end:
         other_is_shared = any(other.origin.has_u_column and other.stated.u_common is not None for other in others)
-        advice = option("shared", "both" if other_is_shared else end)
+        advice = "read its column with " + option("shared", "both" if other_is_shared else end)
     else:
         name = "u" if side.stated.u is not None else "u_rel"
         typed = name.capitalize() if side.origin.certified else name
-        flag = f"--type-b-{end} with {typed}_common in place of {typed}" if end else ""
-        advice = option(f"{name}_common", code=f"{name}_common in place of {name}", flag=flag)
+        flag = f"--type-b-{end} {typed}_common=VALUE" if end else ""
+        advice = "state it as " + option(f"{name}_common", code=f"{name}_common", flag=flag) + " instead"
     # Shared errors explain no scatter about the curve, so something else must.
     scatters = setup.has_replicates or setup.has_function or setup.options.excess
     if not (scatters or any(other.independent_variance().any() for other in others)):
-        advice += " with " + setup.option("excess", True)
+        advice += " and " + setup.option("excess", True)
     return advice
 
 
@@ -103,7 +103,7 @@ def of_averaging(solved: Solved) -> Iterator[Finding]:
                     f"the curve's uncertainty is as little as {ratio:.2g} times that stated for {label}",
                     f". The errors of {label} are taken as independent between objects, so that they average away, but "
                     f"{why}.",
-                    "If the objects share one error, give " + _as_shared(setup, k) + ".",
+                    "If the objects share one error, " + _as_shared(setup, k) + ".",
                 )
 
 
