@@ -87,7 +87,7 @@ def first_descents(x, y, model, starts):
     task = jit_quickly(make_start)(setup).task
 
     def one(start):
-        return descend(task.problem, task.evidence.mixed(task.evidence.sizes), start, (), jnp.zeros(())).chi2
+        return descend(task.problem, task.evidence.mixed(task.evidence.raw_theta), start, (), jnp.zeros(())).chi2
 
     return jit_quickly(lambda starts: jax.lax.map(one, starts))(starts)
 

@@ -102,10 +102,10 @@ def decorate_members(cls: type, decorate: Callable[[Any], Any], with_init: bool)
 
 def in_worker(function: Callable[[Item], Returned]) -> Callable[[Item], Returned]:
     """The function, fit to run in a new thread, which has the process's settings and not the calling thread's."""
-    guarded = shielded(function)
+    with_shield = shielded(function)
 
     def call(item: Item) -> Returned:
         with jax.enable_x64(True):
-            return guarded(item)
+            return with_shield(item)
 
     return call

@@ -63,7 +63,8 @@ def predictors_in(x: Predictors) -> list[Given]:
 def setup_of_curve(x: Predictors, y: Given, model: Function, **options: Unpack[FitOptions]) -> Setup:
     """From the arguments of ``fit``."""
     given = [*predictors_in(x), y]
-    roles, model = Roles.of_curve(len(given)), as_model(model, options.get("start"), "start", len(given) - 1)
+    roles = Roles.of_curve(len(given))
+    model = as_model(model, options.get("start"), "start", len(given) - 1)
     warn_of_order(dict(zip(roles.labels, given, strict=True)) | {name: options.get(name) for name in OF_OBJECTS})
     setup = make_setup(tuple(map(as_side, roles.labels, given)), model, roles=roles, **options)
     if setup.options.paired:
@@ -123,12 +124,16 @@ def make_setup(
 ) -> Setup:
     """Check all that shapes and options decide. Without ``roles``, the last side is a curve's response."""
     validate.require_float64()
-    start, fixed, bounds = given.get("start"), given.get("fixed"), given.get("bounds")
+    start = given.get("start")
+    fixed = given.get("fixed")
+    bounds = given.get("bounds")
     variance_ratio = given.get("variance_ratio")
     held = {} if fixed is None else by_index("fixed", fixed, model.names)
-    groups, sandwich = None, given.get("sandwich", False)
+    groups = None
+    sandwich = given.get("sandwich", False)
     if not isinstance(sandwich, bool | np.bool_ | str) or sandwich == LABELLED:
-        groups, given["sandwich"] = _as_groups(sandwich, len(sides[0].mean)), LABELLED
+        groups = _as_groups(sandwich, len(sides[0].mean))
+        given["sandwich"] = LABELLED
     methods: dict[str, Any] = {
         name: as_method(name, value)
         for name, value in given.items()
@@ -195,7 +200,8 @@ def _spoilt_unless(good: Numbers | bool, setup: Setup) -> Setup:
 def _with_correlations(setup: Setup, corr_xy: Values | None, cov_xy: Values | None, cov: Values | None) -> Setup:
     if corr_xy is None and cov_xy is None and cov is None:
         return setup
-    rows, sides = setup.rows, setup.sides
+    rows = setup.rows
+    sides = setup.sides
     if corr_xy is not None and cov_xy is not None:
         raise InputError(argument("corr_xy") + " and " + argument("cov_xy") + " say the same thing: give one of them")
     if corr_xy is not None:
@@ -230,7 +236,8 @@ def _with_correlations(setup: Setup, corr_xy: Values | None, cov_xy: Values | No
 
 def _jointly_definite(setup: Setup) -> Numbers:
     """Whether the covariances between x and y fit within those of x and of y."""
-    name, sides = "cov_xy" if setup.corr_xy is None else "corr_xy", setup.sides
+    name = "cov_xy" if setup.corr_xy is None else "corr_xy"
+    sides = setup.sides
     if setup.cov_xy is not None and setup.cov_xy.ndim == 1 and all(side.stated.cov is None for side in sides):
         u_x, u_y = ((side.independent_variance()) ** 0.5 for side in sides)
         valid = setup.cov_xy**2 <= (u_x * u_y * (1 + validate.ROUNDING)) ** 2
@@ -258,7 +265,9 @@ def _in_domain(setup: Setup) -> Numbers:
 
 
 def _require_spread(setup: Setup) -> None:
-    x, model, free = np.asarray(setup.x.mean), setup.model, len(setup.free)
+    x = np.asarray(setup.x.mean)
+    model = setup.model
+    free = len(setup.free)
     if model.logarithmic and (np.median(x) < 0 or np.any(_in_domain(setup) < 0)):
         problem = f"the {model.name} model needs x >= 0. " + advice_for_logarithms(model, x, np.asarray(setup.y.mean))
         validate.require("x", x, x >= 0, problem)

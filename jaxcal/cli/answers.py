@@ -31,41 +31,41 @@ def require_consistent(arguments: Namespace) -> None:
 
 def of_fit(fit: Fit, arguments: Namespace, level: float) -> dict[str, object]:
     """The results that the flags ask for, by their keys in JSON."""
-    found: dict[str, object] = {}
+    results: dict[str, object] = {}
     if arguments.profile:
-        found["profile"] = fit.confint(level, "profile")
+        results["profile"] = fit.confint(level, "profile")
     if arguments.agreement:
-        found["agreement"] = fit.agreement(level=level, **given(arguments, OF_AGREEMENT))
+        results["agreement"] = fit.agreement(level=level, **given(arguments, OF_AGREEMENT))
     if arguments.passing_bablok:
-        found["passing_bablok"] = passing_bablok(fit.readings[0], fit.readings[1], level)
+        results["passing_bablok"] = passing_bablok(fit.readings[0], fit.readings[1], level)
     if arguments.detection_limits:
-        found["detection_limits"] = fit.detection_limits(**given(arguments, OF_DETECTION))
-    return jax.device_get(found)
+        results["detection_limits"] = fit.detection_limits(**given(arguments, OF_DETECTION))
+    return jax.device_get(results)
 
 
-def paragraphs(found: Mapping[str, object]) -> list[str]:
-    return [tables_as_text(result, for_command) for result in found.values()]
+def paragraphs(results: Mapping[str, object]) -> list[str]:
+    return [tables_as_text(result, for_command) for result in results.values()]
 
 
-def findings(found: Mapping[str, object]) -> list[Finding]:
-    return [finding for result in found.values() for finding in findings_in(result)]
+def findings(results: Mapping[str, object]) -> list[Finding]:
+    return [finding for result in results.values() for finding in findings_in(result)]
 
 
-def content(found: dict[str, Any]) -> dict[str, object]:
+def content(results: dict[str, Any]) -> dict[str, object]:
     parts: dict[str, object] = {}
-    if degrees := found.get("degrees"):
+    if degrees := results.get("degrees"):
         parts["degrees"] = fields(degrees, "degree", "criterion") | {"candidates": degrees.table()}
-    if profile := found.get("profile"):
+    if profile := results.get("profile"):
         pieces = [own[~np.isnan(own[:, 0])] for own in profile.pieces]
         parts["profile"] = fields(profile, "lower", "upper") | {"kind": profile.kind.tolist(), "pieces": pieces}
-    if agreement := found.get("agreement"):
+    if agreement := results.get("agreement"):
         intervals = fields(agreement, "bias", "mean_difference", "limits")
         own = {name: fields(each, "value", "u", "lower", "upper") for name, each in intervals.items()}
         test = agreement.test and agreement.test._asdict()
         parts["agreement"] = {"test": test} | fields(agreement, "at", "sd", "relative") | own
-    if line := found.get("passing_bablok"):
+    if line := results.get("passing_bablok"):
         parts["passing_bablok"] = fields(line, "params", "lower", "upper")
-    if limits := found.get("detection_limits"):
+    if limits := results.get("detection_limits"):
         parts["detection_limits"] = fields(
             limits, "critical", "detection", "quantification", "critical_response", "dof"
         )

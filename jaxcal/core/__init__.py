@@ -9,7 +9,18 @@ errors-in-variables model. The papers treat a line. Read the files in this order
 - ``step``: the estimates in the linearised model (eq. 7 to 13).
 - ``variances``: theta and its covariance W (eq. 16 to 18; 2011 eq. 8 and 9).
 - ``likelihood``: the same theta where V is not linear in it, which goes beyond the papers.
-- ``iteration``: the papers' algorithm, which repeats those steps. ``search`` falls back on ``safeguards``.
+- ``task`` and ``rounds``: the unknowns, and step (ii) of the algorithm, which moves them all once.
+- ``iteration``: the papers' algorithm, which repeats that round. ``search`` falls back on ``safeguards``.
 - ``kenward_roger``: small-sample inference (2007 eq. 19 to 28).
-- ``estimator``: all of these in turn.
+- ``solution``: steps (iii) and (iv), which give Phi and its derivatives at the estimates.
+- ``estimator``: the search and then the solution. This is the way in.
+
+These words have one meaning throughout:
+
+- A point is one object's observations, and its shift leads from them to its true values.
+- A level is the size of a reading, on which a relative error depends. A confidence is an interval's probability.
+- A round moves all unknowns once. A pass is one evaluation of the linearised model.
+- A distance is the squared length of a move, in standard uncertainties.
+- ``lower`` is the Cholesky factor L of the normal matrix, unless it is a field of ``Bounds``.
+- A constant that is called a power of eps serves both precisions. The figure beside it is for float64.
 """

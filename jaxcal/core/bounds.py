@@ -33,6 +33,13 @@ def _holding(lower: Array, coordinates: Array, held: Array, change: Array) -> Ar
     return change - small.solve_lower(reduced, along, transposed=True)
 
 
+class _ActiveSet(NamedTuple):
+    sides: Array  # as ``_sides_held`` gives them
+    change: Array  # of the parameters so far
+    changes: Array
+    has_changed: Array
+
+
 def _sides_held(bounds: Bounds, params: Array, lower: Array, coordinates: Array) -> Array:
     """For each parameter, -1 or 1 if the step ends on its lower or upper bound, and else 0.
 
@@ -40,25 +47,29 @@ def _sides_held(bounds: Bounds, params: Array, lower: Array, coordinates: Array)
     towards their best values until one meets a bound, which then holds it. When none does, the one that pulls inwards
     hardest is let go.
     """
-    below, above, places = bounds.lower - params, bounds.upper - params, jnp.arange(len(params))
-    norms, noise = jnp.sqrt(jnp.sum(lower**2, axis=1)), ROUNDINGS * epsilon(params) * jnp.sum(jnp.abs(coordinates))
+    below = bounds.lower - params
+    above = bounds.upper - params
+    places = jnp.arange(len(params))
+    norms = jnp.sqrt(jnp.sum(lower**2, axis=1))
+    noise = ROUNDINGS * epsilon(params) * jnp.sum(jnp.abs(coordinates))
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        sides, change, count, _ = state
-        way = _holding(lower, coordinates, sides != 0, change) - change
-        room = jnp.where(way < 0, below, above) - change
-        shares = jnp.where((sides == 0) & (way != 0), safe_divide(room, way), jnp.inf)
-        met = (places == jnp.argmin(shares)) & (shares < 1)
-        change = change + jnp.clip(jnp.min(shares), 0, 1) * way
+    def advance(last: _ActiveSet) -> _ActiveSet:
+        way = _holding(lower, coordinates, last.sides != 0, last.change) - last.change
+        room = jnp.where(way < 0, below, above) - last.change
+        shares = jnp.where((last.sides == 0) & (way != 0), safe_divide(room, way), jnp.inf)
+        meets_bound = (places == jnp.argmin(shares)) & (shares < 1)
+        change = last.change + jnp.clip(jnp.min(shares), 0, 1) * way
+
         gradient = small.matmul(lower, coordinates + small.matmul(lower.T, change))
-        pulls = jnp.where(below < above, sides * safe_divide(gradient, norms), 0)
-        freed = (places == jnp.argmax(pulls)) & (pulls > noise) & ~jnp.any(met) & (count < CHANGES * len(params))
-        sides = jnp.where(met, jnp.where(way < 0, -1, 1), jnp.where(freed, 0, sides))
-        return sides, change, count + 1, jnp.any(met | freed)
+        pulls = jnp.where(below < above, last.sides * safe_divide(gradient, norms), 0)
+        pulls_hardest = (places == jnp.argmax(pulls)) & (pulls > noise)
+        is_freed = pulls_hardest & ~jnp.any(meets_bound) & (last.changes < CHANGES * len(params))
+        sides = jnp.where(meets_bound, jnp.where(way < 0, -1, 1), jnp.where(is_freed, 0, last.sides))
+        return _ActiveSet(sides, change, last.changes + 1, jnp.any(meets_bound | is_freed))
 
     touching = jnp.where(below >= 0, -1, jnp.where(above <= 0, 1, 0))
-    start: tuple[Array, ...] = touching, jnp.zeros_like(params), jnp.array(0), jnp.array(True)
-    return lax.while_loop(lambda state: state[3], advance, start)[0]
+    start = _ActiveSet(touching, jnp.zeros_like(params), jnp.array(0), jnp.array(True))
+    return lax.while_loop(lambda last: last.has_changed, advance, start).sides
 
 
 @jax.jit

@@ -69,7 +69,8 @@ def summed(chains: Sequence[Chain]) -> Chain:
     writes = tuple(entry for chain in chains for entry in chain.writes)
     rows: list[tuple[Array | None, ...]] = []
     for chain in chains:
-        before, after = len(rows), len(reads) - len(rows) - len(chain.reads)
+        before = len(rows)
+        after = len(reads) - len(rows) - len(chain.reads)
         rows += [(None,) * before + row + (None,) * after for row in chain.transition]
     return Chain(tuple(rows), reads, writes)
 

@@ -23,7 +23,8 @@ MANY = 4000
 NODES = 2048
 MOST_TERMS = 4  # of a sum that stands in for a continued fraction
 # The coefficients of Stirling's series (DLMF 5.11.1). At arguments of SHIFT or more, the next term is below 1e-15.
-STIRLING, SHIFT = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360), 10
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+SHIFT = 10
 
 
 @partial(jax.jit, static_argnums=1)
@@ -46,9 +47,9 @@ def f_quantile(p: ArrayLike, rank: int, dof: ArrayLike) -> Array:
     return jnp.exp(_log_quantile(p, 1 - p, r, rank))
 
 
-def coverage_factor(level: ArrayLike, dof: ArrayLike) -> Array:
+def coverage_factor(confidence: ArrayLike, dof: ArrayLike) -> Array:
     """Student's two-sided t."""
-    return jnp.sqrt(f_quantile(level, 1, dof))
+    return jnp.sqrt(f_quantile(confidence, 1, dof))
 
 
 @jax.jit
@@ -74,7 +75,8 @@ def t_quantile(p: ArrayLike, dof: ArrayLike) -> Array:
 def mean_square_quantile(p: ArrayLike, dof: ArrayLike) -> Array:
     """The x with P(chi-square / dof <= x) = p, for any positive degrees of freedom up to infinity."""
     p, r = _floats(p, dof)
-    z, root = ndtri(p), safe_sqrt(r)
+    z = ndtri(p)
+    root = safe_sqrt(r)
     series = (
         1 + root * (z + root * ((z**2 - 1) / 3 + root * (z**3 - 7 * z) / 36)) - r**2 * (3 * z**4 + 7 * z**2 - 16) / 810
     )
@@ -106,7 +108,8 @@ def noncentrality(critical: Array, risk: Array, dof: Array) -> Array:
     nodes = jnp.linspace(-5.5, 3, NODES, dtype=dof.dtype)
     log_square = jnp.sqrt(r) * jnp.sinh(nodes)
     weights = jnp.exp((log_square - jnp.expm1(log_square)) / r) * jnp.cosh(nodes)
-    weights, reach = weights / jnp.sum(weights), critical * jnp.exp(log_square / 2)
+    weights = weights / jnp.sum(weights)
+    reach = critical * jnp.exp(log_square / 2)
 
     def improve(_: int, delta: Array) -> Array:
         """Newton's method on the normal quantile of the probability, which is nearly linear."""
@@ -127,7 +130,8 @@ def _floats(x: ArrayLike, dof: ArrayLike) -> tuple[Array, Array]:
 def _log1p_ratio(z: Array) -> Array:
     """log(1 + z) / z, smooth at zero."""
     small = jnp.abs(z) < 1e-3
-    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
+    near = jnp.where(small, z, 0)
+    far = jnp.where(small, 1, z)
     series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
     return jnp.where(small, series, jnp.log1p(far) / far)
 
@@ -157,10 +161,11 @@ def _log_tails(log_x: Array, r: Array, rank: Array | int, most: int | None = Non
     if most is None and rank == 2:
         return jnp.log(-jnp.expm1(log_survival)), log_survival, log_density
     lower = u * (1 + 2 * r) < a + 4
-    y, inverse_u = jnp.where(lower, u / (1 + u * r), 0), 1 / jnp.where(lower, 1, u)
+    y = jnp.where(lower, u / (1 + u * r), 0)
+    inverse_u = 1 / jnp.where(lower, 1, u)
     depth = 32 + int(5 * math.sqrt((most or rank) / 2))
 
-    def level(i: Array, tail: Array) -> Array:
+    def wrap_tail(i: Array, tail: Array) -> Array:
         """1 + odd / (1 + even / tail), where each of the two coefficients is a numerator and a denominator."""
         m = (depth - 1 - i).astype(r.dtype)
         first, second, third = (jnp.where(lower, a + 2 * m + k, 1 + (2 * m + k) * r) for k in range(3))
@@ -168,7 +173,7 @@ def _log_tails(log_x: Array, r: Array, rank: Array | int, most: int | None = Non
         even = (m + 1) * jnp.where(lower, y * (1 - (m + 1) * r), inverse_u * (1 + (a + m) * r))
         return 1 + odd * tail * third / (first * (tail * second * third + even))
 
-    fraction = lax.fori_loop(0, depth, level, jnp.ones_like(u))
+    fraction = lax.fori_loop(0, depth, wrap_tail, jnp.ones_like(u))
     direct = log_density - jnp.log(fraction * jnp.where(lower, a, u / (1 + u * r)))
     other = jnp.log(-jnp.expm1(direct))
     return jnp.where(lower, direct, other), jnp.where(lower, other, direct), log_density
@@ -180,7 +185,8 @@ def _upper_tail(x: Array, r: Array, rank: Array | int, most: int | None = None) 
     if most is not None or rank % 2 or rank > MOST_TERMS * 2:
         return jnp.where(edge, x <= 0, jnp.exp(_log_tails(jnp.log(inner), r, rank, most)[1]))
     # For an even rank the tail is a finite sum (Abramowitz and Stegun, 26.6.4).
-    u, total = rank / 2 * inner, jnp.ones_like(inner)
+    u = rank / 2 * inner
+    total = jnp.ones_like(inner)
     for k in range(int(rank) // 2 - 1, 0, -1):
         total = 1 + total * (1 + (k - 1) * r) * (u / (1 + u * r)) / k
     survival = jnp.exp(-u * _log1p_ratio(u * r))
@@ -207,7 +213,8 @@ def _start(below: Array, above: Array, r: Array, rank: int) -> Array:
     rough = jnp.where(below < above, 0, math.log1p(2.8 / math.sqrt(rank))) + r
     if rank > 1:
         return rough
-    square, ratio = 2 * lax.erf_inv(below) ** 2, 1 / (1 - r / 4)
+    square = 2 * lax.erf_inv(below) ** 2
+    ratio = 1 / (1 - r / 4)
     inverse = r * ratio / 2  # of dof - 1/2
     small = inverse**2 / 48
     series = 1 - small * (square + 3 - small * (94.5 + square * (36 + square * (6.3 + 0.4 * square))))
@@ -227,7 +234,8 @@ def _newton(below: Array, above: Array, r: Array, rank: int, with_slopes: bool) 
     def improve(state: tuple[Array, Array, Array, list[Array]]) -> tuple[Array, Array, Array, list[Array]]:
         log_x, last, count, _ = state
         value, *slopes = (_mismatch_and_slopes if with_slopes else _mismatch)(log_x, *targets, r, rank)
-        step, u = -value / slopes[0], rank / 2 * jnp.exp(log_x)
+        step = -value / slopes[0]
+        u = rank / 2 * jnp.exp(log_x)
         bend = step / 2 * (rank / 2 - u * (1 + rank / 2 * r) / (1 + u * r) - slopes[0])
         step = step / (1 + jnp.where(jnp.abs(bend) < 0.25, bend, 0))  # Halley's, which cubes the error
         step = jnp.minimum(step, 3 + jnp.maximum(log_x, 0) * r.clip(max=1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,25 +26,31 @@ FEW = 4
 MEMORY = 24
 MAX_PASSES = 500
 # Powers of eps: the relative residual that is sought (3e-13), and the worst that is reported (half of the digits).
-SOLVED, USABLE = 0.8, 0.5
+SOLVED = 0.8
+USABLE = 0.5
 
 # A search ends when its answer is close beside its uncertainty, which leaves a derivative there about seven digits. So
 # more steps are taken for a derivative, until they have shrunk by this power of eps (5e-7), or number MAX_POLISHES.
-POLISHED, MAX_POLISHES = 0.4, 40
+POLISHED = 0.4
+MAX_POLISHES = 40
 
-# Linear maps of a change of the solution into standard uncertainties, and back.
-Units = tuple[Callable[[Solution], Solution], Callable[[Solution], Solution]]
+
+class Standardisation(NamedTuple, Generic[Solution]):
+    """Linear maps of a change of the solution."""
+
+    into: Callable[[Solution], Solution]  # standard uncertainties
+    back: Callable[[Solution], Solution]
 
 
 def fixed_point(
     search: Callable[[Data], tuple[Solution, Report]],
     step: Callable[[Data, Solution], tuple[Solution, Details]],
-    units: Callable[[Data, Solution, Details], Units[Solution]],
+    standardisation: Callable[[Data, Solution, Details], Standardisation[Solution]],
     data: Data,
 ) -> tuple[Solution, Report]:
     """``search(data)``, which returns a solution that ``step(data, solution)`` leaves unchanged, and a report on it.
 
-    ``step`` also gives details of its work, from which ``units(data, solution, details)`` takes the solution's scales.
+    ``step`` also gives details of its work, from which ``standardisation`` takes the solution's scales.
     The search is never differentiated: d solution = (I - d step / d solution)^-1 (d step / d data) d data.
     """
 
@@ -55,7 +61,7 @@ def fixed_point(
     @jax.custom_jvp
     def solve_finely(data: Data) -> tuple[Solution, Report]:
         solution, report = search(data)
-        return _polished(partial(step, data), partial(units, data), solution), report
+        return _polished(partial(step, data), partial(standardisation, data), solution), report
 
     @shielded  # JAX may call it after jaxcal has returned
     def derivative(primals: tuple[Data], tangents: tuple[Data]) -> tuple[PyTree, PyTree]:
@@ -71,7 +77,7 @@ def fixed_point(
             return value, (response, details)
 
         _, pushed, (response, details) = jax.jvp(of_data, ({i: leaves[i] for i in moving},), (moving,), has_aux=True)
-        into, back = units(*lax.stop_gradient((data, solution, details)))
+        into, back = standardisation(*lax.stop_gradient((data, solution, details)))
         direct, unravel = ravel_pytree(into(pushed))
 
         def system(change: Array) -> Array:
@@ -99,7 +105,7 @@ class _Polish(NamedTuple):
 
 def _polished(
     step: Callable[[Solution], tuple[Solution, Details]],
-    units: Callable[[Solution, Details], Units[Solution]],
+    standardisation: Callable[[Solution, Details], Standardisation[Solution]],
     solution: Solution,
 ) -> Solution:
     """Go on with plain steps for as long as they shrink. Where they would lead away, the solution stays as it is."""
@@ -107,8 +113,7 @@ def _polished(
 
     def improve(state: _Polish) -> _Polish:
         moved, details = step(state.trial)
-        into_uncertainties, _ = units(state.trial, details)
-        move = into_uncertainties(jax.tree.map(jnp.subtract, moved, state.trial))
+        move = standardisation(state.trial, details).into(jax.tree.map(jnp.subtract, moved, state.trial))
         length = jnp.max(jnp.abs(ravel_pytree(move)[0]))
         target = jnp.where(state.steps == 0, epsilon(flat) ** POLISHED * length, state.target)
         closer = _Polish(state.trial, moved, length, target, state.steps + 1)
@@ -122,27 +127,43 @@ def _polished(
     return lax.while_loop(goes_on, improve, start).best
 
 
-def _conjugate_residuals(matvec: Callable[[Array], Array], right: Array) -> Array:
+class _Solving(NamedTuple):
+    solution: Array
+    residual: Array
+    directions: Array  # the earlier ones, a row each
+    images: Array  # of those directions under the system; they are orthonormal
+    passes: Array
+
+
+def _conjugate_residuals(system: Callable[[Array], Array], right: Array) -> Array:
     """Solve a system near the identity by generalised conjugate residuals; NaN if that fails."""
-    size = jnp.max(jnp.abs(right))
+    scale = jnp.max(jnp.abs(right))
     eps = epsilon(right)
     memory = min(MEMORY, len(right))
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, directions, images, count = state
-        image = matvec(residual)
-        overlap = images @ image
-        direction, image = residual - overlap @ directions, image - overlap @ images
-        scale = safe_divide(1, jnp.linalg.norm(image))
-        direction, image = direction * scale, image * scale
-        length = image @ residual
-        keep = count % memory != memory - 1
-        directions, images = directions.at[count % memory].set(direction), images.at[count % memory].set(image)
-        return solution + length * direction, residual - length * image, directions * keep, images * keep, count + 1
+    def improve(state: _Solving) -> _Solving:
+        image = system(state.residual)
+        overlap = state.images @ image
+        direction = state.residual - overlap @ state.directions
+        image = image - overlap @ state.images
+        normaliser = safe_divide(1, jnp.linalg.norm(image))
+        direction = direction * normaliser
+        image = image * normaliser
+        length = image @ state.residual
+        row = state.passes % memory
+        has_room = row != memory - 1
+        return _Solving(
+            solution=state.solution + length * direction,
+            residual=state.residual - length * image,
+            directions=state.directions.at[row].set(direction) * has_room,
+            images=state.images.at[row].set(image) * has_room,
+            passes=state.passes + 1,
+        )
+
+    def goes_on(state: _Solving) -> Array:
+        return (jnp.max(jnp.abs(state.residual)) > eps**SOLVED) & (state.passes < MAX_PASSES)
 
     empty = jnp.zeros((memory, len(right)), right.dtype)
-    start: tuple[Array, ...] = jnp.zeros_like(right), safe_divide(right, size), empty, empty, jnp.array(0)
-    solution, residual, *_ = lax.while_loop(
-        lambda state: (jnp.max(jnp.abs(state[1])) > eps**SOLVED) & (state[4] < MAX_PASSES), improve, start
-    )
-    return jnp.where(jnp.max(jnp.abs(residual)) <= eps**USABLE, solution * size, jnp.nan)
+    start = _Solving(jnp.zeros_like(right), safe_divide(right, scale), empty, empty, jnp.array(0))
+    last = lax.while_loop(goes_on, improve, start)
+    return jnp.where(jnp.max(jnp.abs(last.residual)) <= eps**USABLE, last.solution * scale, jnp.nan)

@@ -64,7 +64,8 @@ def normal_matrix(data: Observations, model: Linearisation, theta: Array, value:
     The solve is differentiated through its equation, Z s = A, which costs far less than through the factorisation.
     Z is factorised at ``value``, which equals theta. If it is given, derivatives in all directions share that work.
     """
-    terms, value = data.terms(theta), theta if value is None else value
+    terms = data.terms(theta)
+    value = theta if value is None else value
     factorised = data.structure(*lax.stop_gradient((value, model.slopes)))
 
     def times_z(vectors: Array) -> Array:
@@ -108,7 +109,8 @@ def reference_of_rank(a1: Array, a2: Array, rank: Array | int, least: Array | fl
     Below, a is A2 / q and x_i is c_i B. Eq. 26 and 27 are solved for 1 / dof, in which infinity and 4 are ordinary
     points. An answer of fewer than ``least`` degrees of freedom is not valid, and the fallback has at least that many.
     """
-    q, share = rank, a2 / rank
+    q = rank
+    share = a2 / rank
     single = Reference(at_least(2 * reciprocal(a2), least), jnp.ones_like(a2), jnp.zeros_like(a2, bool))
     if isinstance(q, int) and q == 1:
         return single
@@ -118,7 +120,9 @@ def reference_of_rank(a1: Array, a2: Array, rank: Array | int, least: Array | fl
     a = jnp.where(removable, 0.5, share)
     g = ((q + 1) * ratio - (q + 4)) / (q + 2)
     b = a * (ratio + 6) / 2 / (3 * q + 2 * (1 - g))
-    x1, x2, x3 = g * b, (q - g) * b, (q + 2 - g) * b
+    x1 = g * b
+    x2 = (q - g) * b
+    x3 = (q + 2 - g) * b
     above = a * (a - 2) - x2 * (x2 - 2) + x1 * (1 - a) ** 2 + x3 * (1 - x2) ** 2
     inverse_dof = safe_divide(above, 4 * above + (q + 2) * (1 - x2) ** 2 * (1 - x3))
     scale = safe_divide(1 - a, 1 - 2 * inverse_dof)

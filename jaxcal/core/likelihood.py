@@ -4,7 +4,7 @@ The step is that of ``variances``, Fisher's scoring, with V replaced by its tang
 overshoot, and near it it is slow. So Newton's step is tried beside it, both are kept within the bounds and shortened
 until the likelihood rises, and the better one is taken.
 
-Lengths are in each size's own unit: about its standard deviation, were all else known.
+Lengths are in each component's own yardstick: about its standard deviation, were all else known.
 """
 
 from collections.abc import Callable
@@ -28,22 +28,28 @@ from jaxcal.core.variances import STEEPEST_FALL, Basis, Evidence, Scoring, devia
 # Steps in one linearisation. A start that is wrong by a factor of ten needs up to about 30.
 MAX_STEPS = 50
 # A step is shortened by this factor, at most so often. That can undo one that is 1e15 times too long.
-SHORTER, MAX_TRIALS = 4, 25
-# These are powers of eps. On a bound V is often singular, or has no derivative. So a size stays this share (2e-12) of
-# the start's distance away from it. Within this length (2e-8) of that place it counts as being there.
-MARGIN, TOUCHING = 0.75, 0.5
-# The rounding of the deviance, over its size (2e-12), and what keeps a singular information invertible (4e-10).
-ROUNDING, RIDGE = 0.75, 0.6
-# A size depends on others if they leave it less than this power of eps (3e-13) of the information in V.
+SHORTER = 4
+MAX_TRIALS = 25
+# On a bound V is often singular, or has no derivative. So a component stays away from it by this power of eps (2e-12)
+# times the start's distance.
+MARGIN = 0.75
+# Within this power of eps (2e-8) of that place, it counts as being there.
+TOUCHING = 0.5
+# The rounding of the deviance over its value, as a power of eps (2e-12).
+ROUNDING = 0.75
+# This power of eps (4e-10) keeps a singular information invertible.
+RIDGE = 0.6
+# A component depends on others if they leave it less than this power of eps (3e-13) of the information in V.
 DEPENDENT = 0.8
 # A step may go all the way to a bound that is nearer than this length.
 NEAR = 0.3
-# A size whose unit is so many times its whole range has no effect, as a correlation has none beside a variance of zero.
+# A component whose yardstick is so many times its whole range has no effect. So it is with a correlation beside a
+# variance of zero.
 IDLE = 1e4
 
 
 class Likelihood(NamedTuple):
-    """That of the scored sizes, in one linearised model."""
+    """That of the scored theta, in one linearised model."""
 
     data: Observations
     evidence: Evidence
@@ -57,28 +63,28 @@ class Likelihood(NamedTuple):
         residuals = model.misclosure - small.matmul(step.coordinates[None], model.design)[0]
         return cls(data, evidence, model._replace(misclosure=residuals), start)
 
-    def _own(self, values: Array) -> Array:
-        return select(values, self.evidence.scored)
+    def _scored(self, values: Array) -> Array:
+        return select(values, self.evidence.scored_places)
 
     def _has(self, basis: Basis) -> np.ndarray:
-        return self.evidence.has(basis)[self.evidence.scored]
+        return self.evidence.has(basis)[self.evidence.scored_places]
 
-    def theta(self, sizes: Array) -> Array:
-        return self.evidence.mixed(self.evidence.completed(sizes))
+    def theta(self, scored_theta: Array) -> Array:
+        return self.evidence.mixed(self.evidence.completed(scored_theta))
 
-    def parts(self, sizes: Array) -> Array:
+    def parts(self, scored_theta: Array) -> Array:
         """The three parts of -2 log L, with those of the mean squares that MINQUE uses."""
-        parts = deviance_parts(self.data, self.theta(sizes), self.model)
+        parts = deviance_parts(self.data, self.theta(scored_theta), self.model)
         if not self._has(Basis.BOTH).any():
             return parts
-        pooled = self._own(self.evidence.pooled)
+        pooled = self._scored(self.evidence.pooled)
         counts = self._has(Basis.BOTH) & (pooled > 0)
-        dof = jnp.where(counts, self._own(self.evidence.dof), 0)
-        ratios = jnp.where(counts, safe_divide(pooled, sizes), 1)
+        dof = jnp.where(counts, self._scored(self.evidence.dof), 0)
+        ratios = jnp.where(counts, safe_divide(pooled, scored_theta), 1)
         return parts + jnp.stack([-jnp.sum(dof * jnp.log(ratios)), 0, jnp.sum(dof * ratios)])
 
-    def deviance(self, sizes: Array) -> Array:
-        return jnp.sum(self.parts(sizes))
+    def deviance(self, scored_theta: Array) -> Array:
+        return jnp.sum(self.parts(scored_theta))
 
     def bounds(self) -> Bounds:
         """A variance is at least zero, and stays there if its replicates are identical."""
@@ -86,129 +92,140 @@ class Likelihood(NamedTuple):
         upper = list(jnp.where(self.evidence.has(Basis.BOTH) & (self.evidence.pooled == 0), 0, jnp.inf + lower[0]))
         for function in self.data.functions:
             for k, low, high in zip(function.places, *function.bounds, strict=True):
-                lower[k], upper[k] = low, high
+                lower[k] = low
+                upper[k] = high
         share = jnp.where(self._has(Basis.RESIDUALS), 0, epsilon(self.start) ** MARGIN).astype(self.start.dtype)
 
         def with_margin(ends: list[Array]) -> Array:
-            own = self._own(jnp.stack(ends))
-            return own + share * jnp.where(jnp.isfinite(own), self.start - own, 0)
+            scored_ends = self._scored(jnp.stack(ends))
+            return scored_ends + share * jnp.where(jnp.isfinite(scored_ends), self.start - scored_ends, 0)
 
         return Bounds(with_margin(lower), with_margin(upper))
 
 
 class _Outlook(NamedTuple):
-    """The deviance about some sizes, in their units."""
+    """The deviance about some scored theta, in multiples of its yardsticks."""
 
     deviance: Array
-    units: Array
+    yardsticks: Array
     gradient: Array
     fisher: Array  # its expected Hessian
     newton: Array  # its Hessian, if that is positive definite
-    held: Array  # the sizes that stay on a bound, or have no effect. Both matrices are the identity there
+    held: Array  # the components that stay on a bound, or have no effect. Both matrices are the identity there
     anchors: Array  # where those stay
-    deviations: Array  # the sizes' standard deviations
+    deviations: Array  # the components' standard deviations
     is_identified: Array
 
 
-def _expand(function: Callable[[Array], Array], sizes: Array, scale: Array) -> tuple[Array, Array, Array]:
+def _expand(function: Callable[[Array], Array], scored_theta: Array, scale: Array) -> tuple[Array, Array, Array]:
     """A function's values, and their first and second derivatives in multiples of ``scale``."""
 
     def moved(change: Array) -> tuple[Array, Array]:
-        values = function(sizes + scale * change)
+        values = function(scored_theta + scale * change)
         return values, values
 
     def gradient(change: Array) -> tuple[Array, tuple[Array, Array]]:
         first, values = jax.jacfwd(moved, has_aux=True)(change)
         return first, (values, first)
 
-    second, (values, first) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros_like(sizes))
+    second, (values, first) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros_like(scored_theta))
     return values, first, second
 
 
 def _is_regular(information: Array) -> Array:
-    """Whether each size adds something to those before it. NaN, from a negative pivot, says that it does not."""
+    """Whether each component adds something to those before it. NaN, from a negative pivot, says that it does not."""
     return jnp.all(small.diagonal(small.cholesky(information)) ** 2 > epsilon(information) ** DEPENDENT)
 
 
 @jax.jit
-def _outlook(likelihood: Likelihood, sizes: Array) -> _Outlook:
-    eps, identity, bounds = epsilon(sizes), jnp.eye(len(sizes), dtype=sizes.dtype), likelihood.bounds()
-    scale = jnp.maximum(jnp.abs(sizes), jnp.abs(likelihood.start))
+def _outlook(likelihood: Likelihood, scored_theta: Array) -> _Outlook:
+    eps = epsilon(scored_theta)
+    identity = jnp.eye(len(scored_theta), dtype=scored_theta.dtype)
+    bounds = likelihood.bounds()
+    scale = jnp.maximum(jnp.abs(scored_theta), jnp.abs(likelihood.start))
     scale = jnp.where(scale > 0, scale, 1)
-    deviance, gradient, observed = _expand(likelihood.deviance, sizes, scale)
+    deviance, gradient, observed = _expand(likelihood.deviance, scored_theta, scale)
 
     # Where V is linear, the Hessian of the log determinants is minus Fisher's information.
-    tangent = likelihood._replace(data=likelihood.data.tangent_at(likelihood.theta(sizes)))
-    of_z, of_parameters, _ = -_expand(tangent.parts, sizes, scale)[2]
+    tangent = likelihood._replace(data=likelihood.data.tangent_at(likelihood.theta(scored_theta)))
+    of_z, of_parameters, _ = -_expand(tangent.parts, scored_theta, scale)[2]
     lengths = safe_rsqrt(small.diagonal(of_z))
     fisher = lengths[:, None] * (of_z + of_parameters) * lengths[None]
     observed = lengths[:, None] * observed * lengths[None]
-    units, gradient = scale * lengths, lengths * gradient
+    yardsticks = scale * lengths
+    gradient = lengths * gradient
 
     # Where a standard deviation is near zero, its own curvature is far above Fisher's, and it is the one that counts.
     stiffness = at_least(jnp.abs(small.diagonal(observed)), 1)
-    touching = eps**TOUCHING * units * lax.rsqrt(stiffness)
-    at_lower = (sizes - bounds.lower <= touching) & (gradient >= 0)
-    at_upper = (bounds.upper - sizes <= touching) & (gradient < 0)
-    is_idle = units * lax.rsqrt(stiffness) >= IDLE * (bounds.upper - bounds.lower)
-    held = ((at_lower | at_upper) & (units > 0)) | is_idle
-    anchors = jnp.where(is_idle, sizes, jnp.where(at_lower, bounds.lower, bounds.upper))
+    touching = eps**TOUCHING * yardsticks * lax.rsqrt(stiffness)
+    at_lower = (scored_theta - bounds.lower <= touching) & (gradient >= 0)
+    at_upper = (bounds.upper - scored_theta <= touching) & (gradient < 0)
+    is_idle = yardsticks * lax.rsqrt(stiffness) >= IDLE * (bounds.upper - bounds.lower)
+    held = ((at_lower | at_upper) & (yardsticks > 0)) | is_idle
+    anchors = jnp.where(is_idle, scored_theta, jnp.where(at_lower, bounds.lower, bounds.upper))
 
     def without_held(matrix: Array) -> Array:
         return jnp.where(held[:, None] | held[None], identity, matrix)
 
-    fisher, observed = without_held(fisher), without_held(observed)
-    # A bound may take away the effect of another size, as a correlation of 1 does that of a variance.
-    is_identified = jnp.where(jnp.any(held), jnp.all(held | (units > 0)), _is_regular(fisher))
+    fisher = without_held(fisher)
+    observed = without_held(observed)
+    # A bound may take away the effect of another component, as a correlation of 1 does that of a variance.
+    is_identified = jnp.where(jnp.any(held), jnp.all(held | (yardsticks > 0)), _is_regular(fisher))
     fisher = fisher + eps**RIDGE * identity
     is_definite = jnp.all(small.diagonal(small.cholesky(observed)) ** 2 > eps**RIDGE)
     stiffened = fisher + jnp.diag(at_least(small.diagonal(observed - fisher), 0))
     return _Outlook(
         deviance=deviance,
-        units=units,
+        yardsticks=yardsticks,
         gradient=jnp.where(held, 0, gradient),
         fisher=fisher,
         newton=jnp.where(is_definite, observed, stiffened),
         held=held,
         anchors=anchors,
-        deviations=units * jnp.sqrt(2 * small.diagonal(small.inverse(fisher))),
+        deviations=yardsticks * jnp.sqrt(2 * small.diagonal(small.inverse(fisher))),
         is_identified=is_identified,
     )
 
 
-def _step_within(bounds: Bounds, sizes: Array, outlook: _Outlook, hessian: Array) -> Array:
+def _step_within(bounds: Bounds, scored_theta: Array, outlook: _Outlook, hessian: Array) -> Array:
     """To the least value of a quadratic. It leaves a share of the way to a bound, unless that is near."""
 
     def reach(end: Array) -> Array:
-        length = safe_divide(end - sizes, outlook.units)
+        length = safe_divide(end - scored_theta, outlook.yardsticks)
         return jnp.where(outlook.held, 0, jnp.where(jnp.abs(length) < NEAR, length, length * (1 - 1 / STEEPEST_FALL)))
 
     lower = small.cholesky(hessian)
-    return landing(Bounds(*map(reach, bounds)), 0 * sizes, lower, small.solve_lower(lower, outlook.gradient))
+    return landing(Bounds(*map(reach, bounds)), 0 * scored_theta, lower, small.solve_lower(lower, outlook.gradient))
 
 
-def _improved(likelihood: Likelihood, sizes: Array, outlook: _Outlook) -> tuple[Array, Array]:
-    """The sizes after one controlled step, and the squared length of Newton's."""
+class _Trial(NamedTuple):
+    scored_theta: Array
+    has_risen: Array  # the likelihood
+    trials: Array
+
+
+def _improved(likelihood: Likelihood, scored_theta: Array, outlook: _Outlook) -> tuple[Array, Array]:
+    """The components after one controlled step, and the squared length of Newton's."""
     bounds = likelihood.bounds()
-    steps = jax.vmap(partial(_step_within, bounds, sizes, outlook))(jnp.stack([outlook.newton, outlook.fisher]))
-    rounding = epsilon(sizes) ** ROUNDING * (jnp.abs(outlook.deviance) + likelihood.data.count)
-    origin = jnp.where(outlook.held, outlook.anchors, sizes)
+    steps = jax.vmap(partial(_step_within, bounds, scored_theta, outlook))(jnp.stack([outlook.newton, outlook.fisher]))
+    rounding = epsilon(scored_theta) ** ROUNDING * (jnp.abs(outlook.deviance) + likelihood.data.count)
+    origin = jnp.where(outlook.held, outlook.anchors, scored_theta)
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        _, _, trials = state
-        tried = inside(bounds, origin + outlook.units * steps * SHORTER ** -trials.astype(sizes.dtype))
+    def attempt(last: _Trial) -> _Trial:
+        shortening = SHORTER ** -last.trials.astype(scored_theta.dtype)
+        tried = inside(bounds, origin + outlook.yardsticks * steps * shortening)
         by_newton, by_fisher = jnp.nan_to_num(jax.vmap(likelihood.deviance)(tried), nan=jnp.inf)
         has_risen = jnp.minimum(by_newton, by_fisher) <= outlook.deviance + rounding
         better = jnp.where(by_newton <= by_fisher + rounding, tried[0], tried[1])
-        return jnp.where(has_risen, better, sizes), has_risen, trials + 1
+        return _Trial(jnp.where(has_risen, better, scored_theta), has_risen, last.trials + 1)
 
-    first = sizes, jnp.array(False), jnp.zeros((), jnp.int32)
-    moved, _, _ = lax.while_loop(lambda state: ~state[1] & (state[2] < MAX_TRIALS), attempt, first)
+    first = _Trial(scored_theta, jnp.array(False), jnp.zeros((), jnp.int32))
+    moved = lax.while_loop(lambda last: ~last.has_risen & (last.trials < MAX_TRIALS), attempt, first).scored_theta
     return moved, -jnp.sum(outlook.gradient * steps[0])
 
 
 class _Climb(NamedTuple):
-    sizes: Array
+    scored_theta: Array
     length: Array  # of the last step, squared
     steps: Array
     deviations: Array
@@ -216,29 +233,36 @@ class _Climb(NamedTuple):
 
 
 @jax.jit
-def maximise(likelihood: Likelihood, sizes: Array) -> Scoring:
-    """The change from these sizes to the nearest maximum. It has no derivatives."""
-    # Newton's step squares the error, so after one of this length the sizes have arrived.
-    short = epsilon(sizes) ** (tolerances.ARRIVED / 2)
+def maximise(likelihood: Likelihood, scored_theta: Array) -> Scoring:
+    """The change from here to the nearest maximum. It has no derivatives."""
+    # Newton's step squares the error, so after one of this length they have arrived.
+    short = epsilon(scored_theta) ** (tolerances.ARRIVED / 2)
 
     def climb(state: _Climb) -> _Climb:
-        outlook = _outlook(likelihood, state.sizes)
-        moved, length = _improved(likelihood, state.sizes, outlook)
+        outlook = _outlook(likelihood, state.scored_theta)
+        moved, length = _improved(likelihood, state.scored_theta, outlook)
         return _Climb(moved, length, state.steps + 1, outlook.deviations, outlook.is_identified)
 
-    first = _Climb(sizes, jnp.full((), jnp.inf, sizes.dtype), jnp.zeros((), jnp.int32), sizes, jnp.array(True))
+    first = _Climb(
+        scored_theta, jnp.full((), jnp.inf, scored_theta.dtype), jnp.zeros((), jnp.int32), scored_theta, jnp.array(True)
+    )
     last = lax.while_loop(lambda state: (state.length > short) & (state.steps < MAX_STEPS), climb, first)
     status = jnp.where(last.length <= short, Status.OK, Status.NOT_CONVERGED)
     status = jnp.where(last.is_identified, status, Status.NOT_IDENTIFIED)
-    return Scoring(last.sizes - sizes, likelihood.bounds().lower, last.deviations, status.astype(jnp.int32))
+    return Scoring(
+        last.scored_theta - scored_theta, likelihood.bounds().lower, last.deviations, status.astype(jnp.int32)
+    )
 
 
 @jax.jit
-def one_step(likelihood: Likelihood, sizes: Array) -> Scoring:
+def one_step(likelihood: Likelihood, scored_theta: Array) -> Scoring:
     """Newton's bare step, whose fixed point is that maximum too. Only the gradient in it needs derivatives."""
-    outlook, bounds = _outlook(*lax.stop_gradient((likelihood, sizes))), likelihood.bounds()
-    along_units = jax.jacfwd(lambda change: likelihood.deviance(sizes + outlook.units * change))
-    gradient = jnp.where(outlook.held, 0, along_units(jnp.zeros_like(sizes)))
-    change = -outlook.units * small.matmul(small.inverse(outlook.newton), gradient)
+    outlook = _outlook(*lax.stop_gradient((likelihood, scored_theta)))
+    bounds = likelihood.bounds()
+    along_yardsticks = jax.jacfwd(lambda change: likelihood.deviance(scored_theta + outlook.yardsticks * change))
+    gradient = jnp.where(outlook.held, 0, along_yardsticks(jnp.zeros_like(scored_theta)))
+    change = -outlook.yardsticks * small.matmul(small.inverse(outlook.newton), gradient)
     status = jnp.where(outlook.is_identified, Status.OK, Status.NOT_IDENTIFIED).astype(jnp.int32)
-    return Scoring(jnp.where(outlook.held, outlook.anchors - sizes, change), bounds.lower, outlook.deviations, status)
+    return Scoring(
+        jnp.where(outlook.held, outlook.anchors - scored_theta, change), bounds.lower, outlook.deviations, status
+    )

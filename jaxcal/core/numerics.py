@@ -38,7 +38,8 @@ def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
 @jax.jit
 def reciprocal(value: Array) -> Array:
     """1 / value, mapping zero and infinity onto each other with a zero gradient."""
-    zero, infinite = jnp.abs(value) < 1e-30, jnp.isinf(value)
+    zero = jnp.abs(value) < 1e-30
+    infinite = jnp.isinf(value)
     return jnp.where(zero, jnp.inf, jnp.where(infinite, 0, 1 / jnp.where(zero | infinite, 1, value)))
 
 
@@ -53,8 +54,8 @@ def unless(condition: Array, usual: Tree, otherwise: Callable[[], Tree]) -> Tree
     ``lax.cond`` would compute it for every batch. This is a loop of at most one pass, so it has no reverse derivative.
     """
     with jax.named_scope("seldom"):
-        _, found = jax.lax.while_loop(lambda at: ~at[0], lambda _: (jnp.array(True), otherwise()), (condition, usual))
-    return found
+        _, value = jax.lax.while_loop(lambda at: ~at[0], lambda _: (jnp.array(True), otherwise()), (condition, usual))
+    return value
 
 
 def epsilon(array: Array) -> float:

@@ -110,7 +110,9 @@ def _variances(data: Observations, theta: Array) -> Variables:
 
 @jax.jit
 def _structure(data: Observations, theta: Array, slopes: Sequence[Sequence[Array]]) -> Structure:
-    parts, terms, like = Parts([], [], [], [], []), data.terms(theta), slopes[0][0]
+    parts = Parts([], [], [], [], [])
+    terms = data.terms(theta)
+    like = slopes[0][0]
     if len(like) > 1 or any(term.is_dense for term in terms):
         terms = tuple(term.written_out() if isinstance(term, Serial) else term for term in terms)
     for each in slopes:

@@ -19,9 +19,10 @@ FAR = -0.34
 # An end is found when the root of the rise is within this power of eps (1e-8) of its target. It is the edge of the
 # model's domain when the steps that stay finite have become so short.
 FOUND = 0.5
-# Chi-square may rise and fall again, as a line's does where it is level. So within NEAR half-widths a step is no longer
+# Chi-square may rise and fall again, as a line's does where it is flat. So within NEAR half-widths a step is no longer
 # than STRIDE of one, or twice that share of the distance. A narrower ridge may be missed, which only widens the set.
-STRIDE, NEAR = 0.125, 8
+STRIDE = 0.125
+NEAR = 8
 # The edge of a domain takes most: about three steps for each binary digit.
 MAX_STEPS = 300
 
@@ -31,7 +32,7 @@ class ProfileTarget(NamedTuple):
 
     problem: Problem
     theta: Array
-    unit: Array  # as in ``descend``
+    least_scale: Array  # as in ``descend``
     params: Array
     shift: Variables
     chi2: Array
@@ -53,7 +54,7 @@ class _Walk(NamedTuple):
     slope: Array  # of the height in the place
     longest: Array  # next step
     back: Array  # it has reached its limit, and now comes in from the other one
-    found: Array  # the value at which it ended
+    end: Array  # the value at which it ended
     done: Array
     steps: Array
 
@@ -69,7 +70,8 @@ def _limits(target: ProfileTarget, own: Array, way: Array) -> tuple[Bounds, Arra
 
 def walk(target: ProfileTarget, own: Array, way: Array) -> Ends:
     """Follow the parameter at which ``own`` (p,) is true. ``way`` (p,) leads to the linearised interval's end."""
-    eps, (bounds, limit, other_limit) = epsilon(way), _limits(target, own, way)
+    eps = epsilon(way)
+    bounds, limit, other_limit = _limits(target, own, way)
     estimate, width = (jnp.sum(jnp.where(own, each, 0)) for each in (target.params, way))
     farthest = jnp.minimum((limit - estimate) / width, eps**FAR)
     entry = 1 / jnp.minimum((estimate - other_limit) / width, eps**FAR)
@@ -82,11 +84,11 @@ def walk(target: ProfileTarget, own: Array, way: Array) -> Ends:
         # The other parameters may run off along with this one, as a line's do, or may stay where they are.
         ray = jnp.where(before == 0, way, safe_divide(state.params - target.params, before))
         starts = jnp.stack([target.params + distance * ray, state.params])
-        found = minimise(problem, target.theta, starts, state.shift, target.unit)
-        step = take_step(problem, target.theta, found.params, found.shift)
+        minimum = minimise(problem, target.theta, starts, state.shift, target.least_scale)
+        step = take_step(problem, target.theta, minimum.params, minimum.shift)
         height = safe_sqrt((step.chi2 - target.chi2) / target.rise)
         pull = jnp.sum(jnp.where(own, small.matmul(step.lower, step.coordinates), 0))
-        return found.params, found.shift, height, safe_divide(pull * width, target.rise * height)
+        return minimum.params, minimum.shift, height, safe_divide(pull * width, target.rise * height)
 
     def advance(state: _Walk) -> _Walk:
         turning = ~state.back & (state.place >= farthest)
@@ -94,7 +96,8 @@ def walk(target: ProfileTarget, own: Array, way: Array) -> Ends:
         newton = jnp.where(state.slope > 0, safe_divide(1 - state.height, state.slope), jnp.inf)
         place = state.place + jnp.minimum(newton, state.longest)
         place = jnp.where(turning, entry, jnp.where(back, place, jnp.minimum(place, farthest)))
-        distance, length = jnp.where(back, -1 / place, place), jnp.where(turning, place, place - state.place)
+        distance = jnp.where(back, -1 / place, place)
+        length = jnp.where(turning, place, place - state.place)
         params, shift, height, slope = refit(state, distance, jnp.where(state.back, -1 / state.place, state.place))
 
         slope = jnp.where(back, slope / place**2, slope)
@@ -104,18 +107,21 @@ def walk(target: ProfileTarget, own: Array, way: Array) -> Ends:
         moved = choose(height <= 1, inside, state._replace(longest=secant * length))
         met = (jnp.abs(height - 1) <= eps**FOUND) | (~turning & (length <= eps**FOUND * place) & (place != farthest))
         # On the way back, there may be no piece at all; or one that reaches the interval on the estimate's other side.
-        nothing, joined = turning & ~(height <= 1), back & (place > 1 / eps**FOUND)
-        found = jnp.where(nothing, jnp.nan, estimate + distance * width)
-        return moved._replace(back=back, found=found, done=met | nothing | joined, steps=state.steps + 1)
+        nothing = turning & ~(height <= 1)
+        joined = back & (place > 1 / eps**FOUND)
+        end = jnp.where(nothing, jnp.nan, estimate + distance * width)
+        return moved._replace(back=back, end=end, done=met | nothing | joined, steps=state.steps + 1)
 
-    zero, no = jnp.zeros((), way.dtype), jnp.array(False)
-    idle, one = ~(jnp.abs(width) > 0), zero + 1
+    zero = jnp.zeros((), way.dtype)
+    no = jnp.array(False)
+    idle = ~(jnp.abs(width) > 0)
+    one = zero + 1
     start = _Walk(
         zero, target.params, target.shift, zero, one, STRIDE * one, no, zero + jnp.nan, idle, jnp.zeros((), jnp.int32)
     )
     state = lax.while_loop(lambda state: ~state.done & (state.steps < MAX_STEPS), advance, start)
-    near = jnp.where(state.done, jnp.where(state.back, limit, state.found), jnp.nan)
-    return Ends(near, jnp.where(state.back, state.found, jnp.nan))
+    near = jnp.where(state.done, jnp.where(state.back, limit, state.end), jnp.nan)
+    return Ends(near, jnp.where(state.back, state.end, jnp.nan))
 
 
 def rough_height(target: ProfileTarget, own: Array, way: Array) -> Array:

@@ -47,16 +47,17 @@ class Brackets(NamedTuple):
 def brackets(nodes: Array, low: Array, count: int) -> Brackets:
     """From the nodes at which the function is not positive. Of more than ``count``, those nearest to zero are kept."""
     changes = low[1:] != low[:-1]
-    found = Brackets(jnp.where(changes, nodes[:-1], jnp.nan), jnp.where(changes, nodes[1:], jnp.nan), low[1:])
+    brackets_of_all = Brackets(jnp.where(changes, nodes[:-1], jnp.nan), jnp.where(changes, nodes[1:], jnp.nan), low[1:])
     if len(changes) <= count:
-        return found
-    distances, places = jnp.abs(found.left + found.right), jnp.arange(len(changes), dtype=np.int32)
+        return brackets_of_all
+    distances = jnp.abs(brackets_of_all.left + brackets_of_all.right)
+    places = jnp.arange(len(changes), dtype=np.int32)
 
     def take_nearest(state: tuple[Array, Brackets, Array]) -> tuple[Array, Brackets, Array]:
         waiting, kept, slot = state
         least = jnp.min(jnp.where(waiting, distances, jnp.inf))
         taken = places == jnp.min(jnp.where(waiting & (distances == least), places, len(places)))
-        one = jax.tree.map(lambda field: jnp.sum(jnp.where(taken, field, 0)).astype(field.dtype), found)
+        one = jax.tree.map(lambda field: jnp.sum(jnp.where(taken, field, 0)).astype(field.dtype), brackets_of_all)
         return waiting & ~taken, choose(np.arange(count) == slot, one, kept), slot + 1
 
     none = jnp.full(count, jnp.nan, nodes.dtype)
@@ -66,7 +67,8 @@ def brackets(nodes: Array, low: Array, count: int) -> Brackets:
 
 def _between(left: Array, right: Array) -> Array:
     """The middle, or that of the logarithms if the two lie decades apart."""
-    near, far = jnp.minimum(jnp.abs(left), jnp.abs(right)) + 1, jnp.maximum(jnp.abs(left), jnp.abs(right))
+    near = jnp.minimum(jnp.abs(left), jnp.abs(right)) + 1
+    far = jnp.maximum(jnp.abs(left), jnp.abs(right))
     return jnp.where(far > 16 * near, jnp.sign(left + right) * jnp.sqrt(near * far), (left + right) / 2)
 
 
@@ -76,14 +78,18 @@ def narrowed(function: Scalar, given: Brackets) -> Brackets:
     At a pole, a jump or the end of the function's domain, the two ends stay on their own sides.
     """
     low, high = choose(given.falls, (given.right, given.left), (given.left, given.right))
-    eps, first = epsilon(low), jnp.where(jnp.abs(low) > 16 * (jnp.abs(high) + 1), high, low)
+    eps = epsilon(low)
+    first = jnp.where(jnp.abs(low) > 16 * (jnp.abs(high) + 1), high, low)
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         left, right, at, last, count = state
         value, slope = jax.jvp(function, (at,), (jnp.ones_like(at),))
-        beyond, known = (value <= 0) == given.falls, count == 0
-        left, right = jnp.where(beyond | known, left, at), jnp.where(beyond & ~known, at, right)
-        step, resolution = -value / slope, 2 * eps * jnp.abs(at)
+        beyond = (value <= 0) == given.falls
+        known = count == 0
+        left = jnp.where(beyond | known, left, at)
+        right = jnp.where(beyond & ~known, at, right)
+        step = -value / slope
+        resolution = 2 * eps * jnp.abs(at)
         usable = jnp.isfinite(slope) & ((slope < 0) == given.falls) & (jnp.abs(step) < last)
         usable &= (left - resolution <= at + step) & (at + step <= right + resolution)
         arrived = usable & (jnp.abs(step) <= eps**0.55 * jnp.abs(at - first) + resolution)
@@ -118,7 +124,8 @@ def real_roots(coefficients: Sequence[Array]) -> Array:
         larger = -(b + jnp.where(b < 0, -1, 1) * jnp.sqrt(b**2 - 4 * lower[0] * leading)) / 2
         return jnp.stack([larger / leading, lower[0] / larger])
     b, a = rest  # three roots by Viete's method, or one by Cardano's
-    q, r = (a**2 - 3 * b) / 9, (2 * a**3 - 9 * a * b + 27 * c) / 54
+    q = (a**2 - 3 * b) / 9
+    r = (2 * a**3 - 9 * a * b + 27 * c) / 54
     three = (
         -2 * jnp.sqrt(q) * jnp.cos((jnp.arccos(r / q / jnp.sqrt(q)) + 2 * jnp.pi * jnp.arange(3, dtype=q.dtype)) / 3)
     )
@@ -138,12 +145,12 @@ def follow(function: Scalar, root: Array, elsewhere: ArrayLike = 0) -> Array:
 
     If there is none, the function is evaluated ``elsewhere``, to no effect.
     """
-    found = jnp.isfinite(root)
+    has_root = jnp.isfinite(root)
 
     def divided(linear: Scalar, change: Array) -> Array:
         slope = linear(jnp.ones_like(change))
-        usable = found & jnp.isfinite(slope)
+        usable = has_root & jnp.isfinite(slope)
         return safe_divide(jnp.where(usable, change, 0), jnp.where(usable, slope, 0))
 
-    at = jnp.where(found, lax.stop_gradient(root), elsewhere)
-    return jnp.where(found, lax.custom_root(function, at, lambda _, at: at, divided), root)
+    at = jnp.where(has_root, lax.stop_gradient(root), elsewhere)
+    return jnp.where(has_root, lax.custom_root(function, at, lambda _, at: at, divided), root)

@@ -51,10 +51,12 @@ class Sandwich(NamedTuple):
 
     def law(self, rows: Array, others: Array, least: ArrayLike) -> Reference:
         """Hotelling's, for orthonormal contrasts (r, q). ``others`` is A2 of the estimated errors that points share."""
-        rank, turned = len(rows), rows @ self.directions.T
+        rank = len(rows)
+        turned = rows @ self.directions.T
         lower, _ = small.orthogonalise((jnp.concatenate([turned, 0 * turned[:1]]),))
         turned = small.solve_lower(lower, turned)
-        projector, share = turned.T @ turned, jnp.sum(rows.T @ rows * self.own) / rank
+        projector = turned.T @ turned
+        share = jnp.sum(rows.T @ rows * self.own) / rank
         total = others + share**2 * jnp.einsum("abcd,ac,bd->", self.scatter, projector, projector)
         dof = at_least(rank * (rank + 1) * reciprocal(total) - rank + 1, at_least(least, 1.0)).astype(rows.dtype)
         return Reference(dof, 1 / (1 + (rank - 1) * reciprocal(dof)), jnp.zeros((), bool))
@@ -84,20 +86,25 @@ def _pairs(matrices: Array) -> Array:
 def estimate(step: Step, groups: Groups, factor: Array) -> tuple[Array, Sandwich, Array]:
     """The upper triangle U with U U' = the covariance, where the model's is ``factor`` I; and whether it exists."""
     design, *shared = step.structure.whiten(step.orthonormal_design)
-    misclosure, identity = step.structure.whiten(step.linearisation.misclosure[None])[0], jnp.eye(len(design))
+    misclosure = step.structure.whiten(step.linearisation.misclosure[None])[0]
+    identity = jnp.eye(len(design))
     lower, fitted = small.orthogonalise((jnp.concatenate([design, misclosure]),))
-    columns, identity = small.solve_lower(lower, design), identity.astype(design.dtype)
-    leverage, scores = columns[:, None] * columns[None], columns * (misclosure[0] - fitted @ columns)
+    columns = small.solve_lower(lower, design)
+    identity = identity.astype(design.dtype)
+    leverage = columns[:, None] * columns[None]
+    scores = columns * (misclosure[0] - fitted @ columns)
     if groups.labels is None:
         gain = lax.rsqrt(1 - jnp.sum(columns**2, axis=0))
-        adjusted, pulls = scores * gain, leverage * gain
+        adjusted = scores * gain
+        pulls = leverage * gain
     else:
         leverage, scores = (
             jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(each, -1, 0), groups.labels, groups.most), 0, -1)
             for each in (leverage, scores)
         )
         gain = _inverse_root(identity[:, :, None] - leverage)
-        adjusted, pulls = jnp.sum(gain * scores[None], axis=1), _product(leverage, gain)
+        adjusted = jnp.sum(gain * scores[None], axis=1)
+        pulls = _product(leverage, gain)
     # The products of the adjusted residuals' weights are H_g within a group, and -pulls_g pulls_h between two.
     between = jnp.einsum("abij,cdij->abcd", _pairs(pulls), _pairs(pulls)) - _pairs(_product(pulls, pulls))
     scatter = _pairs(leverage) + between

@@ -1,8 +1,8 @@
 """The search for the estimates: the plain iteration, and the safeguards for the data on which it does not do.
 
-The plain iteration may circle, leave the model's domain, or end at an optimum that is only local. The guarded search
-then starts afresh. It finds the parameters by a controlled descent before each round, and paces the other unknowns. A
-batch computes it only if one of its lanes needs it.
+The plain iteration may circle, leave the model's domain, or end at an optimum that is only local. The search
+then starts afresh, with its safeguards. These find the parameters by a controlled descent before each round, and pace
+the other unknowns. A batch computes them only if one of its lanes needs them.
 
 A value that is called empirical names the test that pins it.
 """
@@ -13,15 +13,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcal.base.errors import Status
-from jaxcal.core.iteration import Progress, Task, Unknowns, iterate, within_range
+from jaxcal.core.iteration import Progress, iterate
 from jaxcal.core.numerics import choose, safe_divide, secant_gain, unless
+from jaxcal.core.rounds import within_range
 from jaxcal.core.safeguards import lines, scanning
 from jaxcal.core.safeguards.descent import Effort, Minimum, descend, minimise
 from jaxcal.core.step import take_step
+from jaxcal.core.task import Task, Unknowns
 
-# A guarded search that has not ended after this many rounds is circling, and goes on from the best point of a scan. The
-# last one may take as long as it needs.
-PATIENT_ROUNDS, MAX_ROUNDS = 60, 1000
+# A search with safeguards that has not ended after this many rounds is circling, and goes on from the best of a scan.
+PATIENT_ROUNDS = 60
+# The last one may take as long as it needs.
+MAX_ROUNDS = 1000
 # Where only the levels move, they have settled by this round, or else they circle.
 MAX_LEVEL_ROUNDS = 100
 # One jump usually reaches the best optimum. Where two linearisations each prefer the other's, the second jump returns.
@@ -29,14 +32,20 @@ MAX_JUMPS = 2
 # A step that undoes more than half of the one before is a swing, and halves the gain for good. Empirical:
 # test_scoring_steps_that_swing.
 SWING = -0.5
-# A larger gain throws the sizes between zero and far too much. Empirical: test_the_excess_reaches_its_global_optimum.
+# A larger gain throws a variance between zero and far too much. Empirical: test_the_excess_reaches_its_global_optimum.
 MAX_GAIN = 8.0
 
 
-class Found(NamedTuple):
-    unknowns: Unknowns
+class Report(NamedTuple):
+    """How a search went."""
+
     status: Array
     effort: Effort
+
+
+class _Optimum(NamedTuple):
+    unknowns: Unknowns
+    report: Report
 
 
 class _Pace(NamedTuple):
@@ -56,147 +65,192 @@ class _Pace(NamedTuple):
         return _Pace(move, jnp.minimum(self.gain * secant_gain(rate), ceiling), ceiling)
 
 
-class _Guard(NamedTuple):
-    """What the guarded search keeps from round to round."""
+class _Safeguards(NamedTuple):
+    """What they keep from round to round."""
 
     unknowns: Unknowns  # before the last round
-    paces: tuple[_Pace, ...]  # of the sizes, and of any levels
+    pace_of_theta: _Pace
+    pace_of_levels: _Pace | None
     status: Array  # of the last descent
     effort: Effort
 
 
-def _minimum(task: Task, unknowns: Unknowns, first: Array) -> Minimum:
-    """The least chi-square at these sizes and levels."""
-    problem, evidence, sizes = task.at(unknowns)
-    theta, unit = evidence.mixed(sizes), 1 - evidence.from_residuals.astype(sizes.dtype)
+def _effort_of(rounds: Array) -> Effort:
+    return Effort(passes=rounds, restarts=0 * rounds)
+
+
+def _minimum(task: Task, unknowns: Unknowns, is_first: Array) -> Minimum:
+    """The least chi-square at the unknowns' variances and levels."""
+    problem, evidence, raw_theta = task.at(unknowns)
+    theta = evidence.mixed(raw_theta)
+    least_scale = 1 - evidence.from_residuals.astype(raw_theta.dtype)
     starts = jnp.concatenate([unknowns.params[None], task.starts[1:]])
     if problem.line is not None:
-        return lines.global_minimum(problem, theta, starts, unit)
+        return lines.global_minimum(problem, theta, starts, least_scale)
     if (rough := task.rough) is not None:
 
-        def safer() -> Array:
-            found = descend(rough, theta[:0], unknowns.params, (), 0 * unit)
-            return jnp.where(found.status == Status.OK, found.params, unknowns.params)
+        def safer_start() -> Array:
+            minimum = descend(rough, theta[:0], unknowns.params, (), 0 * least_scale)
+            return jnp.where(minimum.status == Status.OK, minimum.params, unknowns.params)
 
-        starts = jnp.stack([unless(~first, unknowns.params, safer), task.starts[0]])
-    return minimise(problem, theta, starts, unknowns.shift, unit)
+        starts = jnp.stack([unless(~is_first, unknowns.params, safer_start), task.starts[0]])
+    return minimise(problem, theta, starts, unknowns.shift, least_scale)
 
 
-def _guarded_start(task: Task, state: Progress, guard: _Guard) -> tuple[Progress, _Guard]:
-    """Pace the last round's move, and descend from there."""
-    old, first, scoring = guard.unknowns, state.rounds == 0, state.scoring
-    paces = [guard.paces[0].after(safe_divide(scoring.change, scoring.deviations))]
-    paced = old._replace(sizes=within_range(old.sizes, scoring, paces[0].gain, may_vanish=paces[0].ceiling >= 1))
-    if task.levels:
-        change = tuple(new - before for before, new in zip(old.levels, state.unknowns.levels, strict=True))
-        # The first move takes the noise out of the levels, and says nothing of the rate.
-        paces.append(
-            choose(state.rounds < 2, guard.paces[1], guard.paces[1].after(task.levels.relative(old.levels, change)))
-        )
-        paced = paced._replace(
-            levels=tuple(z + paces[1].gain * move for z, move in zip(old.levels, change, strict=True))
-        )
-    unknowns, guard = choose(first, old, paced), guard._replace(paces=choose(first, guard.paces, tuple(paces)))
+def _paced(task: Task, state: Progress, safeguards: _Safeguards) -> _Safeguards:
+    """Make the last round's move of the weights again, as far as the secant rule advises."""
+    old = safeguards.unknowns
+    scoring = state.scoring
+    pace = safeguards.pace_of_theta.after(safe_divide(scoring.change, scoring.deviations))
+    has_not_swung = pace.ceiling >= 1
+    unknowns = old._replace(scored_theta=within_range(old.scored_theta, scoring, pace.gain, may_vanish=has_not_swung))
+    safeguards = safeguards._replace(unknowns=unknowns, pace_of_theta=pace)
+    if not task.levels or safeguards.pace_of_levels is None:
+        return safeguards
+
+    change = tuple(new - before for before, new in zip(old.levels, state.unknowns.levels, strict=True))
+    pace = safeguards.pace_of_levels.after(task.levels.relative(old.levels, change))
+    # The first move takes the noise out of the levels, and says nothing of the rate.
+    pace = choose(state.rounds < 2, safeguards.pace_of_levels, pace)
+    levels = tuple(level + pace.gain * move for level, move in zip(old.levels, change, strict=True))
+    return safeguards._replace(unknowns=unknowns._replace(levels=levels), pace_of_levels=pace)
+
+
+def _before_round(task: Task, state: Progress, safeguards: _Safeguards) -> tuple[Progress, _Safeguards]:
+    """Pace the weights, and descend to the least chi-square at them."""
+    is_first = state.rounds == 0
+    paced = choose(is_first, safeguards, _paced(task, state, safeguards))
+    safeguards = paced._replace(status=safeguards.status, effort=safeguards.effort)
     if not task.problem.is_least_squares:
-        found = _minimum(task, unknowns, first)
-        unknowns = unknowns._replace(params=found.params, shift=found.shift)
-        guard = guard._replace(status=found.status, effort=guard.effort.plus(found.effort))
-    return state._replace(unknowns=unknowns), guard._replace(unknowns=unknowns)
+        minimum = _minimum(task, safeguards.unknowns, is_first)
+        safeguards = safeguards._replace(
+            unknowns=safeguards.unknowns._replace(params=minimum.params, shift=minimum.shift),
+            status=minimum.status,
+            effort=safeguards.effort.plus(minimum.effort),
+        )
+    return state._replace(unknowns=safeguards.unknowns), safeguards
 
 
-def _local_optimum(task: Task, start: Unknowns, most: Array | int) -> Found:
-    """The plain iteration, and after trouble up to ``most`` guarded rounds. Both run the same code for a round."""
-    fresh, ok = Progress.at(task, start), jnp.int32(Status.OK)
-    gain = 1 if task.problem.functions else MAX_GAIN  # with functions, each round takes the sizes to their optimum
-    paces = _Pace.first(start.sizes, gain), *([_Pace.first(jnp.stack(start.levels), 1)] if task.levels else [])
+class _Attempt(NamedTuple):
+    progress: Progress
+    safeguards: _Safeguards
+    with_safeguards: Array  # false for the first attempt, which is the plain iteration
 
-    def attempt(both: tuple[Progress, _Guard, Array]) -> tuple[Progress, _Guard, Array]:
-        state, guard, guarded = both
-        state, guard = unless(~guarded, (state, guard), lambda: _guarded_start(task, state, guard))
-        after = iterate(task, state, guarded)
-        guard = guard._replace(effort=guard.effort.plus(Effort(after.rounds - state.rounds, 0 * after.rounds)))
-        status = jnp.where(guard.status == Status.OK, after.status, guard.status)
-        again = ~guarded & (after.troubled | (status != Status.OK))
-        return choose(again, fresh, after._replace(status=status, troubled=fresh.troubled)), guard, guarded | again
 
-    def goes_on(both: tuple[Progress, _Guard, Array]) -> Array:
-        state, guard, _ = both
-        return (state.status == Status.NOT_CONVERGED) & (guard.status == Status.OK) & (state.rounds < most)
-
-    state, guard, _ = lax.while_loop(
-        goes_on, attempt, (fresh, _Guard(start, paces, ok, Effort.none()), jnp.array(False))
+def _local_optimum(task: Task, start: Unknowns, most_rounds: Array | int) -> _Optimum:
+    """The plain iteration, and after trouble some rounds with the safeguards. Both run the same code for a round."""
+    fresh = Progress.at(task, start)
+    most_gain = 1 if task.problem.functions else MAX_GAIN  # a function's parameters reach their optimum in each round
+    unused = _Safeguards(
+        unknowns=start,
+        pace_of_theta=_Pace.first(start.scored_theta, most_gain),
+        pace_of_levels=_Pace.first(jnp.stack(start.levels), 1) if task.levels else None,
+        status=jnp.int32(Status.OK),
+        effort=Effort.none(),
     )
-    return Found(state.unknowns, state.status, guard.effort)
+
+    def advance(attempt: _Attempt) -> _Attempt:
+        is_plain = ~attempt.with_safeguards
+        before, safeguards = unless(
+            is_plain,
+            (attempt.progress, attempt.safeguards),
+            lambda: _before_round(task, attempt.progress, attempt.safeguards),
+        )
+        after = iterate(task, before, after_descent=attempt.with_safeguards)
+        rounds = Effort(passes=after.rounds - before.rounds, restarts=0 * after.rounds)
+        safeguards = safeguards._replace(effort=safeguards.effort.plus(rounds))
+        status = jnp.where(safeguards.status == Status.OK, after.status, safeguards.status)
+        starts_afresh = is_plain & (after.troubled | (status != Status.OK))
+        progress = choose(starts_afresh, fresh, after._replace(status=status, troubled=fresh.troubled))
+        return _Attempt(progress, safeguards, attempt.with_safeguards | starts_afresh)
+
+    def goes_on(attempt: _Attempt) -> Array:
+        is_running = (attempt.progress.status == Status.NOT_CONVERGED) & (attempt.safeguards.status == Status.OK)
+        return is_running & (attempt.progress.rounds < most_rounds)
+
+    last = lax.while_loop(goes_on, advance, _Attempt(fresh, unused, jnp.array(False)))
+    return _Optimum(last.progress.unknowns, Report(last.progress.status, last.safeguards.effort))
 
 
-def _at_fixed_weights(task: Task) -> Found:
-    """Where only the parameters and the true values are unknown, the guarded search is one descent."""
-    state = iterate(task, Progress.at(task, task.start), jnp.array(False))
-    plain = Found(state.unknowns, state.status, Effort(state.rounds, 0 * state.rounds))
+def _plain_iteration(task: Task) -> Progress:
+    return iterate(task, Progress.at(task, task.start), after_descent=jnp.array(False))
+
+
+def _at_fixed_weights(task: Task) -> _Optimum:
+    """Where only the parameters and the true values are unknown, the safeguards are one descent."""
+    state = _plain_iteration(task)
+    plain = _Optimum(state.unknowns, Report(state.status, _effort_of(state.rounds)))
     if task.problem.is_least_squares:
         return plain
 
-    def guarded() -> Found:
-        found = _minimum(task, task.start, jnp.array(True))
-        unknowns = task.start._replace(params=found.params, shift=found.shift)
-        return Found(unknowns, found.status, plain.effort.plus(found.effort))
+    def by_descent() -> _Optimum:
+        minimum = _minimum(task, task.start, is_first=jnp.array(True))
+        unknowns = task.start._replace(params=minimum.params, shift=minimum.shift)
+        return _Optimum(unknowns, Report(minimum.status, plain.report.effort.plus(minimum.effort)))
 
-    return unless((state.status == Status.OK) & ~state.troubled, plain, guarded)
+    return unless((state.status == Status.OK) & ~state.troubled, plain, by_descent)
 
 
 def _is_scanned(task: Task) -> bool:
     """Whether other optima of the variances are looked for. Nothing is known of where those of a function may lie."""
-    return bool(task.evidence.scored) and not task.problem.functions
+    return bool(task.evidence.scored_places) and not task.problem.functions
 
 
-def _better_optimum(task: Task, unknowns: Unknowns, may_jump: Array, circling: Array) -> tuple[Array, Array]:
-    """The best sizes of a scan, and whether they are better. It is made only where they could be."""
-    problem, evidence, sizes = task.at(unknowns)
-    step = take_step(problem, evidence.mixed(sizes), unknowns.params, unknowns.shift)
+def _better_optimum(task: Task, unknowns: Unknowns, may_jump: Array, is_circling: Array) -> tuple[Array, Array]:
+    """The best scored theta of a scan, and whether it is better. The scan is made only where it could be."""
+    problem, evidence, raw_theta = task.at(unknowns)
+    step = take_step(problem, evidence.mixed(raw_theta), unknowns.params, unknowns.shift)
+    is_worthwhile = may_jump & (is_circling | ~scanning.is_unique(problem, evidence, raw_theta, step))
     return unless(
-        ~(may_jump & (circling | ~scanning.is_unique(problem, evidence, sizes, step))),
-        (unknowns.sizes, jnp.array(False)),
-        lambda: scanning.better_sizes(problem.observations, evidence, sizes, step),
+        ~is_worthwhile,
+        (unknowns.scored_theta, jnp.array(False)),
+        lambda: scanning.better_theta(problem.observations, evidence, raw_theta, step),
     )
 
 
-def plain_search(task: Task) -> tuple[Unknowns, tuple[Array, Effort]]:
-    """``search`` without its safeguards, which take as long to compile as all else. It fails where it needs them."""
-    task = task.for_search()
-    state = iterate(task, Progress.at(task, task.start), jnp.array(False))
-    sure = ~state.troubled
-    if _is_scanned(task):
-        sure &= ~_better_optimum(task, state.unknowns, ~task.evidence.from_residuals, jnp.array(False))[1]
-    return state.unknowns, (jnp.where(sure, state.status, Status.NOT_CONVERGED), Effort(state.rounds, 0 * state.rounds))
+class _Climb(NamedTuple):
+    optimum: _Optimum  # after a jump, its unknowns are where the next climb begins
+    climbs: Array  # of the climbs so far
+    has_jumped: Array
 
 
-def search(task: Task) -> tuple[Unknowns, tuple[Array, Effort]]:
-    """The estimates, with their status and the work that they took."""
-    task = task.for_search()
-    if not _is_scanned(task):
-        weights_move = task.levels or task.problem.functions
-        found = _local_optimum(task, task.start, MAX_LEVEL_ROUNDS) if weights_move else _at_fixed_weights(task)
-        return found.unknowns, (found.status, found.effort)
+def _best_optimum(task: Task) -> _Optimum:
+    """Climb to a local optimum of the variances, and jump to the start of a better one while there is any."""
 
-    def climb(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
-        """To a local optimum of the variances, and from there to the start of a better one, if there is any."""
-        last, jumps, _ = state
-        unknowns, status, effort = _local_optimum(
-            task, last.unknowns, jnp.where(jumps < MAX_JUMPS, PATIENT_ROUNDS, MAX_ROUNDS)
-        )
-        circling = status == Status.NOT_CONVERGED
-        may_jump = (jumps < MAX_JUMPS) & ~task.evidence.from_residuals & (circling | (status == Status.OK))
-        elsewhere, better = _better_optimum(task, unknowns, may_jump, circling)
-        jump = may_jump & (circling | better)
-        effort = last.effort.plus(effort._replace(restarts=effort.restarts + jump))
-        return (
-            Found(unknowns._replace(sizes=jnp.where(jump, elsewhere, unknowns.sizes)), status, effort),
-            jumps + 1,
-            jump,
-        )
+    def climb(last: _Climb) -> _Climb:
+        has_jumps_left = last.climbs < MAX_JUMPS
+        most_rounds = jnp.where(has_jumps_left, PATIENT_ROUNDS, MAX_ROUNDS)
+        unknowns, (status, effort) = _local_optimum(task, last.optimum.unknowns, most_rounds)
+        is_circling = status == Status.NOT_CONVERGED
+        may_jump = has_jumps_left & ~task.evidence.from_residuals & (is_circling | (status == Status.OK))
+        elsewhere, is_better = _better_optimum(task, unknowns, may_jump, is_circling)
+        jumps = may_jump & (is_circling | is_better)
+        unknowns = unknowns._replace(scored_theta=jnp.where(jumps, elsewhere, unknowns.scored_theta))
+        effort = last.optimum.report.effort.plus(effort._replace(restarts=effort.restarts + jumps))
+        return _Climb(_Optimum(unknowns, Report(status, effort)), last.climbs + 1, jumps)
 
     zero = jnp.zeros((), jnp.int32)
-    found, *_ = lax.while_loop(
-        lambda state: state[2], climb, (Found(task.start, zero, Effort.none()), zero, jnp.array(True))
-    )
-    return found.unknowns, (found.status, found.effort)
+    first = _Climb(_Optimum(task.start, Report(zero, Effort.none())), zero, jnp.array(True))
+    return lax.while_loop(lambda last: last.has_jumped, climb, first).optimum
+
+
+def plain_search(task: Task) -> tuple[Unknowns, Report]:
+    """``search`` without its safeguards, which take as long to compile as all else. It fails where it needs them."""
+    task = task.for_search()
+    state = _plain_iteration(task)
+    is_sure = ~state.troubled
+    if _is_scanned(task):
+        _, has_better = _better_optimum(task, state.unknowns, ~task.evidence.from_residuals, jnp.array(False))
+        is_sure &= ~has_better
+    return state.unknowns, Report(jnp.where(is_sure, state.status, Status.NOT_CONVERGED), _effort_of(state.rounds))
+
+
+def search(task: Task) -> tuple[Unknowns, Report]:
+    task = task.for_search()
+    if _is_scanned(task):
+        optimum = _best_optimum(task)
+    elif task.levels or task.problem.functions:
+        optimum = _local_optimum(task, task.start, MAX_LEVEL_ROUNDS)
+    else:
+        optimum = _at_fixed_weights(task)
+    return optimum.unknowns, optimum.report

@@ -24,8 +24,11 @@ def true_value_covariances(problem: Problem, theta: Array, step: Step) -> Array:
 
     All points together fix an error that they share, so without a dense matrix such errors are left out.
     """
-    terms, slopes, like = problem.terms(theta), step.linearisation.slopes, problem.observed[0]
-    count, points = len(slopes), len(like)
+    terms = problem.terms(theta)
+    slopes = step.linearisation.slopes
+    like = problem.observed[0]
+    count = len(slopes)
+    points = len(like)
     if any(term.is_dense for term in terms):
 
         def covariances(unit: Array) -> Array:
@@ -36,10 +39,8 @@ def true_value_covariances(problem: Problem, theta: Array, step: Step) -> Array:
         units = jnp.eye(count * points, dtype=like.dtype).reshape(-1, count, points)
         whitened = step.structure.whiten(jax.vmap(covariances)(units))[0].reshape(count, points, -1)
         return point_covariances(terms, like, count) - jnp.sum(whitened[:, None] * whitened[None], axis=-1)
-    own, stacked = (
-        point_covariances(tuple(term for term in terms if not term.is_shared), like, count),
-        jnp.stack(slopes),
-    )
+    own = point_covariances(tuple(term for term in terms if not term.is_shared), like, count)
+    stacked = jnp.stack(slopes)
     between = jnp.sum(stacked[:, :, None] * own[:, None], axis=0)  # B V, (c, d, n)
     blocks = jnp.sum(between[:, None] * stacked.swapaxes(0, 1)[None], axis=2)
     whitened = small.solve_lower(small.cholesky(blocks, semidefinite=True), between)
@@ -57,8 +58,8 @@ def _second_derivatives(problem: Problem, theta: Array, params: Array, step: Ste
     uncertain = jnp.stack(problem.variances(theta)) > 0
 
     def moved(move: Array) -> tuple[Array, Array]:
-        found = linearise(problem, theta, params, tuple(shift + move[k] for k, shift in enumerate(step.shift)))
-        return jnp.stack(found.slopes), found.design
+        linearisation = linearise(problem, theta, params, tuple(shift + move[k] for k, shift in enumerate(step.shift)))
+        return jnp.stack(linearisation.slopes), linearisation.design
 
     # At an exact value the derivative is not needed, and may not exist.
     both = jax.jacfwd(moved)(jnp.zeros(len(step.shift), params.dtype))
@@ -82,7 +83,8 @@ def estimates_bias(problem: Problem, theta: Array, params: Array, step: Step, fa
     is left in the mean is the misclosure g''[d, d] / 2, and the step that it causes (as in Box, 1971, JRSS B 33, 171).
     The errors are those of the true values at fixed parameters, and p more in which both move together.
     """
-    terms, slopes = problem.terms(theta), step.linearisation.slopes
+    terms = problem.terms(theta)
+    slopes = step.linearisation.slopes
     true = tuple(z + move for z, move in zip(problem.observed, step.shift, strict=True))
     uncertain = tuple(each > 0 for each in problem.variances(theta))
 
@@ -115,7 +117,8 @@ def widening(problem: Problem, theta: Array, spread: Array, params: Array, step:
             jnp.append(identity.diagonal()[1:], slope_inflation(problem, theta, spread, params, step, factor) ** 0.5)
         )
     tilts = small.solve_lower(step.lower, _second_derivatives(problem, theta, params, step)[1])
-    covariances, precision = true_value_covariances(problem, theta, step), step.structure.precision()
+    covariances = true_value_covariances(problem, theta, step)
+    precision = step.structure.precision()
     noise = factor * jnp.einsum("acni,ijn,bcnj,cn->ab", tilts, covariances, tilts, precision)
     noise = noise / at_least(jnp.trace(noise) / (1 - LEAST_INFORMATION), 1)
 
@@ -146,8 +149,8 @@ def slope_inflation(problem: Problem, theta: Array, spread: Array, params: Array
         structure = problem.structure(theta, *each)
         if len(params) == 1:
             return structure.logdet()
-        level = structure.whiten(step.linearisation.design[:1])
-        return structure.logdet() + jnp.log(small.gram(level, level)[0, 0])
+        intercept = structure.whiten(step.linearisation.design[:1])
+        return structure.logdet() + jnp.log(small.gram(intercept, intercept)[0, 0])
 
     def both(change: Array) -> Array:
         return restricted_logdet(slopes(change)) + restricted_logdet(slopes(change), slopes(-change))

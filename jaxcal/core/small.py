@@ -92,7 +92,8 @@ def inverse(matrix: Array) -> Array:
     """Gauss-Jordan elimination without pivoting: for positive definite (k, k) matrices and their row scalings."""
 
     def step(matrix: Array, j: Array | int) -> tuple[Array, Array]:
-        here, column = np.arange(len(matrix)) == j, _entry(matrix, j, 1)
+        here = np.arange(len(matrix)) == j
+        column = _entry(matrix, j, 1)
         row = jnp.where(here, 1, _entry(matrix, j)) / _entry(column, j)
         return jnp.where(here[:, None], row, jnp.where(here, 0, matrix) - column[:, None] * row), column
 
@@ -106,7 +107,8 @@ def orthogonalise(vectors: Vectors) -> tuple[Array, Array]:
     Returns the lower factor L (k, k) of the normal matrix, and the last vector's coordinates (k,) in the orthonormal
     basis. A vector that depends on those before it, to rounding, gets a zero column.
     """
-    size, negligible = len(vectors[0]) - 1, epsilon(vectors[0]) ** DEPENDENT
+    size = len(vectors[0]) - 1
+    negligible = epsilon(vectors[0]) ** DEPENDENT
 
     def step(state: tuple[Vectors, Array], j: Array | int) -> tuple[tuple[Vectors, Array], Array]:
         vectors, removed = state

@@ -110,7 +110,8 @@ class GroupedUpdate(NamedTuple):
 
     @classmethod
     def of(cls, base: Structure, factors: Array, weight: Array) -> "GroupedUpdate":
-        (whitened,), identity = base.whiten(factors), jnp.eye(len(factors), dtype=factors.dtype)
+        (whitened,) = base.whiten(factors)
+        identity = jnp.eye(len(factors), dtype=factors.dtype)
         root = lax.linalg.cholesky(identity + weight * (whitened @ whitened.T), symmetrize_input=False)
         return cls(
             base, whitened, weight, root, weight * _substitute(root, _substitute(root + identity, identity), True)
@@ -168,7 +169,8 @@ class Parts(NamedTuple):
 
 def factorise(parts: Parts, absent: Array) -> Structure:
     """The cheapest structure for the sum of the parts. Z is 1 wherever ``absent`` (c, n) is, and else that is 0."""
-    (count, points), size = absent.shape, absent.size
+    count, points = absent.shape
+    size = absent.size
     blocks = jnp.where(np.eye(count, dtype=bool)[:, :, None], absent[None], 0) if count > 1 else absent[None]
     if len(parts.pointwise) > small.WRITTEN_OUT and count > 1:
         left, values, right = map(jnp.stack, zip(*parts.pointwise, strict=True))

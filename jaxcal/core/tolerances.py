@@ -16,9 +16,11 @@ STATIONARY = 0.55
 # The estimator linearises once more for the covariance, and takes that step too. It must be below 1e-18, so that the
 # covariance and the true values are those of a point within 1e-9 uncertainties of the estimates.
 LEFT_OVER = 1.15
-# A model may lose digits inside itself. Then chi-square differs by up to 9e-8 of itself between equally good points,
-# and the step can stay 30 times above the estimated rounding. Both are empirical: test_a_model_that_loses_digits.
-LEVEL, ABOVE_FLOOR = 0.45, 1e3
+# A model may lose digits inside itself. Then chi-square differs by up to 9e-8 of itself between equally good points.
+# Empirical: test_a_model_that_loses_digits.
+BLUR = 0.45
+# Its step can stay 30 times above the estimated rounding. This is the square of that factor, and no power of eps.
+ABOVE_FLOOR = 1e3
 # Such a model stops coming closer to its minimum. It has arrived when that has happened this often.
 MAX_STALLS = 4
 # A step after which a parameter keeps less than this share of its effect has run onto a plateau. Empirical:

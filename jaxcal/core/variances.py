@@ -59,16 +59,19 @@ class SeparateEstimates:
 @pytree
 @dataclass(frozen=True)
 class Evidence:
-    """What is known of K components before the fit: K statistics, each with the variance 2 unit^2 / dof.
+    """What the replicates say of K components: K statistics, each with the variance 2 yardstick^2 / dof.
 
-    Usually a statistic is a mean square that estimates one component, and is its own unit. The estimator works on the
-    statistics, which it calls sizes. Components of ``Basis.CHI_SQUARE`` come last.
+    Usually a statistic is a mean square that estimates one component, and is its own yardstick. But that of the runs,
+    for one, also holds some repeatability. So the estimator works on ``raw_theta``, which the statistics estimate, and
+    ``mixed`` turns that into the papers' theta. The entries of it that the residuals inform are ``scored_theta``.
+
+    Components of ``Basis.CHI_SQUARE`` come last.
     """
 
     pooled: Array  # (K,)
-    units: Array  # (K,)
+    yardsticks: Array  # (K,)
     dof: Array  # (K,)
-    sizes: Array  # (K,): the pooled ones; or, if ``from_residuals``, 1 for that component and 0 for the others
+    raw_theta: Array  # (K,): the pooled ones; or, if ``from_residuals``, 1 for that component and 0 for the others
     from_residuals: Array  # one component is all of V, and chi-square gives its size
     bases: tuple[Basis, ...] = static()
     correlation: Array | None = None  # of the statistics, (K, K), unless they are independent
@@ -81,9 +84,9 @@ class Evidence:
         empty = jnp.zeros(0, like.dtype)
         return cls(empty, empty, empty, empty, jnp.array(False), ())
 
-    def mixed(self, sizes: Array) -> Array:
-        """The components for these sizes (K, ...)."""
-        return sizes if self.mixing is None else small.matmul(self.mixing, sizes)
+    def mixed(self, raw_theta: Array) -> Array:
+        """Theta, from a raw one (K, ...)."""
+        return raw_theta if self.mixing is None else small.matmul(self.mixing, raw_theta)
 
     def has(self, *bases: Basis) -> np.ndarray:
         return np.array([basis in bases for basis in self.bases], bool)
@@ -94,22 +97,22 @@ class Evidence:
         return int(np.sum(~self.has(Basis.CHI_SQUARE)))
 
     @property
-    def scored(self) -> list[int]:
+    def scored_places(self) -> list[int]:
         """The places of the components that depend on the residuals, and so on the fit."""
         return np.flatnonzero(self.has(*SCORED)).tolist()
 
-    def completed(self, scored: Array) -> Array:
-        """All sizes (K,), from those of the scored components."""
-        if not self.scored:
-            return self.sizes
-        given = dict(zip(self.scored, scored, strict=True))
-        whole = jnp.stack([given.get(k, size) for k, size in enumerate(self.sizes)])
-        return jnp.where(self.from_residuals, self.sizes, whole)
+    def completed(self, scored_theta: Array) -> Array:
+        """The whole raw theta (K,), from its scored entries."""
+        if not self.scored_places:
+            return self.raw_theta
+        given = dict(zip(self.scored_places, scored_theta, strict=True))
+        whole = jnp.stack([given.get(k, fixed) for k, fixed in enumerate(self.raw_theta)])
+        return jnp.where(self.from_residuals, self.raw_theta, whole)
 
     @property
     def pooled_spread(self) -> Array:
         """A factor C (K, K) of the pooled components' covariance W = C C', which is 2007 eq. 18."""
-        deviations = self.units * safe_sqrt(safe_divide(2, self.dof))
+        deviations = self.yardsticks * safe_sqrt(safe_divide(2, self.dof))
         if self.correlation is None:
             return self.mixed(jnp.diag(deviations))
         return self.mixed(deviations[:, None] * small.cholesky(self.correlation, semidefinite=True))
@@ -173,19 +176,19 @@ def traces(data: Observations, theta: Array, model: Linearisation, rows: Array, 
     return Traces(first[0], -second[0], -first[1], second[1] / 2, value[1])
 
 
-def units_of(data: Observations, evidence: Evidence, sizes: Array, step: Step) -> Array:
-    """What each size (K,) is measured against, so that zero is an ordinary point.
+def yardsticks_of(data: Observations, evidence: Evidence, raw_theta: Array, step: Step) -> Array:
+    """What each entry of the raw theta (K,) is measured against, so that zero is an ordinary point.
 
-    One with scatter is its own unit. One without has the size at which it would matter about as much as all of V.
+    One with scatter is its own yardstick. One without has the value at which it would matter about as much as all of V.
     """
-    units = list(jnp.where(evidence.has(Basis.BOTH), sizes, evidence.units))
+    yardsticks = list(jnp.where(evidence.has(Basis.BOTH), raw_theta, evidence.yardsticks))
     for k in np.flatnonzero(evidence.has(Basis.FUNCTION)):
-        units[k] = lax.stop_gradient(jnp.where(sizes[k] != 0, jnp.abs(sizes[k]), 1))
+        yardsticks[k] = lax.stop_gradient(jnp.where(raw_theta[k] != 0, jnp.abs(raw_theta[k]), 1))
     for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)):
         weight = sum(variance(data.components[k], z, variable) for variable, z in enumerate(data.observed))
         share = data.mean(jnp.sum(step.structure.precision(), axis=0) * weight)
-        units[k] = lax.stop_gradient(jnp.where(share > 0, safe_divide(1, share), 1))
-    return jnp.stack(units)
+        yardsticks[k] = lax.stop_gradient(jnp.where(share > 0, safe_divide(1, share), 1))
+    return jnp.stack(yardsticks)
 
 
 def _own_dof(evidence: Evidence) -> Array:
@@ -195,7 +198,7 @@ def _own_dof(evidence: Evidence) -> Array:
 
 
 class Scoring(NamedTuple):
-    """One step of the scored sizes."""
+    """One step of the scored theta."""
 
     change: Array
     lowest: Array  # how far they may fall in one step
@@ -203,37 +206,55 @@ class Scoring(NamedTuple):
     status: Array | None = None  # if the step is the result of a search, which may fail
 
 
+def _information(of_residuals: Traces, dof: Array, pull: Array, has_no_replicates: np.ndarray, newton: Array) -> Array:
+    """Fisher's information S; or with ``newton`` the observed one, where the two are close."""
+    fisher = jnp.diag(dof) + of_residuals.second
+    shares = jnp.where(has_no_replicates, safe_divide(small.diagonal(of_residuals.second), of_residuals.first), 1)
+    observed = jnp.diag(dof - 2 * pull * shares) + 2 * of_residuals.cubic - of_residuals.second
+    ratios = (small.diagonal(small.cholesky(observed)) / small.diagonal(small.cholesky(fisher))) ** 2
+    are_close = jnp.all((ratios < NEWTON_WITHIN) & (ratios * NEWTON_WITHIN > 1))
+    return jnp.where(newton & are_close, observed, fisher)
+
+
+def _held_above(change: Array, k: np.integer, furthest: Array, sensitivity: Array) -> Array:
+    """The best change in which component k falls no further than that. The others make up for it."""
+    overshoot = at_least(furthest - change[k], 0)
+    change = change + sensitivity[:, k] * overshoot / sensitivity[k, k]
+    # Its own step is set outright, or rounding would lift it off its boundary.
+    return jnp.where((np.arange(len(change)) == k) & (overshoot > 0), furthest, change)
+
+
 @jax.jit
-def score(data: Observations, evidence: Evidence, sizes: Array, step: Step, newton: Array) -> Scoring:
-    """The change S^-1 q - theta of MINQUE (2011 eq. 8), kept within the sizes' range.
+def score(data: Observations, evidence: Evidence, raw_theta: Array, step: Step, newton: Array) -> Scoring:
+    """The change S^-1 q - theta of MINQUE (2011 eq. 8), kept within the components' range.
 
     It converges linearly. With ``newton``, the observed information replaces S near the optimum, which squares the
     error at each step. Its gradient's part is left out: so it is still exact in one step wherever MINQUE's is.
     """
-    places, theta, all_units = evidence.scored, evidence.mixed(sizes), units_of(data, evidence, sizes, step)
-    directions = select(evidence.mixed(jnp.diag(all_units)), places, axis=1)
-    found = traces(data, theta, step.orthonormal, directions, directions)
-    bounded = evidence.has(Basis.RESIDUALS)[places]
-    own, units, dof, pooled = (select(each, places) for each in (sizes, all_units, _own_dof(evidence), evidence.pooled))
+    places = evidence.scored_places
+    theta = evidence.mixed(raw_theta)
+    # Everything below is in multiples of the yardsticks.
+    all_yardsticks = yardsticks_of(data, evidence, raw_theta, step)
+    directions = select(evidence.mixed(jnp.diag(all_yardsticks)), places, axis=1)
+    of_residuals = traces(data, theta, step.orthonormal, directions, directions)
+    scored_theta = select(raw_theta, places)
+    yardsticks = select(all_yardsticks, places)
+    dof = select(_own_dof(evidence), places)
+    has_no_replicates = evidence.has(Basis.RESIDUALS)[places]
 
-    pull = found.quadratic - found.first
-    gradient, fisher = dof * safe_divide(pooled - own, units) + pull, jnp.diag(dof) + found.second
-    shares = jnp.where(bounded, safe_divide(small.diagonal(found.second), found.first), 1)
-    observed = jnp.diag(dof - 2 * pull * shares) + 2 * found.cubic - found.second
-    ratios = (small.diagonal(small.cholesky(observed)) / small.diagonal(small.cholesky(fisher))) ** 2
-    near = newton & jnp.all((ratios < NEWTON_WITHIN) & (ratios * NEWTON_WITHIN > 1))
+    pull = of_residuals.quadratic - of_residuals.first
+    gradient = dof * safe_divide(select(evidence.pooled, places) - scored_theta, yardsticks) + pull  # q - S theta
+    information = _information(of_residuals, dof, pull, has_no_replicates, newton)
     # The optimum is a fixed point with any such matrix, so its derivatives are never needed.
-    sensitivity = small.inverse(lax.stop_gradient(jnp.where(near, observed, fisher)))
+    sensitivity = small.inverse(lax.stop_gradient(information))
+    change = small.matmul(sensitivity, gradient)
 
-    change, lowest = small.matmul(sensitivity, gradient), own / STEEPEST_FALL
-    for k in np.flatnonzero(bounded):
-        lowest = jnp.where(bounded & may_vanish(data, jnp.where(evidence.has(Basis.RESIDUALS), 0, theta)), 0, lowest)
-        furthest = (lowest[k] - own[k]) / units[k]
-        overshoot = at_least(furthest - change[k], 0)
-        change = change + sensitivity[:, k] * overshoot / sensitivity[k, k]
-        # Its own step is set outright, or rounding would lift it off its boundary.
-        change = jnp.where((np.arange(len(own)) == k) & (overshoot > 0), furthest, change)
-    return Scoring(units * change, lowest, units * safe_sqrt(2 * small.diagonal(sensitivity)))
+    lowest = scored_theta / STEEPEST_FALL
+    for k in np.flatnonzero(has_no_replicates):
+        can_be_zero = has_no_replicates & may_vanish(data, jnp.where(evidence.has(Basis.RESIDUALS), 0, theta))
+        lowest = jnp.where(can_be_zero, 0, lowest)
+        change = _held_above(change, k, (lowest[k] - scored_theta[k]) / yardsticks[k], sensitivity)
+    return Scoring(yardsticks * change, lowest, yardsticks * safe_sqrt(2 * small.diagonal(sensitivity)))
 
 
 def _root_with_functions(evidence: Evidence, information: Array, scatter: Array) -> Array:
@@ -250,30 +271,35 @@ def _root_with_functions(evidence: Evidence, information: Array, scatter: Array)
 
 
 @jax.jit
-def spread_of(data: Observations, evidence: Evidence, sizes: Array, step: Step) -> Array:
+def spread_of(data: Observations, evidence: Evidence, raw_theta: Array, step: Step) -> Array:
     """A factor C (K, K) of the components' covariance W = C C'.
 
     Without scored components this is 2007 eq. 18, and with only those it is W = 2 S^-1 of 2011 eq. 9. In general each
-    size solves its own equation, and W is the sandwich of those equations' derivatives and their covariance.
+    entry solves its own equation, and W is the sandwich of those equations' derivatives and their covariance.
     """
-    if not evidence.scored:
+    if not evidence.scored_places:
         return evidence.pooled_spread
-    units, dof = units_of(data, evidence, sizes, step), _own_dof(evidence)
-    directions, scored = evidence.mixed(jnp.diag(units)), evidence.has(*SCORED)
-    theta = evidence.mixed(sizes)
-    found = traces(data.tangent_at(theta), theta, step.orthonormal, select(directions, evidence.scored, 1), directions)
-    rows = iter(found.second)
-    second = jnp.stack([next(rows) if own else jnp.zeros_like(units) for own in scored])
+    yardsticks = yardsticks_of(data, evidence, raw_theta, step)
+    dof = _own_dof(evidence)
+    directions = evidence.mixed(jnp.diag(yardsticks))
+    is_scored = evidence.has(*SCORED)
+    theta = evidence.mixed(raw_theta)
+    of_residuals = traces(
+        data.tangent_at(theta), theta, step.orthonormal, select(directions, evidence.scored_places, 1), directions
+    )
+    rows = iter(of_residuals.second)
+    second = jnp.stack([next(rows) if has_row else jnp.zeros_like(yardsticks) for has_row in is_scored])
 
-    information, own = jnp.diag(dof) + second, jnp.diag(dof)
+    information = jnp.diag(dof) + second
+    of_replicates = jnp.diag(dof)
     if evidence.correlation is not None:
-        own = evidence.correlation * safe_sqrt(dof[:, None] * dof[None])
-    scatter = own + jnp.where(scored, second, 0)
+        of_replicates = evidence.correlation * safe_sqrt(dof[:, None] * dof[None])
+    scatter = of_replicates + jnp.where(is_scored, second, 0)
     if data.functions:
-        return evidence.mixed(units[:, None] * _root_with_functions(evidence, information, scatter))
+        return evidence.mixed(yardsticks[:, None] * _root_with_functions(evidence, information, scatter))
     sensitivity = small.inverse(information)
     relative = small.matmul(small.matmul(sensitivity, 2 * scatter), sensitivity.T)
-    return evidence.mixed(units[:, None] * small.cholesky(relative, semidefinite=True))
+    return evidence.mixed(yardsticks[:, None] * small.cholesky(relative, semidefinite=True))
 
 
 def separately(estimates: SeparateEstimates, step: Step) -> tuple[Array, Array]:
@@ -288,6 +314,6 @@ def separately(estimates: SeparateEstimates, step: Step) -> tuple[Array, Array]:
 
 
 def may_vanish(data: Observations, without: Array) -> Array:
-    """Whether every point keeps some independent error when the components have the sizes ``without``."""
+    """Whether every point keeps some independent error when the components have the values ``without``."""
     terms = data.terms(without)
     return jnp.all(sum(variance(terms, z, k, common=False) for k, z in enumerate(data.observed)) > 0)

@@ -21,10 +21,11 @@ from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import corrects_bend, solved_from, to_estimates, with_status
 from jaxcal.calibration.result import Fit
 from jaxcal.core import small
-from jaxcal.core.estimator import describe
-from jaxcal.core.iteration import Task, one_round
 from jaxcal.core.numerics import safe_sqrt
 from jaxcal.core.problem import Problem
+from jaxcal.core.rounds import one_round
+from jaxcal.core.solution import describe
+from jaxcal.core.task import Task
 from jaxcal.core.terms import Pointwise, variance
 from jaxcal.core.variances import select
 from jaxcal.design.brief import Brief, checked_analysis, true_ratio, with_counts
@@ -94,16 +95,19 @@ def expected_fit(brief: Brief, experiment: Experiment, present: Array | None = N
     if problem.curved:
         problem = _with_bend(problem, setup, theta, coefficients)
     # Chi-square gives the size of V if all of it is one component, and no replicates estimate that.
-    resort = residual_component(setup)
+    residual_place = residual_component(setup)
     from_residuals = jnp.array(options.rescale)
-    if resort is not None and not (setup.has_stated or setup.y.stated.by_run):
+    if residual_place is not None and not (setup.has_stated or setup.y.stated.by_run):
         # By their values, since an exact x that is traced counts as noisy in the brief.
         exact_x = jnp.all(
             jnp.array([each.reading_variance(np.ones(()), 1) == 0 for each in behaviours(experiment)[:-1]])
         )
-        from_residuals = jnp.where(exact_x | brief.knows_ratio, evidence.dof[resort] == 0, from_residuals)
+        from_residuals = jnp.where(exact_x | brief.knows_ratio, evidence.dof[residual_place] == 0, from_residuals)
 
-    scored, evidence = select(sizes, evidence.scored), replace(evidence, sizes=sizes, from_residuals=from_residuals)
+    scored, evidence = (
+        select(sizes, evidence.scored_places),
+        replace(evidence, raw_theta=sizes, from_residuals=from_residuals),
+    )
     task = Task(problem, evidence, coefficients[None], scored)
     if problem.functions:
         of_scoring = one_round(task, task.start, newton=jnp.array(False), differentiated=True).scoring.status

@@ -13,7 +13,7 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.labelled import Labels
 from jaxcal.base.messages import message_of, option
 from jaxcal.base.results import GivesCopies
-from jaxcal.calibration.data.readings import Readings, shown_closed_up, with_labels, with_origin
+from jaxcal.calibration.data.readings import Readings, with_gaps_shown_last, with_labels, with_origin
 from jaxcal.io.tables.body import Body, Gap
 from jaxcal.io.tables.covariance import find_matrix, read_matrix
 from jaxcal.io.tables.each import columns_of, names_of, narrow_tables
@@ -369,8 +369,8 @@ def _table(
     description = body.describe(uses, len(objects) if objects.repeated else None)
     labels = Labels(objects.labels, file_rows=body.file_rows[objects.first])
     table = Table(
-        x=shown_closed_up(with_labels(readings["x"], labels)),
-        y=shown_closed_up(with_labels(readings["y"], labels)),
+        x=with_gaps_shown_last(with_labels(readings["x"], labels)),
+        y=with_gaps_shown_last(with_labels(readings["y"], labels)),
         corr_xy=layout.corr_xy,
         cov_xy=matrices.get("cov_xy"),
         x_name=layout.sides["x"].name,

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcal.core.estimator import estimate
-from jaxcal.core.iteration import Task
 from jaxcal.core.problem import Problem
+from jaxcal.core.task import Task
 from jaxcal.core.terms import Pointwise
 from jaxcal.core.variances import Evidence
 from jaxcal.multivariate import algebra

@@ -123,11 +123,11 @@ def entry_point(target: Shielded) -> Shielded:
     if inspect.isclass(target):
         decorate_members(target, entry_point, with_init=False)
         return target
-    guarded = shielded(target)
+    with_shield = shielded(target)
 
     @functools.wraps(target)
     def call(*arguments: object, **keywords: object) -> object:
         with contextlib.nullcontext() if inside_transform() else for_small_work():
-            return guarded(*arguments, **keywords)
+            return with_shield(*arguments, **keywords)
 
     return cast(Shielded, call)

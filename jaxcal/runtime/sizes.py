@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxcal.base.pytrees import Tree
 from jaxcal.base.types import Numbers, PyTree
+
+Count = TypeVar("Count", int, jax.Array)
 
 # A small program's call is nearly all dispatch, so the smallest size is generous.
 FEWEST_ROWS = 64
@@ -24,6 +27,11 @@ SHORT = 4e6
 # The lanes that a CPU works on at once. With fewer its vector loops are too short, and with more its cache overflows:
 # 32 made a line's study 40 % slower, and 256 a cubic's 25 %.
 LANES = 64
+
+
+def divide_up(count: Count, size: int) -> Count:
+    """How many groups of this size it takes to hold ``count`` things."""
+    return -(-count // size)
 
 
 def power_of_two(count: int, least: int = 1) -> int:

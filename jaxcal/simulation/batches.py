@@ -14,7 +14,7 @@ from jaxcal.base.types import Numbers, PyTree
 from jaxcal.runtime import devices
 from jaxcal.runtime.compiling import Built, batch_options, keep
 from jaxcal.runtime.lapack import trace_safely
-from jaxcal.runtime.sizes import power_of_two
+from jaxcal.runtime.sizes import divide_up, power_of_two
 from jaxcal.runtime.threads import cores, in_order
 from jaxcal.simulation.runner import Job, Plan, Size, Work, block_of, make_plan, make_work, run_blocks
 
@@ -36,15 +36,21 @@ WHOLE = Delivery()
 
 
 def lower(
-    mesh: Mesh, plan: Plan, tree: jax.tree_util.PyTreeDef, kind: object, delivery: Delivery, arguments: list[PyTree]
+    mesh: Mesh,
+    plan: Plan,
+    tree: jax.tree_util.PyTreeDef,
+    generator: object,
+    delivery: Delivery,
+    arguments: list[PyTree],
 ) -> jax.stages.Lowered:
     """The program of a call. It takes a key's bits, the work, and the leaves of the stacked jobs."""
-    shared, split = PartitionSpec(), PartitionSpec("blocks")
+    shared = PartitionSpec()
+    split = PartitionSpec("blocks")
     specs = shared, split, *(shared for _ in arguments[2:])
 
     def trace(chunk: int) -> jax.stages.Traced:
         def on_one_device(bits: Array, work: Work, *leaves: Array) -> PyTree:
-            key = jax.random.wrap_key_data(bits, impl=cast(str, kind))
+            key = jax.random.wrap_key_data(bits, impl=cast(str, generator))
             return run_blocks(plan._replace(chunk=chunk), tree.unflatten(leaves), key, work)
 
         def call(bits: Array, work: Work, *leaves: Array) -> PyTree:
@@ -58,10 +64,10 @@ def lower(
     return (trace_safely(trace, plan.chunk) if plan.cpu else trace(plan.chunk)).lower()
 
 
-def plan_for(size: Size, jobs: int, runs: int, on: Sequence[jax.Device]) -> Plan:
+def plan_for(size: Size, jobs: int, runs: int, on_devices: Sequence[jax.Device]) -> Plan:
     """With no more runs at a time than there are."""
-    blocks = jobs * -(-runs // block_of(size))
-    return make_plan(size, blocks=-(-blocks // len(on)))
+    blocks = jobs * divide_up(runs, block_of(size))
+    return make_plan(size, blocks=divide_up(blocks, len(on_devices)))
 
 
 def memory_needed(program: jax.stages.Compiled) -> int:
@@ -91,30 +97,36 @@ class Batch:
         streams: list[int],
         runs: int,
         plan: Plan,
-        on: Sequence[jax.Device],
+        on_devices: Sequence[jax.Device],
         delivery: Delivery = WHOLE,
     ) -> None:
-        self.streams, self.runs, self.plan, self.delivery = streams, runs, plan, delivery
-        self.mesh, self.local = Mesh(np.array(on), ("blocks",)), devices.local_among(on)
-        self.leaves, self.tree = jax.tree.flatten(jax.tree.map(self._spread, jobs))
-        self.bits, self.kind = self._spread(jax.random.key_data(key)), jax.random.key_impl(key)
+        self.streams = streams
+        self.runs = runs
+        self.plan = plan
+        self.delivery = delivery
+        self.mesh = Mesh(np.array(on_devices), ("blocks",))
+        self.local = devices.local_among(on_devices)
+        self.leaves, self.tree = jax.tree.flatten(jax.tree.map(self._placed, jobs))
+        self.bits = self._placed(jax.random.key_data(key))
+        self.generator = jax.random.key_impl(key)
 
-    def _spread(self, array: Numbers, *axes: str) -> Array:
-        array, sharding = np.asarray(array), NamedSharding(self.mesh, PartitionSpec(*axes))
+    def _placed(self, array: Numbers, *axes: str) -> Array:
+        array = np.asarray(array)
+        sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
     def _arguments(self, work: Work) -> list[PyTree]:
-        return [self.bits, jax.tree.map(lambda leaf: self._spread(leaf, "blocks"), work), *self.leaves]
+        return [self.bits, jax.tree.map(lambda leaf: self._placed(leaf, "blocks"), work), *self.leaves]
 
-    def _work(self, first: int, share: int) -> Work:
-        """``share`` blocks for each device, padded to the one shape that is compiled."""
-        work = make_work(self.streams, self.runs, self.plan.block, first, first + share * self.mesh.size)
+    def _work(self, first: int, per_device: int) -> Work:
+        """``per_device`` blocks for each device, padded to the one shape that is compiled."""
+        work = make_work(self.streams, self.runs, self.plan.block, first, first + per_device * self.mesh.size)
         padded = np.zeros((len(work), self.mesh.size, self.plan.capacity), np.int64)
-        padded[..., :share] = np.reshape(work, (len(work), -1, share))
+        padded[..., :per_device] = np.reshape(work, (len(work), -1, per_device))
         return Work(*padded.reshape(len(work), -1))
 
     def _compiled(self) -> jax.stages.Compiled:
-        signature = self.mesh, self.plan, self.tree, self.kind, self.delivery
+        signature = self.mesh, self.plan, self.tree, self.generator, self.delivery
         key = "blocks", *signature, tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
 
         def build() -> Built:
@@ -146,10 +158,10 @@ class Batch:
                 continue
             if self.plan.cpu or self.plan.chunk == 1:
                 return self
-            excess = memory_needed(self.program) / (devices.MEMORY_SHARE * devices.memory_of(self.local))
-            if excess <= 1:
+            overrun = memory_needed(self.program) / (devices.MEMORY_SHARE * devices.memory_of(self.local))
+            if overrun <= 1:
                 return self
-            self._shrink(power_of_two(int(np.ceil(excess))))
+            self._shrink(power_of_two(int(np.ceil(overrun))))
 
     def results(self, start: int = 0) -> Iterator[tuple[Work, PyTree]]:
         """Yield the blocks from ``start`` on, in order and a call at a time, with their results on the host.
@@ -170,13 +182,13 @@ class Batch:
 
     def _calls(self, start: int) -> Iterator[tuple[Work, PyTree]]:
         threads = cores() if self.plan.cpu and self.mesh.size == 1 else 1
-        total = len(self.streams) * -(-self.runs // self.plan.block)
-        share = min(self.plan.capacity, -(-max(total - start, 1) // (threads * self.mesh.size)))
-        firsts = range(start, total, share * self.mesh.size)
+        total = len(self.streams) * divide_up(self.runs, self.plan.block)
+        per_device = min(self.plan.capacity, divide_up(max(total - start, 1), threads * self.mesh.size))
+        first_blocks = range(start, total, per_device * self.mesh.size)
 
         def begun(first: int) -> tuple[Work, PyTree]:
             """JAX returns before the device has finished."""
-            work = self._work(first, share)
+            work = self._work(first, per_device)
             # One device takes NumPy's arrays as they are, in less time than placing them takes.
             arguments = [self.bits, work, *self.leaves] if self.mesh.size == 1 else self._arguments(work)
             return work, self.program(*arguments)
@@ -186,5 +198,5 @@ class Batch:
             return Work(*(leaf[work.runs > 0] for leaf in work)), self.delivery.to_host(work, results, self.runs)
 
         if self.plan.cpu:
-            return in_order(lambda first: ended(begun(first)), firsts, threads, ahead=2 * threads)
-        return map(ended, _one_ahead(map(begun, firsts)))
+            return in_order(lambda first: ended(begun(first)), first_blocks, threads, ahead=2 * threads)
+        return map(ended, _one_ahead(map(begun, first_blocks)))

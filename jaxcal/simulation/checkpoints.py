@@ -50,11 +50,11 @@ class Identity(NamedTuple):
 
 def digest(*parts: PyTree) -> str:
     """Of nested tuples and dicts of text and numbers."""
-    found = hashlib.sha256()
+    hasher = hashlib.sha256()
     for path, leaf in jax.tree.flatten_with_path(parts)[0]:
-        found.update(f"{[getattr(key, 'key', '') for key in path]}{np.shape(leaf)}".encode())
-        found.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, "<f8").tobytes())
-    return found.hexdigest()
+        hasher.update(f"{[getattr(key, 'key', '') for key in path]}{np.shape(leaf)}".encode())
+        hasher.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, "<f8").tobytes())
+    return hasher.hexdigest()
 
 
 def identify(*described: PyTree) -> Identity:
@@ -116,7 +116,8 @@ class Checkpoint(NamedTuple):
         with self._on_every_host(tally):
             if not due or (self.shared and jax.process_index() != 0):
                 return
-            buffer, identity = io.BytesIO(), self.identity
+            buffer = io.BytesIO()
+            identity = self.identity
             fields: dict[str, Any] = {"identity": identity.whole, "outline": identity.outline, "software": software()}
             np.savez(buffer, format=FORMAT, generator=self.generator, **fields, **tally.state())  # type: ignore[arg-type]
             try:
@@ -155,10 +156,10 @@ class Checkpoint(NamedTuple):
             with open(self.path, "rb") as file, np.load(file, allow_pickle=False) as stored:
                 if (version := int(stored["format"])) <= FORMAT:
                     names = [name for added in range(1, version + 1) for name in FIELDS[added]]
-                    found = {name: stored[name] for name in names}
+                    arrays = {name: stored[name] for name in names}
                     # Format 1 kept the mean of the first block alone, as the centre.
-                    first = np.where(found["blocks"][:, None] > 0, found["centres"], np.nan)
-                    return {"opening": first[:, None]} | found
+                    first = np.where(arrays["blocks"][:, None] > 0, arrays["centres"], np.nan)
+                    return {"opening": first[:, None]} | arrays
         except (OSError, ValueError, KeyError, IndexError, EOFError, TypeError, zipfile.BadZipFile):
             raise InputError(
                 f"{self.path} is damaged, or is not a checkpoint: delete it, or name another file"
@@ -168,7 +169,8 @@ class Checkpoint(NamedTuple):
     def _belongs(
         self, stored: dict[str, np.ndarray], tally: Tally, block: np.ndarray, rerun: Callable[[int], Tally]
     ) -> bool:
-        (whole, outline, sure), runs = self.identity, tally.runs
+        whole, outline, sure = self.identity
+        runs = tally.runs
         same = str(stored["identity"]) == whole
         if same and sure and "generator" in stored:
             return True
@@ -180,7 +182,8 @@ class Checkpoint(NamedTuple):
             return False
         if stored["sums"].shape != tally.sums.shape or np.any((stored["blocks"] - 1) * block >= runs):
             return False
-        count, failures = stored["sums"][:, 0], stored["sums"][:, 3]
+        count = stored["sums"][:, 0]
+        failures = stored["sums"][:, 3]
         done = np.minimum(stored["blocks"] * block, runs)[:, None]
         adds_up = count <= done if "failed_runs" in stored else (count == done) | (count + failures == done)
         return bool(np.all(adds_up)) and self._reproduces(stored, rerun)
@@ -188,7 +191,8 @@ class Checkpoint(NamedTuple):
     def _reproduces(self, stored: dict[str, np.ndarray], rerun: Callable[[int], Tally]) -> bool:
         opening = stored["opening"]
         # Up to format 3 a statistic's own NaN was not left out, and spoilt its sums.
-        again, kept = rerun(opening.shape[1]), ~np.isnan(opening + stored["sums"][:, None, 1])
+        again = rerun(opening.shape[1])
+        kept = ~np.isnan(opening + stored["sums"][:, None, 1])
         with np.errstate(invalid="ignore", divide="ignore"):
             sd = np.nan_to_num(np.sqrt(again.sums[:, 2] / again.sums[:, 0]), posinf=0)[:, None]
         allowed = REPRODUCED[self.precision] * sd + 1e3 * np.finfo(self.precision).eps * np.abs(opening)

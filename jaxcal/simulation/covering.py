@@ -72,7 +72,8 @@ class Covers:
         if self.interval in OF_PARAMETERS:
             method = "profile" if self.interval == "profile" else "linearised"
             return fit.confint(self.level, method).contains(experiment.params)
-        x, (*predictors, response) = self._places(experiment, dtype), behaviours(experiment)
+        x = self._places(experiment, dtype)
+        *predictors, response = behaviours(experiment)
         y = experiment.model(x, experiment.params)
         if self.interval in ("band", "pointwise"):
             holds = fit.band(x, self.level, simultaneous=self.interval == "band").contains(y)
@@ -109,7 +110,8 @@ class Covers:
             return jnp.asarray(self.at, dtype)
         if self.interval == "band" and experiment.model.predictors > 1:
             return jnp.asarray(experiment.x_true)
-        low, high = jnp.min(experiment.x_true, axis=0), jnp.max(experiment.x_true, axis=0)
+        low = jnp.min(experiment.x_true, axis=0)
+        high = jnp.max(experiment.x_true, axis=0)
         fractions = np.linspace(0, 1, BAND_POINTS, dtype=dtype) if self.interval == "band" else 0.5
         if experiment.model.logarithmic:
             low = jnp.min(jnp.where(experiment.x_true > 0, experiment.x_true, high))
@@ -126,7 +128,8 @@ def judging(interval: str, level: Values, at: Values | None) -> Preparation:
     covers = Covers(level, None if at is None else validate.as_finite("at", at), interval)
 
     def prepare(job: StudyJob) -> Prepared:
-        true, fitted = job.experiment.model, job.setup.model
+        true = job.experiment.model
+        fitted = job.setup.model
         if interval in OF_PARAMETERS and len(true.names) != len(fitted.names):
             raise InputError(
                 f"the fitted {fitted.equation} has other parameters than the true curve: use interval='band'"
@@ -201,5 +204,5 @@ def coverage(
     if isinstance(experiment, Scenario):
         raise InputError("coverage fits an Experiment. For the coverage of intervals in a Scenario, use evaluate")
     statistics = [(judging(interval, level, at), checkpoint)]
-    (found,) = run_studies(key, experiment, statistics, runs, fit_options, progress, precision)
-    return as_coverage(found, entries_of(interval, points_of(experiment, {})[0].experiment, at))
+    (outcome,) = run_studies(key, experiment, statistics, runs, fit_options, progress, precision)
+    return as_coverage(outcome, entries_of(interval, points_of(experiment, {})[0].experiment, at))

@@ -72,7 +72,8 @@ class Arguments(NamedTuple):
 
 
 def _statistic_of_run(shared: tuple[Statistic, PyTree], own: tuple[PyTree, Array]) -> PyTree:
-    (statistic, context), (subject, bits) = shared, own
+    statistic, context = shared
+    subject, bits = own
     return jax.tree.map(jnp.asarray, statistic(subject, context, key_from(bits)))
 
 
@@ -194,7 +195,8 @@ class StudyJob(Job):
         return shared[0].noise(data, (runs,), stages), bits
 
     def arguments(self, shared: PyTree, noise: tuple[Noise, Array], stages: Stages = FUSED) -> Arguments:
-        (sampler, setup, experiment), (variates, bits) = shared, noise
+        sampler, setup, experiment = shared
+        variates, bits = noise
         drawn = stages.each(drawn_setup, (sampler, setup), variates)
         return Arguments(Fit(stages.solve(drawn)), experiment, bits)
 
@@ -248,7 +250,8 @@ class StudyJob(Job):
         return variates.begin_with_two_t(list(dict.fromkeys(law for law, _ in sampler.requests())))
 
     def describe(self) -> PyTree:
-        experiment, setup = self.experiment, self.setup
+        experiment = self.experiment
+        setup = self.setup
         instruments = [behaviour.keywords() for behaviour in behaviours(experiment)]
         models = [(model.equation, getattr(model, "program", None)) for model in (experiment.model, setup.model)]
         truth = {name: getattr(experiment, name) for name in ("x_true", "params", "corr_xy", "cov_xy")}

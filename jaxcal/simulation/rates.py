@@ -91,7 +91,8 @@ def in_one_row(blocks: Array, runs: int) -> Array:
 def _weights(margins: Array) -> Array:
     """Those (runs,) with which the changes of the margins add up to the change of the rate."""
     order = jnp.argsort(margins)
-    rising, below = margins[order], jnp.sum(margins <= 0)
+    rising = margins[order]
+    below = jnp.sum(margins <= 0)
     rarer = jnp.minimum(*(jnp.sum(jnp.isfinite(margins) & side) for side in (margins <= 0, margins > 0)))
     reach = jnp.minimum(REACH * rarer**0.8, rarer - 1.0).clip(min=0.5)
     kernel = (1 - ((jnp.arange(len(margins)) + 0.5 - below) / reach) ** 2).clip(min=0)
@@ -130,14 +131,17 @@ def moving(runs: int, alone: bool, figures: tuple[Array, ...], margins: Margins)
 @functools.partial(moving.defjvp, symbolic_zeros=True)
 @shielded
 def _moving_jvp(runs: int, alone: bool, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    figures, margin, (changes, (moves, jumps)) = moving(runs, alone, *primals), primals[1].margin, tangents
+    figures = moving(runs, alone, *primals)
+    margin = primals[1].margin
+    (changes, (moves, jumps)) = tangents
     if not isinstance(jumps, SymbolicZero):
         _refuse(alone, JUMPS)
         return figures, tuple(jnp.nan * jnp.sum(jumps) * jnp.ones_like(each) for each in figures)
     if margin is None or isinstance(moves, SymbolicZero):
         return figures, changes
     margin, moves = (each.reshape(-1, runs) for each in (margin, moves))
-    rate, weights = figures[0], _all_weights(alone, margin)
+    rate = figures[0]
+    weights = _all_weights(alone, margin)
     change = jnp.sum(jnp.where(weights > 0, weights * moves, 0), axis=1).reshape(rate.shape) / runs
     relative = safe_divide(1 - 2 * rate, 2 * rate * (1 - rate))
     return figures, (change, *(each * relative * change for each in figures[1:]))

@@ -49,7 +49,8 @@ class Runs:
             )
         if (run := validate.as_count("run", run, least=0)) >= schedule.runs:
             raise InputError(f"run is {run}, and the study's runs are numbered from 0 to {schedule.runs - 1}")
-        job, block = schedule.jobs[place], runner.block_of(schedule.sizes[place])
+        job = schedule.jobs[place]
+        block = runner.block_of(schedule.sizes[place])
 
         def draw(key: Array, lane: int) -> tuple[PyTree, Array]:
             shared = job.prepare()

@@ -74,37 +74,38 @@ class Study(_Tabled, _Moments):  # type: ignore[misc]
         return self._tidy("statistic", list(entry_names(self)), columns)
 
 
-def entry_names(found: Study) -> Iterator[str]:
+def entry_names(study: Study) -> Iterator[str]:
     """A name for each number of the statistic, such as bias[1]."""
-    for path, leaf in jax.tree.flatten_with_path(found.mean)[0]:
+    for path, leaf in jax.tree.flatten_with_path(study.mean)[0]:
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
-        for index in np.ndindex(np.shape(leaf)[np.ndim(found.failures) :]):
+        for index in np.ndindex(np.shape(leaf)[np.ndim(study.failures) :]):
             yield f"{name}{list(index)}" if index else name
 
 
-def flattened(found: Study, figures: PyTree) -> np.ndarray:
+def flattened(study: Study, figures: PyTree) -> np.ndarray:
     """Figures with the structure of the mean, as (experiments, numbers of the statistic)."""
     return np.concatenate(
-        [np.reshape(leaf, (np.size(found.failures), -1)) for leaf in jax.tree.leaves(figures)], axis=1
+        [np.reshape(leaf, (np.size(study.failures), -1)) for leaf in jax.tree.leaves(figures)], axis=1
     )
 
 
-def point_names(found: Study) -> list[str]:
+def point_names(study: Study) -> list[str]:
     """For each experiment, its labels in words."""
-    labels = found._labels
-    return [", ".join(f"{axis} = {values[k]}" for axis, values in labels) for k in range(np.size(found.failures))]
+    labels = study._labels
+    return [", ".join(f"{axis} = {values[k]}" for axis, values in labels) for k in range(np.size(study.failures))]
 
 
-def values_of(found: Study, entry: int) -> np.ndarray:
+def values_of(study: Study, entry: int) -> np.ndarray:
     """One number of the statistic in every run, (experiments, runs)."""
-    leaves = (np.reshape(leaf, (np.size(found.failures), found.runs, -1)) for leaf in jax.tree.leaves(found.values))
+    leaves = (np.reshape(leaf, (np.size(study.failures), study.runs, -1)) for leaf in jax.tree.leaves(study.values))
     return [leaf[..., k] for leaf in leaves for k in range(leaf.shape[-1])][entry].astype(float)
 
 
-def quantiles_of(found: Study, entry: int) -> tuple[np.ndarray, np.ndarray]:
+def quantiles_of(study: Study, entry: int) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities in rising order (q,), and one number's quantiles there, (experiments, q)."""
-    levels, table = np.sort(found._levels), found.table()
-    columns = [table[f"quantile {level:.10g}"].reshape(np.size(found.failures), -1)[:, entry] for level in levels]
+    levels = np.sort(study._levels)
+    table = study.table()
+    columns = [table[f"quantile {level:.10g}"].reshape(np.size(study.failures), -1)[:, entry] for level in levels]
     return levels, np.column_stack(columns)
 
 
@@ -134,11 +135,11 @@ class Coverage(_Tabled, _Rates):  # type: ignore[misc]
         return self._tidy("interval", self._entries, {"coverage": self.rate, "stderr": self.stderr})
 
 
-def as_coverage(found: Study, entries: tuple[str, ...]) -> Coverage:
+def as_coverage(study: Study, entries: tuple[str, ...]) -> Coverage:
     """From the study of a true-or-false statistic, with a name for each of its numbers."""
-    xp = namespace(found.mean)
-    rate = xp.round(found.mean * found.runs) / found.runs
+    xp = namespace(study.mean)
+    rate = xp.round(study.mean * study.runs) / study.runs
     if xp is not np:  # rounding has no derivative
-        rate = rate + (found.mean - jax.lax.stop_gradient(found.mean))
-    coverage = Coverage(rate, xp.sqrt(rate * (1 - rate) / found.runs), found.failures, found.runs)
-    return coverage.extended(_labels=found._labels, _entries=entries, _runs=found._runs, failed_runs=found.failed_runs)
+        rate = rate + (study.mean - jax.lax.stop_gradient(study.mean))
+    coverage = Coverage(rate, xp.sqrt(rate * (1 - rate) / study.runs), study.failures, study.runs)
+    return coverage.extended(_labels=study._labels, _entries=entries, _runs=study._runs, failed_runs=study.failed_runs)

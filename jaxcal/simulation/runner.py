@@ -2,10 +2,14 @@
 
 The runs are cut into blocks whose size depends on the problem alone, and each block has its own random key. So a
 seed gives the same runs however the blocks are shared out.
+
+A run is one simulated data set with its statistic. A block is the runs that are drawn from one key. A chunk is the
+runs that are fitted side by side. A call is the blocks that a device works through before it reports to the host.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -20,7 +24,7 @@ from jaxcal.runtime import devices
 from jaxcal.runtime.keys import is_key
 from jaxcal.runtime.lanes import CPU, Style, lanes_last, styled
 from jaxcal.runtime.programs import without_addresses
-from jaxcal.runtime.sizes import LANES
+from jaxcal.runtime.sizes import LANES, divide_up
 from jaxcal.runtime.walking import all_equations
 from jaxcal.simulation.checkpoints import digest
 from jaxcal.simulation.staging import FUSED, Stages
@@ -57,13 +61,13 @@ class Plan(NamedTuple):
     style: Style | None  # of its lanes; None for ``vmap``
 
     @property
-    def together(self) -> int:
+    def blocks_at_once(self) -> int:
         return max(self.chunk // self.block, 1)
 
     @property
     def capacity(self) -> int:
         """The blocks for each device in one call."""
-        return CALL_BLOCKS if self.cpu else 4 * self.together
+        return CALL_BLOCKS if self.cpu else 4 * self.blocks_at_once
 
 
 class Size(NamedTuple):
@@ -82,7 +86,8 @@ def block_of(size: Size) -> int:
 
 def make_plan(size: Size, platform: str | None = None, memory: int | None = None, blocks: int | None = None) -> Plan:
     """For devices that have ``memory`` bytes and so many ``blocks`` to run. By default they are the present ones."""
-    block, platform = block_of(size), platform or devices.platform()
+    block = block_of(size)
+    platform = platform or devices.platform()
     style = devices.style_for(platform, size.objects)
     if platform == "cpu":
         return Plan(block, min(block, LANES), True, style)
@@ -102,7 +107,7 @@ class Work(NamedTuple):
 
 def make_work(streams: list[int], runs: int, block: int, start: int, stop: int) -> Work:
     """Blocks ``start`` to ``stop`` of all jobs' blocks in a row, padded past the end."""
-    blocks = -(-runs // block)
+    blocks = divide_up(runs, block)
     job, number = np.divmod(np.arange(start, stop), blocks)
     wanted = np.where(job < len(streams), np.minimum(runs - number * block, block), 0)
     job = job.clip(max=len(streams) - 1)
@@ -113,54 +118,70 @@ def block_key(key: Array, stream: Numbers | int, block: Numbers | int) -> Array:
     return jax.random.fold_in(jax.random.fold_in(key, stream), block)
 
 
-def _run_block(plan: Plan, job: Job, shared: PyTree, key: Array, work: Work, first: int | None = None) -> PyTree:
-    """``first`` limits the number of the block's runs that are fitted."""
-
+def _noise_of_block(plan: Plan, job: Job, shared: PyTree, key: Array, work: Work) -> PyTree:
     def draw(job: Job, shared: PyTree, key: Array, work: Work) -> PyTree:
         return job.noise(shared, block_key(key, work.stream, work.block), plan.block)
 
-    # Under vmap, the other generators draw all blocks from the first one's key.
-    in_step = plan.together == 1 or jax.random.key_impl(key) == "threefry2x32"
+    # Under vmap, every generator but Threefry would draw all blocks from the first one's key.
+    can_be_batched = plan.blocks_at_once == 1 or jax.random.key_impl(key) == "threefry2x32"
     with styled(plan.style or CPU):
-        noise = (draw if in_step else jax.custom_batching.sequential_vmap(draw))(job, shared, key, work)
-    noise, runs = jax.tree.map(lambda a: a[..., :first], noise), first or plan.block
-    run = functools.partial(job.run, shared)
+        return (draw if can_be_batched else jax.custom_batching.sequential_vmap(draw))(job, shared, key, work)
+
+
+def _in_chunks(run_all: Callable[[PyTree], PyTree], noise: PyTree, chunk: int) -> PyTree:
+    """Loop over chunks of the runs, which lie on the last axis."""
+
+    def split(array: Array) -> Array:
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, chunk), -2, 0)
+
+    def join(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], len(array) * chunk)
+
+    return jax.tree.map(join, lax.map(run_all, jax.tree.map(split, noise)))
+
+
+def _run_block(plan: Plan, job: Job, shared: PyTree, key: Array, work: Work, most_runs: int | None = None) -> PyTree:
+    """Draw one block, fit its runs, and reduce their results. The whole block is drawn even if few are fitted."""
+    noise = jax.tree.map(lambda array: array[..., :most_runs], _noise_of_block(plan, job, shared, key, work))
+    run_one = functools.partial(job.run, shared)
     if plan.style is None:
-        batched = jax.vmap(run, -1, -1, axis_name=RUNS)
+        run_all = jax.vmap(run_one, -1, -1, axis_name=RUNS)
     else:
-        batched = functools.partial(lanes_last, run, style=plan.style)
-    if plan.cpu or plan.chunk < plan.block:
-        chunks = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, plan.chunk), -2, 0), noise)
-        results = lax.map(batched, chunks)
-        results = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], runs), results)
-    else:
-        results = batched(noise)
-    return job.reduce(results, jnp.arange(runs) < work.runs)
+        run_all = functools.partial(lanes_last, run_one, style=plan.style)
+    is_chunked = plan.cpu or plan.chunk < plan.block
+    results = _in_chunks(run_all, noise, plan.chunk) if is_chunked else run_all(noise)
+    is_wanted = jnp.arange(most_runs or plan.block) < work.runs
+    return job.reduce(results, is_wanted)
+
+
+def _item(stacked: PyTree, index: Numbers | int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
 def run_blocks(plan: Plan, jobs: Job, key: Array, work: Work) -> PyTree:
     """One device's part of a call, as one pure loop that ends at the padding. ``jobs`` are stacked."""
-    only = jax.tree.map(lambda leaf: leaf[0], jobs) if len(jax.tree.leaves(jobs)[0]) == 1 else None
-    common = None if only is None else only.prepare()
+    # A single job is prepared once, outside the loop. Several are prepared for each block.
+    only_job = _item(jobs, 0) if len(jax.tree.leaves(jobs)[0]) == 1 else None
+    prepared = None if only_job is None else only_job.prepare()
+    at_once = plan.blocks_at_once
 
     @jax.jit
     def one(work: Work) -> PyTree:
-        job = jax.tree.map(lambda leaf: leaf[work.job], jobs) if only is None else only
-        return _run_block(plan, job, job.prepare() if only is None else common, key, work)
+        if only_job is not None:
+            return _run_block(plan, only_job, prepared, key, work)
+        job = _item(jobs, work.job)
+        return _run_block(plan, job, job.prepare(), key, work)
 
     def step(index: Array, results: PyTree) -> PyTree:
-        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, index * plan.together, plan.together), work)
-        if plan.together == 1:
-            found = jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], part)))
-        else:
-            found = jax.vmap(one)(part)
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index * plan.together, 0), results, found
-        )
+        first = index * at_once
+        part = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, at_once), work)
+        latest = jax.tree.map(lambda leaf: leaf[None], one(_item(part, 0))) if at_once == 1 else jax.vmap(one)(part)
+        return jax.tree.map(lambda whole, new: lax.dynamic_update_slice_in_dim(whole, new, first, 0), results, latest)
 
-    shapes = jax.eval_shape(one, jax.tree.map(lambda leaf: leaf[0], work))
+    shapes = jax.eval_shape(one, _item(work, 0))
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(work.runs), *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(0, -(-jnp.sum(work.runs > 0) // plan.together), step, empty)
+    steps = divide_up(jnp.sum(work.runs > 0), at_once)
+    return lax.fori_loop(0, steps, step, empty)
 
 
 def run_traced(job: Job, key: Array, stream: int, runs: int, size: Size, lanes: bool = False) -> PyTree:
@@ -169,11 +190,18 @@ def run_traced(job: Job, key: Array, stream: int, runs: int, size: Size, lanes: 
     With ``lanes`` a CPU runs them several times as fast, and takes longer to compile. Derivatives always use ``vmap``.
     """
     plan = make_plan(size, "cpu")
-    plainly = functools.partial(_run_all, plan._replace(chunk=plan.block, cpu=False, style=None), stream, runs)
+    by_vmap = plan._replace(chunk=plan.block, cpu=False, style=None)
+    plainly = functools.partial(_run_all, by_vmap, stream, runs)
     if not lanes or devices.platform() != "cpu":
         return plainly(job, key)
+
+    @shielded
+    def derivative(primals: tuple[Job, Array], tangents: tuple[Job, Array]) -> tuple[PyTree, PyTree]:
+        job, key = primals
+        return jax.jvp(lambda job: plainly(job, key), (job,), tangents[:1])
+
     quickly = jax.custom_jvp(lambda job, key: _run_all(plan, stream, runs, job, key))
-    quickly.defjvp(shielded(lambda given, moves: jax.jvp(lambda job: plainly(job, given[1]), given[:1], moves[:1])))
+    quickly.defjvp(derivative)
     return quickly(job, key)
 
 
@@ -184,7 +212,7 @@ def by_a_gpus_plan(plain: PyTree, job: Job, key: Array, stream: int, runs: int, 
     """
     if devices.platform() == "cpu":
         return plain
-    plan = make_plan(size, blocks=min(-(-runs // block_of(size)), MOST_TRACED_BLOCKS))
+    plan = make_plan(size, blocks=min(divide_up(runs, block_of(size)), MOST_TRACED_BLOCKS))
     if plan.chunk < plan.block:
         return plain
     return _unless_differentiated(_run_all(plan, stream, runs, *lax.stop_gradient((job, key))), plain)
@@ -206,11 +234,13 @@ def holds_runs(jaxpr: Jaxpr) -> bool:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 @jax.named_scope(OWN_RUNS)
 def _run_all(plan: Plan, stream: int, runs: int, job: Job, key: Array) -> PyTree:
-    blocks, shared = -(-runs // plan.block), job.prepare()
-    work = make_work([stream], runs, plan.block, 0, -(-blocks // plan.together) * plan.together)
-    first = min(-(-runs // LANES) * LANES, plan.block)
-    together = plan.together if plan.together > 1 else None
-    results = lax.map(lambda one: _run_block(plan, job, shared, key, one, first), work, batch_size=together)
+    shared = job.prepare()
+    blocks = divide_up(runs, plan.block)
+    at_once = plan.blocks_at_once
+    work = make_work([stream], runs, plan.block, 0, divide_up(blocks, at_once) * at_once)
+    most_runs = min(divide_up(runs, LANES) * LANES, plan.block)
+    run_block = functools.partial(_run_block, plan, job, shared, key, most_runs=most_runs)
+    results = lax.map(run_block, work, batch_size=at_once if at_once > 1 else None)
     return jax.tree.map(lambda leaf: leaf[:blocks], results)
 
 

@@ -74,7 +74,8 @@ class Sampler:
         return [(source.law, source.shape) for source in self.sources] + tables
 
     def noise(self, key: Array, runs: tuple[int, ...], stages: Stages = FUSED) -> Noise:
-        requests, variables = self.requests(), range(len(self.truth))
+        requests = self.requests()
+        variables = range(len(self.truth))
         pools = variates.pools_for(requests)
         pooled = [k for k in variables if self.truth[k].replicates is not None and k not in self._drawn]
         dof = stages.xp.array([self.truth[k].dof.sum() for k in pooled], self.truth[0].mean.dtype)
@@ -82,7 +83,8 @@ class Sampler:
         drawn, squares = stages.once(_usual_variates, key, dof, pools=sizes, runs=runs)
 
         standard = variates.shared_out(drawn, requests)
-        of_sources, tables = standard[: len(self.sources)], standard[len(self.sources) :]
+        of_sources = standard[: len(self.sources)]
+        tables = standard[len(self.sources) :]
         replicates = dict(zip([*self._drawn, *pooled], [*tables, *squares], strict=True))
         others: tuple[dict[str, Array], ...] = ({},) * len(variables)
         if any(side.stated.dofs or own.faults for side, own in zip(self.truth, self.behaviours, strict=True)):
@@ -90,29 +92,30 @@ class Sampler:
         return Noise(tuple(of_sources), tuple(map(replicates.get, variables)), others)
 
     def others(self, k: int, key: Array, runs: tuple[int, ...]) -> dict[str, Array]:
-        behaviour, width, mean, found = self.behaviours[k], self.drawings[k].width or 1, self.truth[k].mean, {}
+        behaviour = self.behaviours[k]
+        width = self.drawings[k].width or 1
+        mean = self.truth[k].mean
+        drawn = {}
         dofs = self.truth[k].stated.dofs or {}
         if not (dofs or behaviour.faults):
             return {}
-        keys = iter(
-            jax.random.split(
-                jax.random.fold_in(key, OTHER_STREAMS + k), 2 + len(dofs) + ("run_sd_rel" in behaviour.faults)
-            )
-        )
+        count = 2 + len(dofs) + ("run_sd_rel" in behaviour.faults)
+        keys = iter(jax.random.split(jax.random.fold_in(key, OTHER_STREAMS + k), count))
         if "run_sd" in behaviour.faults:
-            found["runs"] = variates.standard(next(keys), behaviour.law, (width, *runs), mean.dtype)
+            drawn["runs"] = variates.standard(next(keys), behaviour.law, (width, *runs), mean.dtype)
         if "outlier_rate" in behaviour.faults:
-            found["outliers"] = variates.outliers(next(keys), behaviour.faults, (len(mean), width, *runs), mean.dtype)
+            drawn["outliers"] = variates.outliers(next(keys), behaviour.faults, (len(mean), width, *runs), mean.dtype)
         for name, dof in sorted(dofs.items()):
             finite = jnp.where(jnp.isinf(dof), 1, dof).reshape(dof.shape + (1,) * len(runs))
             ratio = variates.chi_square(next(keys), finite, dof.shape + runs) / finite
-            found[name] = jnp.where(jnp.isinf(dof).reshape(finite.shape), 1, ratio)
+            drawn[name] = jnp.where(jnp.isinf(dof).reshape(finite.shape), 1, ratio)
         if "run_sd_rel" in behaviour.faults:
-            found["gains"] = variates.standard(next(keys), behaviour.law, (width, *runs), mean.dtype)
-        return found
+            drawn["gains"] = variates.standard(next(keys), behaviour.law, (width, *runs), mean.dtype)
+        return drawn
 
     def readings(self, noise: Noise) -> tuple[Side, ...]:
-        means, standard = [side.mean for side in self.truth], list(noise.replicates)
+        means = [side.mean for side in self.truth]
+        standard = list(noise.replicates)
         for source, variate in zip(self.sources, noise.sources, strict=True):
             for k, error in zip(source.variables, source.errors(variate), strict=True):
                 means[k] = means[k] + error
@@ -123,7 +126,8 @@ class Sampler:
         return tuple(self._side(k, *each) for k, each in enumerate(zip(means, standard, noise.others, strict=True)))
 
     def _side(self, k: int, mean: Numbers, variate: Array | None, others: dict[str, Array]) -> Side:
-        side, behaviour = self.truth[k], self.behaviours[k]
+        side = self.truth[k]
+        behaviour = self.behaviours[k]
         stated = _estimated(side.stated, others)
         if variate is None:
             return Side(side.mean if self.drawings[k].exact else mean, None, stated)
@@ -206,7 +210,8 @@ def choose_drawings(
     """Means and one chi-square suffice for normal errors, unless the fit weighs or compares single readings."""
     drawings = []
     for behaviour in behaviours:
-        stated, replicated = behaviour.stated, behaviour.replicated
+        stated = behaviour.stated
+        replicated = behaviour.replicated
         whole = correlated or bool(behaviour.faults) or (replicated and behaviour.law != Law())
         needed = whole or paired or stated.by_run or stated.two_component or (stated.is_power and replicated)
         if not (needed or (replicated and (always or stated.proportional))):

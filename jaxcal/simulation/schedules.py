@@ -28,11 +28,12 @@ from jaxcal.simulation.jobs import Job, Preparation, Prepared, Several, make_job
 from jaxcal.simulation.rates import MarginJob, in_one_row
 from jaxcal.simulation.sampling import drawings_of
 from jaxcal.simulation.short import ShortBatch, is_short
-from jaxcal.simulation.tally import Figures, Tally, addends, moments, size_of
+from jaxcal.simulation.tally import Block, Figures, Tally, addends, moments, size_of
 from jaxcal.simulation.thinning import Thinning, WithThinned
 
 # A checkpoint is written at most so often, and takes at most this share of the time.
-CHECKPOINT_SECONDS, CHECKPOINT_SHARE = 1.0, 0.1
+CHECKPOINT_SECONDS = 1.0
+CHECKPOINT_SHARE = 0.1
 MAX_COMPILERS = 4
 
 
@@ -48,12 +49,16 @@ class Part(NamedTuple):
 
 
 class Task(NamedTuple):
+    """A statistic, with where its results go."""
+
     part: Part
     tally: Tally
     checkpoint: Checkpoint | None = None
 
 
 class Schedule(NamedTuple):
+    """The runs of a study, whatever statistics are taken of them."""
+
     key: Array
     runs: int
     jobs: Sequence[Job]  # one for each point of the grid, as yet without a statistic
@@ -75,7 +80,8 @@ class Schedule(NamedTuple):
 
     def jobs_for(self, number: int, parts: list[Part]) -> tuple[list[Job], runner.Size]:
         """The jobs of one group, taking these statistics."""
-        group, several = self.groups[number], Several(tuple(part.prepared[number].function for part in parts))
+        group = self.groups[number]
+        several = Several(tuple(part.prepared[number].function for part in parts))
         size = self.sizes[group[0]]._replace(results=sum(part.size for part in parts), largest=largest_array(several))
         return [replace(self.jobs[k], statistic=several) for k in group], size
 
@@ -87,62 +93,73 @@ class Schedule(NamedTuple):
     def checkpoint(self, path: str, part: Part, more: dict[str, PyTree]) -> Checkpoint:
         """``more`` is what else defines the study. Where it is empty, the identity is that of format 1."""
         more = more | ({} if self.streams == list(range(len(self.jobs))) else {"streams": self.streams})
-        statistics, jobs = [each.identity for each in part.prepared], [job.describe() for job in self.jobs]
+        statistics = [each.identity for each in part.prepared]
+        jobs = [job.describe() for job in self.jobs]
         identity = identify(jax.random.key_data(self.key), self.runs, statistics, jobs, more)
         generator = generator_of(self.key, any(job.has_two_t_laws for job in self.jobs))
         return Checkpoint(path, identity, self.jobs[0].precision, generator, span_hosts(self.devices))
 
-    def run_traced(self, part: Part, levels: np.ndarray) -> Figures:
-        found = {}
+    def _traced_runs(self, part: Part) -> list[tuple[Block, PyTree]]:
+        """Each job's blocks, and the margins from which the derivatives of its rates follow."""
+        outcomes = {}
         for number, group in enumerate(self.groups):
             jobs, size = self.jobs_for(number, [part])
-            for k, job in zip(group, jobs, strict=True):
-                arguments = self.key, self.streams[k], self.runs, size
+            for place, job in zip(group, jobs, strict=True):
+                arguments = self.key, self.streams[place], self.runs, size
                 blocks, margins = runner.run_traced(MarginJob(job), *arguments)
-                found[k] = runner.by_a_gpus_plan(blocks, job, *arguments), margins
-        blocks, margins = zip(*(found[k] for k in range(len(self.jobs))), strict=True)
-        centres = jax.lax.stop_gradient(jnp.stack([own.mean[0] for own in blocks]))
-        sums = [jnp.sum(addends(own, centre, jnp), axis=0) for own, centre in zip(blocks, centres, strict=True)]
+                outcomes[place] = runner.by_a_gpus_plan(blocks, job, *arguments), margins
+        return [outcomes[place] for place in range(len(self.jobs))]
+
+    def run_traced(self, part: Part, probabilities: np.ndarray) -> Figures:
+        """The whole study as one differentiable function. It adds up its blocks as a ``Tally`` would."""
+        blocks, margins = zip(*self._traced_runs(part), strict=True)
+        centres = jax.lax.stop_gradient(jnp.stack([of_job.mean[0] for of_job in blocks]))
+        sums = [jnp.sum(addends(of_job, centre, jnp), axis=0) for of_job, centre in zip(blocks, centres, strict=True)]
+        mean, *others = moments(jnp.stack(sums), centres, jnp)
         values = quantiles = None
         if self.jobs[0].keeps:
-            values = jnp.stack([jnp.concatenate(own.values, axis=1)[:, : self.runs].T for own in blocks])
-        mean, *others = moments(jnp.stack(sums), centres, jnp)
-        if values is not None and levels.size:
-            quantiles = jnp.where(jnp.isnan(mean), jnp.nan, jnp.nanquantile(values, levels, axis=1))
+            values = jnp.stack([jnp.concatenate(of_job.values, axis=1)[:, : self.runs].T for of_job in blocks])
+        if values is not None and probabilities.size:
+            quantiles = jnp.where(jnp.isnan(mean), jnp.nan, jnp.nanquantile(values, probabilities, axis=1))
         stacked = jax.tree.map(lambda *leaves: jnp.stack([in_one_row(leaf, self.runs) for leaf in leaves]), *margins)
         return Figures._make([mean, *others, quantiles, values, None, stacked])
 
     @property
-    def _block(self) -> np.ndarray:
+    def _block_sizes(self) -> np.ndarray:
+        """The runs in a block of each job."""
         return np.array([runner.block_of(size) for size in self.sizes])
 
-    def _add_blocks(self, tasks: list[Task], most: int) -> Iterator[int]:
-        """Tally those of the first ``most`` blocks of each experiment that are not yet done; yield each call's runs."""
-        done, block = tasks[0].tally.blocks, self._block
-        ends = np.cumsum([(0, 0), *((task.part.size, len(jax.tree.leaves(task.part.shapes))) for task in tasks)], 0)
+    def _runs_done(self, tally: Tally) -> np.ndarray:
+        return np.minimum(tally.blocks * self._block_sizes, self.runs)
 
-        def batch_of(number: int) -> Batch | ShortBatch:
-            group, (jobs, size) = self.groups[number], self.jobs_for(number, [task.part for task in tasks])
-            streams, runs = [self.streams[k] for k in group], min(self.runs, most * runner.block_of(size))
-            nested = any(task.part.prepared[number].nested for task in tasks)
-            if is_short(self.runs * len(group), size, SHORT) and not nested:
-                return ShortBatch(jobs, self.key, streams, runs, size)
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
-            plan = plan_for(size, len(group), runs, self.devices)
-            thins = not plan.cpu and all(task.tally.needs_only_quantiles for task in tasks)
-            return Batch(stacked, self.key, streams, runs, plan, self.devices, Thinning() if thins else WHOLE)
+    def _batch_of(self, number: int, tasks: list[Task], most_blocks: int) -> Batch | ShortBatch:
+        """How one group of jobs is run: in stages if that will finish first, and else as one program."""
+        group = self.groups[number]
+        jobs, size = self.jobs_for(number, [task.part for task in tasks])
+        streams = [self.streams[place] for place in group]
+        runs = min(self.runs, most_blocks * runner.block_of(size))
+        is_nested = any(task.part.prepared[number].nested for task in tasks)
+        if is_short(self.runs * len(group), size, SHORT) and not is_nested:
+            return ShortBatch(jobs, self.key, streams, runs, size)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
+        plan = plan_for(size, len(group), runs, self.devices)
+        thins = not plan.cpu and all(task.tally.needs_only_quantiles for task in tasks)
+        return Batch(stacked, self.key, streams, runs, plan, self.devices, Thinning() if thins else WHOLE)
 
-        left = [number for number, group in enumerate(self.groups) if done[group[-1]] * block[group[-1]] < self.runs]
-        compilers = max(min(cores(), len(left), MAX_COMPILERS), 1)
-        batches = in_order(lambda batch: batch.compile(), map(batch_of, left), compilers, ahead=compilers)
-        for number, batch in zip(left, batches, strict=True):
+    def _add_blocks(self, tasks: list[Task], most_blocks: int) -> Iterator[int]:
+        """Tally the blocks that are not yet done, up to that many of each job. Yield the runs of each call."""
+        tally = tasks[0].tally  # the others have come equally far
+        block_sizes = self._block_sizes
+        is_done = self._runs_done(tally) == self.runs
+        unfinished = [number for number, group in enumerate(self.groups) if not is_done[group[-1]]]
+        # Later groups compile while an earlier one runs.
+        compilers = max(min(cores(), len(unfinished), MAX_COMPILERS), 1)
+        planned = (self._batch_of(number, tasks, most_blocks) for number in unfinished)
+        batches = in_order(lambda batch: batch.compile(), planned, compilers, ahead=compilers)
+        for number, batch in zip(unfinished, batches, strict=True):
             group = np.array(self.groups[number])
-            for work, results in batch.results(start=int(done[group].sum())):
-                blocks, thinned = results if isinstance(results, WithThinned) else (results, None)
-                for task, start, stop in zip(tasks, ends, ends[1:], strict=False):
-                    numbers, arrays = map(slice, start, stop)
-                    own = jax.tree.map(operator.itemgetter(numbers), thinned)
-                    task.tally.add(group[work.job], blocks.part(numbers, arrays), block[group[0]], own)
+            for work, results in batch.results(start=int(tally.blocks[group].sum())):
+                _share_out(results, tasks, group[work.job], block_sizes[group[0]])
                 yield int(work.runs.sum())
 
     def _resume(self, task: Task, checkpoint: Checkpoint) -> None:
@@ -151,7 +168,7 @@ class Schedule(NamedTuple):
             sum(self._add_blocks([Task(task.part, again)], count))
             return again
 
-        checkpoint.resume(task.tally, self._block, rerun)
+        checkpoint.resume(task.tally, self._block_sizes, rerun)
 
     def run(self, tasks: list[Task], progress: Progress) -> None:
         """Fill the tallies. Statistics that have come equally far, as all have at the start, share their fits."""
@@ -159,20 +176,34 @@ class Schedule(NamedTuple):
             if task.checkpoint is not None:
                 self._resume(task, task.checkpoint)
         _save(tasks, due=True)  # a path that cannot be written is better found now
-        abreast: dict[bytes, list[Task]] = {}
+        by_progress: dict[bytes, list[Task]] = {}
         for task in tasks:
-            abreast.setdefault(task.tally.blocks.tobytes(), []).append(task)
-        done = sum(int(np.minimum(own[0].tally.blocks * self._block, self.runs).sum()) for own in abreast.values())
+            by_progress.setdefault(task.tally.blocks.tobytes(), []).append(task)
+        done = sum(int(self._runs_done(abreast[0].tally).sum()) for abreast in by_progress.values())
         next_save = -math.inf
-        with reporter(progress, self.runs * len(self.jobs) * len(abreast)) as report:
-            for own in abreast.values():
-                for added in self._add_blocks(own, self.runs):
-                    began = time.monotonic()
-                    _save(own, due := began > next_save)
-                    if due:
-                        next_save = began + max(CHECKPOINT_SECONDS, (time.monotonic() - began) / CHECKPOINT_SHARE)
-                    report(done := done + added)
-                _save(own, due=True)
+        with reporter(progress, self.runs * len(self.jobs) * len(by_progress)) as report:
+            for abreast in by_progress.values():
+                for added in self._add_blocks(abreast, self.runs):
+                    now = time.monotonic()
+                    is_due = now > next_save
+                    _save(abreast, is_due)
+                    if is_due:
+                        time_to_save = time.monotonic() - now
+                        next_save = now + max(CHECKPOINT_SECONDS, time_to_save / CHECKPOINT_SHARE)
+                    done += added
+                    report(done)
+                _save(abreast, due=True)
+
+
+def _share_out(results: Block | WithThinned, tasks: list[Task], places: np.ndarray, block_size: int) -> None:
+    """The results hold the numbers of all statistics, one after another. Each tally gets its own."""
+    blocks, thinned = results if isinstance(results, WithThinned) else (results, None)
+    numbers = arrays = slice(0, 0)
+    for task in tasks:
+        numbers = slice(numbers.stop, numbers.stop + task.part.size)
+        arrays = slice(arrays.stop, arrays.stop + len(jax.tree.leaves(task.part.shapes)))
+        own_thinned = jax.tree.map(operator.itemgetter(numbers), thinned)
+        task.tally.add(places, blocks.part(numbers, arrays), block_size, own_thinned)
 
 
 def _save(tasks: list[Task], due: bool) -> None:

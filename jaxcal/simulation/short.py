@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import devices, stages
+from jaxcal.runtime.sizes import divide_up
 from jaxcal.runtime.threads import cores
 from jaxcal.simulation import runner
 from jaxcal.simulation.runner import Job, Size, Work
-from jaxcal.simulation.staging import APART
+from jaxcal.simulation.staging import SEPARATE
 
 # A run of fewer numbers than these is padded to them.
 LEAST_NUMBERS = 16
@@ -36,9 +37,13 @@ class ShortBatch:
 
     def __init__(self, jobs: Sequence[Job], key: Array, streams: list[int], runs: int, size: Size) -> None:
         self.jobs = [jax.tree.map(np.asarray, job) for job in jobs]
-        self.key, self.streams, self.runs = key, streams, runs
+        self.key = key
+        self.streams = streams
+        self.runs = runs
         self.block = runner.block_of(size)
-        self.together = int(np.clip(MOST_NUMBERS // (self.block * max(size.numbers, size.results)), 1, 4 * cores()))
+        self.blocks_at_once = int(
+            np.clip(MOST_NUMBERS // (self.block * max(size.numbers, size.results)), 1, 4 * cores())
+        )
 
     def compile(self) -> "ShortBatch":
         """Each stage is compiled when it is first reached."""
@@ -46,21 +51,21 @@ class ShortBatch:
 
     def results(self, start: int = 0) -> Iterator[tuple[Work, PyTree]]:
         """Yield the blocks from ``start`` on, in order and a few at a time, with their results."""
-        blocks = -(-self.runs // self.block)
+        blocks = divide_up(self.runs, self.block)
         for number, job in enumerate(self.jobs):
             end = (number + 1) * blocks
-            firsts = range(max(start, end - blocks), end, self.together)
-            shared = job.prepare(APART) if firsts else None
+            firsts = range(max(start, end - blocks), end, self.blocks_at_once)
+            shared = job.prepare(SEPARATE) if firsts else None
             for first, stop in itertools.pairwise([*firsts, end]):
                 work = runner.make_work(self.streams, self.runs, self.block, first, stop)
                 yield work, self._run(job, shared, work)
 
     def _run(self, job: Job, shared: PyTree, work: Work) -> PyTree:
-        keys = (APART.once(runner.block_key, self.key, *pair) for pair in zip(work.stream, work.block, strict=True))
-        drawn = [job.noise(shared, key, self.block, APART) for key in keys]
+        keys = (SEPARATE.once(runner.block_key, self.key, *pair) for pair in zip(work.stream, work.block, strict=True))
+        drawn = [job.noise(shared, key, self.block, SEPARATE) for key in keys]
         count = work.runs.sum()  # only the last block can have runs that are not wanted
         noise = jax.tree.map(lambda *parts: np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)[:count], *drawn)
-        results = job.run(shared, noise, APART)
+        results = job.run(shared, noise, SEPARATE)
 
         def reduced(first: int) -> PyTree:
             places = np.arange(first, first + self.block)

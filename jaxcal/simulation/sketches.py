@@ -32,7 +32,8 @@ class Thinned(NamedTuple):
     def of(cls, values: Array) -> "Thinned":
         """From (streams, numbers), in which a NaN is no number."""
         group = 2 ** max((values.shape[1] // THINNED_LENGTH).bit_length() - 1, 0)
-        rising, count = jnp.sort(values), jnp.sum(~jnp.isnan(values), axis=1)
+        rising = jnp.sort(values)
+        count = jnp.sum(~jnp.isnan(values), axis=1)
         longer = jnp.pad(rising, ((0, 0), (0, group)))
         rest = jax.vmap(lambda row, start: lax.dynamic_slice_in_dim(row, start, group))(longer, count - count % group)
         return cls(rising[:, group // 2 :: group], rest, count)
@@ -66,7 +67,8 @@ def _width(length: int) -> int:
 class Sketch:
     def __init__(self, length: int) -> None:
         """For a stream of at most that length."""
-        self.width, self.count = _width(length), 0
+        self.width = _width(length)
+        self.count = 0
         self.levels = [np.zeros(0) for _ in range(_depth(length, self.width) + 1)]
         self.arrived = np.zeros(len(self.levels), int)  # how many numbers have reached each level
 
@@ -78,7 +80,8 @@ class Sketch:
         """Each stands for 2^lowest numbers of the stream."""
         self.count += len(values) << lowest
         for height in range(lowest, len(self.levels)):
-            waiting, halvings = np.concatenate([self.levels[height], values]), self.arrived[height] // self.width
+            waiting = np.concatenate([self.levels[height], values])
+            halvings = self.arrived[height] // self.width
             full = len(waiting) - len(waiting) % self.width
             self.levels[height] = waiting[full:].copy()
             self.arrived[height] += len(values)
@@ -108,6 +111,7 @@ class Sketch:
         if arrived is None:
             halvings = count // self.width >> np.arange(len(self.levels) - 1)
             arrived = np.append(count, halvings * (self.width // 2))
-        self.count, self.arrived = count, arrived.copy()
+        self.count = count
+        self.arrived = arrived.copy()
         *self.levels, rest = np.split(values, np.cumsum(arrived % self.width))
         return rest

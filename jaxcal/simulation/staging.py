@@ -35,7 +35,7 @@ class Stages:
         return solve(setup)
 
 
-class Apart(Stages):
+class SeparateStages(Stages):
     """The same as programs of their own. Whatever is a run's own holds many runs, on a first axis."""
 
     xp = np
@@ -51,4 +51,5 @@ class Apart(Stages):
         return solve_each(setup)
 
 
-FUSED, APART = Stages(), Apart()
+FUSED = Stages()
+SEPARATE = SeparateStages()

@@ -53,7 +53,9 @@ def users_statistic(statistic: Statistic) -> Preparation:
 
 def _unflatten(shapes: PyTree, flat: Numbers, keep_truth: bool = False) -> PyTree:
     """From arrays whose last axis runs over all numbers of the statistic, to its own structure."""
-    (leaves, tree), parts, start = jax.tree.flatten(shapes), [], 0
+    leaves, tree = jax.tree.flatten(shapes)
+    parts = []
+    start = 0
     for leaf in leaves:
         part = flat[..., start : start + math.prod(leaf.shape)].reshape(flat.shape[:-1] + leaf.shape)
         parts.append((part.astype(bool) if keep_truth and leaf.dtype == bool else part)[()])
@@ -67,14 +69,14 @@ def _with_derivatives(figures: tuple[PyTree, ...], margins: list[Margins], runs:
     return [jax.tree.unflatten(jax.tree.structure(figures[0]), each) for each in zip(*moved, strict=True)]
 
 
-def _as_levels(quantiles: Values | None) -> np.ndarray:
+def _as_probabilities(quantiles: Values | None) -> np.ndarray:
     if quantiles is None:
         return np.zeros(0)
     require_concrete(quantiles, "quantiles must be concrete numbers: close over them")
-    levels = validate.as_probability("quantiles", quantiles)
-    if levels.ndim > 1 or not levels.size:
+    probabilities = validate.as_probability("quantiles", quantiles)
+    if probabilities.ndim > 1 or not probabilities.size:
         raise InputError("quantiles must be a list of probabilities, such as [0.05, 0.5, 0.95]")
-    return np.ravel(levels)
+    return np.ravel(probabilities)
 
 
 Path = str | os.PathLike[str] | None
@@ -82,7 +84,8 @@ Path = str | os.PathLike[str] | None
 
 def _require_room(part: Part, experiments: int, runs: int, sketched: bool, kept: int, copies: int) -> None:
     if kept:
-        needed, remedy = 8.0 * copies * runs * kept * experiments, "use fewer runs, or ask for quantiles"
+        needed = 8.0 * copies * runs * kept * experiments
+        remedy = "use fewer runs, or ask for quantiles"
         validate.require_memory(f"keeping the values of {runs * experiments:,} runs", needed, remedy)
     if sketched:
         needed = 8.0 * copies * part.size * Sketch(runs).most_held
@@ -90,22 +93,40 @@ def _require_room(part: Part, experiments: int, runs: int, sketched: bool, kept:
 
 
 def figures_of(
-    schedule: Schedule, parts: list[Part], paths: list[Path], progress: Progress, levels: np.ndarray, kept: int | None
+    schedule: Schedule,
+    parts: list[Part],
+    paths: list[Path],
+    progress: Progress,
+    probabilities: np.ndarray,
+    kept: int | None,
 ) -> list[Figures]:
     """Run a schedule, and store each run's first ``kept`` numbers of a statistic; with None, all."""
     if inside_transform():
         if progress or any(path is not None for path in paths):
             raise InputError("checkpoint and progress need a study that is not inside jit, vmap or grad")
-        return [schedule.run_traced(part, levels) for part in parts]
-    more = ({"quantiles": levels} if levels.size else {}) | ({"keep": 1} if kept != 0 else {})
-    schedule, tasks = schedule.placed(parts, more, [path is None for path in paths]), []
+        return [schedule.run_traced(part, probabilities) for part in parts]
+    more = ({"quantiles": probabilities} if probabilities.size else {}) | ({"keep": 1} if kept != 0 else {})
+    schedule = schedule.placed(parts, more, [path is None for path in paths])
+    tasks = []
     for part, path in zip(parts, paths, strict=True):
-        count, stored = len(schedule.jobs), part.size if kept is None else kept
-        _require_room(part, count, schedule.runs, bool(levels.size), stored, copies=1 if path is None else 3)
+        count = len(schedule.jobs)
+        stored = part.size if kept is None else kept
+        _require_room(part, count, schedule.runs, bool(probabilities.size), stored, copies=1 if path is None else 3)
         checkpoint = None if path is None else schedule.checkpoint(os.fspath(path), part, more)
-        tasks.append(Task(part, Tally(count, part.shapes, schedule.runs, levels.tolist(), stored), checkpoint))
+        tasks.append(Task(part, Tally(count, part.shapes, schedule.runs, probabilities.tolist(), stored), checkpoint))
     schedule.run(tasks, progress)
     return [task.tally.figures() for task in tasks]
+
+
+def _counted_nans(figures: Figures, runs: int) -> np.ndarray:
+    """The runs whose fit succeeded, and whose statistic was NaN all the same. It warns if there are any."""
+    nans = np.maximum(runs - figures.counted - figures.failures[:, None], 0)
+    if nans.any():
+        warn(
+            f"the statistic was NaN in up to {nans.max():,} of {runs:,} runs, which are left out of its figures "
+            "and may bias them: see nans, failed_runs and replay"
+        )
+    return nans
 
 
 def run_studies(
@@ -121,41 +142,41 @@ def run_studies(
 ) -> list[Study]:
     """A study of each statistic, with its checkpoint if it has one. They share their fits."""
     validate.require_float64()
-    key, runs = as_key(key), validate.as_count("runs", runs)
-    levels, keep = _as_levels(quantiles), validate.as_flag("keep", keep)
+    key = as_key(key)
+    runs = validate.as_count("runs", runs)
+    probabilities = _as_probabilities(quantiles)
+    keep = validate.as_flag("keep", keep)
     validate.as_choice("precision", precision, ("float64", "float32"))
     if not isinstance(experiment, Scenario):
-        schedule = make_schedule(key, points_of(experiment, options), runs, precision, keep or bool(levels.size))
+        schedule = make_schedule(key, points_of(experiment, options), runs, precision, keep or bool(probabilities.size))
     elif options or precision != "float64":
         raise InputError(f"{min(options, default='precision')} does not apply to a Scenario, whose data are not fitted")
     else:
-        schedule = schedule_of_data(key, experiment, runs, keep or bool(levels.size))
-    parts, labels = [schedule.prepare(statistic) for statistic, _ in statistics], labels_in(experiment)
-    found = figures_of(schedule, parts, [path for _, path in statistics], progress, levels, None if keep else 0)
+        schedule = schedule_of_data(key, experiment, runs, keep or bool(probabilities.size))
+    parts = [schedule.prepare(statistic) for statistic, _ in statistics]
+    labels = labels_in(experiment)
+    all_figures = figures_of(
+        schedule, parts, [path for _, path in statistics], progress, probabilities, None if keep else 0
+    )
+    # A single experiment has no axis of points.
+    points = slice(None) if labels or isinstance(experiment, Grid) else 0
 
     def as_study(shapes: PyTree, figures: Figures) -> Study:
-        points = slice(None) if labels or isinstance(experiment, Grid) else 0
         mean, sd, stderr = (_unflatten(shapes, each[points]) for each in (figures.mean, figures.sd, figures.stderr))
         if figures.margins is not None:
             mean, sd, stderr = _with_derivatives((mean, sd, stderr), figures.margins, runs)
-        found = Study(mean, sd, stderr, figures.failures[points], runs).extended(
-            quantiles=_unflatten(shapes, figures.quantiles[:, points]) if levels.size else None,
+        outcome = Study(mean, sd, stderr, figures.failures[points], runs).extended(
+            quantiles=_unflatten(shapes, figures.quantiles[:, points]) if probabilities.size else None,
             values=_unflatten(shapes, figures.values[points], keep_truth=True) if keep else None,
-            _levels=tuple(levels.tolist()),
+            _levels=tuple(probabilities.tolist()),
             _labels=labels,
         )
-        if figures.failed_runs is None:
-            return found
-        nans = np.maximum(runs - figures.counted - figures.failures[:, None], 0)
-        if nans.any():
-            warn(
-                f"the statistic was NaN in up to {nans.max():,} of {runs:,} runs, which are left out of its figures "
-                "and may bias them: see nans, failed_runs and replay"
-            )
-        failed_runs = listed(figures.failed_runs, labels)
-        return found.extended(nans=_unflatten(shapes, nans[points]), failed_runs=failed_runs, _runs=Runs(schedule))
+        if figures.failed_runs is None:  # it ran under a transform
+            return outcome
+        nans = _unflatten(shapes, _counted_nans(figures, runs)[points])
+        return outcome.extended(nans=nans, failed_runs=listed(figures.failed_runs, labels), _runs=Runs(schedule))
 
-    return [as_study(part.shapes, figures) for part, figures in zip(parts, found, strict=True)]
+    return [as_study(part.shapes, figures) for part, figures in zip(parts, all_figures, strict=True)]
 
 
 @entry_point

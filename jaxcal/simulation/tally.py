@@ -31,8 +31,8 @@ class Block(NamedTuple):
 
     def part(self, numbers: slice, arrays: slice) -> "Block":
         """Of several blocks: what belongs to some numbers of the statistic, which make up some of its arrays."""
-        found = jax.tree.map(lambda field: field[:, numbers] if field.ndim > 1 else field, self)
-        return found._replace(failed=self.failed[:, arrays])
+        sliced = jax.tree.map(lambda field: field[:, numbers] if field.ndim > 1 else field, self)
+        return sliced._replace(failed=self.failed[:, arrays])
 
 
 def _reduce_array(values: Numbers, succeeded: Numbers, wanted: Numbers, xp: ModuleType) -> tuple[Numbers, ...]:
@@ -95,7 +95,7 @@ class Figures(NamedTuple):
     stderr: Numbers
     counted: Numbers
     failures: Numbers  # (experiments,)
-    quantiles: Numbers  # (levels, experiments, statistics)
+    quantiles: Numbers  # (probabilities, experiments, statistics)
     values: Numbers  # (experiments, runs, statistics)
     failed_runs: np.ndarray | None  # (experiments, arrays of the statistic, LISTED), padded with -1
     margins: PyTree = None  # inside a transform, the ``Margins`` of each array of the statistic
@@ -115,18 +115,20 @@ class Tally:
     """
 
     def __init__(
-        self, experiments: int, shapes: PyTree, runs: int, levels: Sequence[float] = (), kept: int = 0
+        self, experiments: int, shapes: PyTree, runs: int, probabilities: Sequence[float] = (), kept: int = 0
     ) -> None:
         """``shapes`` are those of the statistic. Every run's values are stored for its first ``kept`` numbers."""
-        self.runs, self.levels, statistics = runs, levels, size_of(shapes)
+        self.runs = runs
+        self.probabilities = probabilities
+        statistics = size_of(shapes)
         self.failed_runs = np.full((experiments, len(jax.tree.leaves(shapes)), LISTED), -1)
         self.sums = np.zeros((experiments, 4, statistics))
         self.centres = np.zeros((experiments, statistics))
         self.blocks = np.zeros(experiments, int)
         self.opening = np.full((experiments, OPENING, statistics), np.nan)
-        self.quantiles = np.full((len(levels), experiments, statistics), np.nan)
+        self.quantiles = np.full((len(probabilities), experiments, statistics), np.nan)
         self.values = np.zeros((experiments, runs if kept else 0, kept or statistics))
-        self.sketches = [Sketch(runs) for _ in range(statistics if len(levels) else 0)]
+        self.sketches = [Sketch(runs) for _ in range(statistics if len(probabilities) else 0)]
 
     @property
     def needs_only_quantiles(self) -> bool:
@@ -144,6 +146,7 @@ class Tally:
         numbers = self.blocks[places] + rows  # of each block in its experiment
         self._note_opening(places, numbers, blocks.mean)
 
+        # A running sum adds each experiment's blocks one by one, so its rounding does not depend on the calls.
         in_turn = np.zeros((1 + counts.max(), *self.sums[experiments].shape))
         in_turn[0] = self.sums[experiments]
         with np.errstate(invalid="ignore", over="ignore"):
@@ -170,7 +173,8 @@ class Tally:
     def _list_failures(self, places: np.ndarray, first_runs: np.ndarray, failed: np.ndarray) -> None:
         has_room = self.failed_runs[places, :, -1] < 0
         for k, array in np.argwhere(has_room & (failed[:, :, 0] >= 0)):
-            listed, own = self.failed_runs[places[k], array], failed[k, array]
+            listed = self.failed_runs[places[k], array]
+            own = failed[k, array]
             start = np.count_nonzero(listed >= 0)
             runs = first_runs[k] + own[own >= 0][: LISTED - start]
             listed[start : start + len(runs)] = runs
@@ -188,7 +192,7 @@ class Tally:
             return
         for k, sketch in enumerate(self.sketches):
             if sketch.count:
-                self.quantiles[:, place, k] = sketch.quantiles(np.array(self.levels))
+                self.quantiles[:, place, k] = sketch.quantiles(np.array(self.probabilities))
         self.sketches = [Sketch(self.runs) for _ in self.sketches]
 
     def figures(self) -> Figures:
@@ -208,10 +212,14 @@ class Tally:
     def restore(self, state: dict[str, np.ndarray]) -> None:
         """A file of format 1 or 2 has only the moments, and one of format 3 does not list its failed runs."""
         self.failed_runs = state.get("failed_runs", self.failed_runs)
-        self.sums, self.centres, self.blocks = state["sums"], state["centres"], state["blocks"]
+        self.sums = state["sums"]
+        self.centres = state["centres"]
+        self.blocks = state["blocks"]
         self.opening[:, : state["opening"].shape[1]] = state["opening"]
         if "values" in state:
-            self.quantiles, self.values, rest = state["quantiles"], state["values"], state["sketch_values"]
+            self.quantiles = state["quantiles"]
+            self.values = state["values"]
+            rest = state["sketch_values"]
             arrived = state.get("sketch_arrived", [None] * len(self.sketches))
             for sketch, count, own in zip(self.sketches, state["sketch_counts"], arrived, strict=True):
                 rest = sketch.restore(int(count), own, rest)

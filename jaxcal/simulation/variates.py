@@ -117,7 +117,8 @@ def shared_out(drawn: Sequence[Array], requests: Sequence[Request]) -> list[Arra
     left = dict(zip((law for law, _ in pools_for(requests)), drawn, strict=True))
     variates = []
     for law, shape in requests:
-        own, left[law] = left[law][: math.prod(shape)], left[law][math.prod(shape) :]
+        own = left[law][: math.prod(shape)]
+        left[law] = left[law][math.prod(shape) :]
         variates.append(own.reshape(shape + own.shape[1:]))
     return variates
 
@@ -127,7 +128,8 @@ def chi_square(key: Array, dof: Array, shape: tuple[int, ...]) -> Array:
 
     ``jax.random.chisquare`` loops lane by lane on a CPU, which costs as much as the fit.
     """
-    dtype, half = dof.dtype, jnp.where(dof > 0, dof / 2, 1)
+    dtype = dof.dtype
+    half = jnp.where(dof > 0, dof / 2, 1)
     centre = half + jnp.where(half < 1, 1, 0) - 1 / 3
     fixed = lax.stop_gradient(centre)
 

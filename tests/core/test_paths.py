@@ -89,7 +89,7 @@ def test_every_way_to_run_a_fit_agrees(case, users_options):
         by_plan(case, key, plan) for plan in (runner.make_plan(runner.Size(80, 10), "cpu"), gpu)
     )
     failed = want[:, -1] > 0
-    assert gpu.together > 1 and (0 < failed[:RUNS].sum() < RUNS if case is failing else not failed.any())
+    assert gpu.blocks_at_once > 1 and (0 < failed[:RUNS].sum() < RUNS if case is failing else not failed.any())
     assert_allclose(vmapped, want, rtol=1e-7, atol=1e-9)
     jitted = jax.jit(lambda noise: figures(case(noise)), compiler_options=users_options)
     for k in range(RUNS):

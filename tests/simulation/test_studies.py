@@ -163,7 +163,7 @@ def test_a_gpus_plan_writes_out_the_objects_and_gives_the_same_runs(monkeypatch)
         return jc.study(KEY, experiment, lambda fit, *_: (fit.params, fit.cov), 2048, keep=True).values
 
     expected, plan = values(), runner.make_plan(runner.Size(32, 4), "gpu", memory=2**27)
-    assert plan.style == lanes.GPU and plan.together == 2 and plan.block == runner.BLOCK
+    assert plan.style == lanes.GPU and plan.blocks_at_once == 2 and plan.block == runner.BLOCK
     monkeypatch.setattr(runner, "make_plan", lambda *_, **__: plan)
     monkeypatch.setattr(schedules, "SHORT", 0)
     for mine, theirs in zip(values(), expected, strict=True):

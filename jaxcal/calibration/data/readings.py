@@ -78,7 +78,7 @@ class Readings(HasStated):
 
     _side: Side
     _labels = Labels()  # of the values, if they had any. JAX does not see them
-    _closed_up: np.ndarray | None = None  # nor this: see ``shown_closed_up``
+    _gaps_last: np.ndarray | None = None  # nor this: see ``with_gaps_shown_last``
 
     def __init__(
         self,
@@ -148,7 +148,7 @@ class Readings(HasStated):
     @property
     def values(self) -> Numbers | None:
         """(n,), or (n, m) padded with NaN. None from a summary, or in a study that draws only means and scatter."""
-        return self._side.values if self._closed_up is None else self._closed_up
+        return self._side.values if self._gaps_last is None else self._gaps_last
 
     @property
     def counts(self) -> Numbers:
@@ -163,7 +163,7 @@ class Readings(HasStated):
         keywords = _converted(None, {"values": self}, keywords)
         side = _stating(self._side.mean, self._side.replicates, **keywords)
         changed = to_readings(replace(side, origin=self._side.origin), self._labels)
-        return shown_closed_up(changed) if self._closed_up is not None and not changed.by_run else changed
+        return with_gaps_shown_last(changed) if self._gaps_last is not None and not changed.by_run else changed
 
     def __len__(self) -> int:
         return self.mean.shape[-1]
@@ -206,9 +206,9 @@ def _side(mean: Numbers, replicates: Replicates | None, stated: Stated) -> Side:
     return Side(mean, replicates, stated)
 
 
-def _holding(side: Side, labels: Labels, closed_up: np.ndarray | None = None) -> Readings:
+def _holding(side: Side, labels: Labels, gaps_last: np.ndarray | None = None) -> Readings:
     readings = object.__new__(Readings)
-    vars(readings).update(_side=side, _labels=labels, _closed_up=closed_up)
+    vars(readings).update(_side=side, _labels=labels, _gaps_last=gaps_last)
     return readings
 
 
@@ -217,15 +217,15 @@ def to_readings(side: Side, labels: Labels | None = None) -> Readings:
 
 
 def with_labels(readings: Readings, labels: Labels) -> Readings:
-    return _holding(readings._side, labels, readings._closed_up)
+    return _holding(readings._side, labels, readings._gaps_last)
 
 
 def with_origin(readings: Readings, **changes: Any) -> Readings:
     side = replace(readings._side, origin=readings._side.origin._replace(**changes))
-    return _holding(side, readings._labels, readings._closed_up)
+    return _holding(side, readings._labels, readings._gaps_last)
 
 
-def shown_closed_up(readings: Readings) -> Readings:
+def with_gaps_shown_last(readings: Readings) -> Readings:
     """Let ``values`` show each object's gaps at the end of its row, as for a file. A fit still knows the columns."""
     values = readings.values
     if not isinstance(values, np.ndarray) or values.ndim != 2:

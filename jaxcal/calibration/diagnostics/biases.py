@@ -49,9 +49,11 @@ def most_from_observed_levels(solved: Solved) -> float:
     Weights that change by the share d move the estimates by at most d times the residuals' length. A common relative
     error tau shrinks the scale by up to tau chi-square times itself. Each is doubled for the terms of higher order.
     """
-    solution, bound = solved.solution, 0.0
+    solution = solved.solution
+    bound = 0.0
     for side, shift in zip(solved.setup.sides, solution.shift, strict=True):
-        stated, relative_excess = side.stated, solved.setup.options.excess == "relative"
+        stated = side.stated
+        relative_excess = solved.setup.options.excess == "relative"
         if any(family.follows_level for family in stated.families):
             return math.inf
         if stated.u_rel is not None or stated.rule is not None or relative_excess or RUN_GAIN in stated.run_errors:
@@ -65,11 +67,13 @@ def most_from_observed_levels(solved: Solved) -> float:
 @question(Shape.OBJECTS)
 def of_values(solved: Solved) -> tuple[Array, Array]:
     """The second-order bias (n,) of the curve at each object's x, and that over the curve's uncertainty there."""
-    (problem, step), solution = solved.relinearise(), solved.solution
+    problem, step = solved.relinearise()
+    solution = solved.solution
     bias = estimates_bias(problem, solution.theta, solution.params, step, solution.factor)
 
     def at(t: Array) -> tuple[Array, Array]:
-        height, root = partial(solved.curve.height, t), safe_sqrt(solution.factor) * solution.basis
+        height = partial(solved.curve.height, t)
+        root = safe_sqrt(solution.factor) * solution.basis
         value = jax.jvp(height, (solution.params,), (bias,))[1]
         if not problem.linear:
             value = value + jnp.trace(root.T @ jax.hessian(height)(solution.params) @ root) / 2
@@ -86,7 +90,8 @@ class Bend(NamedTuple):
 
 @question()
 def from_bend(solved: Solved) -> Bend:
-    (problem, step), solution = solved.relinearise(), solved.solution
+    problem, step = solved.relinearise()
+    solution = solved.solution
     expected, within = bend(problem, solution.theta, solution.params, step, solution.factor)
     sizes = safe_sqrt(solution.factor * own_variances(problem.terms(solution.theta), step.linearisation.slopes))
     sharpness = jnp.max(safe_divide(2 * jnp.abs(within), sizes))
@@ -99,7 +104,8 @@ def from_bend(solved: Solved) -> Bend:
 @question()
 def slope_widening(solved: Solved) -> Array:
     """What the second order multiplies the uncertainty of a line's slope by."""
-    (problem, step), solution = solved.relinearise(), solved.solution
+    problem, step = solved.relinearise()
+    solution = solved.solution
     spread = solution.spread[:, : sum(each.basis != Basis.CHI_SQUARE for each in solved.setup.components)]
     return jnp.sqrt(slope_inflation(problem, solution.theta, spread, solution.params, step, solution.factor))
 
@@ -111,8 +117,10 @@ def most_slope_widening(solved: Solved) -> float:
     n (u(b) / b)^2 / (1 - |rho|) of the slope's information. A relative change r of Z moves the slope by at most
     2 r root(n) times the root of that share, in units of its uncertainty.
     """
-    setup, solution = solved.setup, solved.solution
-    slope, error = solved.estimates.params.item(-1), solved.estimates.stderr.item(-1)
+    setup = solved.setup
+    solution = solved.solution
+    slope = solved.estimates.params.item(-1)
+    error = solved.estimates.stderr.item(-1)
     tying = (each for each in setup.components if each.ties_instruments)
     uncorrelated = 1 - sum(abs(float(each.correlation(solved.data, solved.components))) for each in tying)
     if setup.corr_xy is not None or setup.cov_xy is not None or error >= abs(slope) or uncorrelated <= 0:

@@ -147,7 +147,8 @@ def let_jax_find_the_nan(setup: Setup) -> None:
     """
     if not (isinstance(setup.model, Function) and host_debugs_nans()):
         return
-    function, variables = setup.model.program.code.source[0], setup.predictors or range(len(setup.sides))
+    function = setup.model.program.code.source[0]
+    variables = setup.predictors or range(len(setup.sides))
     points = np.column_stack([setup.means[k] for k in variables])
     points = points[:, 0] if setup.model.predictors == 1 else points
     with jax.debug_nans(True):

@@ -13,13 +13,16 @@ from jaxcal.calibration.inference import profiles
 from jaxcal.calibration.inference.asking import ask
 
 # A bias of 0.4 standard uncertainties takes a 95 % interval down to 93 %, and one of 1 down to 83 %.
-BIAS_LIMIT, GRAVE_BIAS = 0.4, 1.0
+BIAS_LIMIT = 0.4
+GRAVE_BIAS = 1.0
 # So do uncertainties that are too small by these factors.
-WIDENING_LIMIT, GRAVE_WIDENING = 1.05, 1.4
+WIDENING_LIMIT = 1.05
+GRAVE_WIDENING = 1.4
 # From this bend within one uncertainty on, simulated regions cover less than 93.5 % even to second order.
 SHARPNESS_LIMIT = 0.7
 # With fewer degrees of freedom for each object's u, simulated regions cover less than 92 %, and less than 87 %.
-FEW_DOF, GRAVELY_FEW_DOF = 9, 4
+FEW_DOF = 9
+GRAVELY_FEW_DOF = 4
 # An end of a 95 % interval that is only this share as far out as it should be is passed 7 % of the time, not 2.5 %.
 SKEW_LIMIT = 0.75
 # Data contradict a bound if they pull the estimates this far beyond it, in standard uncertainties.
@@ -95,7 +98,8 @@ def of_bend(solved: Solved) -> Iterator[Finding]:
 
 
 def of_bounds(solved: Solved) -> Iterator[Finding]:
-    setup, params = solved.setup, solved.estimates.params
+    setup = solved.setup
+    params = solved.estimates.params
     if setup.bounds is None:
         return
     held = [
@@ -122,7 +126,8 @@ def of_bounds(solved: Solved) -> Iterator[Finding]:
 
 def _may_be_skewed(solved: Solved) -> bool:
     """Whether the linearised intervals are worth a look. A line's are skewed by at most their width over the slope."""
-    setup, estimates = solved.setup, solved.estimates
+    setup = solved.setup
+    estimates = solved.estimates
     if profiles.is_linear(setup) or not np.all(estimates.stderr[list(setup.free)] > 0):
         return False
     if setup.bounds is not None and np.any(estimates.params == setup.bounds):  # that has a warning of its own
@@ -168,7 +173,9 @@ def _of_weights(solved: Solved) -> Iterator[Finding]:
 
 
 def of_method(solved: Solved) -> Iterator[Finding]:
-    setup, solution, estimates = solved.setup, solved.solution, solved.estimates
+    setup = solved.setup
+    solution = solved.solution
+    estimates = solved.estimates
     yield from _of_weights(solved)
     has_other_errors = setup.has_replicates or any(side.stated.uncertainties() for side in setup.sides)
     rests_on_residuals = solution.from_residuals or (setup.has_function and not has_other_errors)

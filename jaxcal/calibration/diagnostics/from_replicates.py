@@ -23,7 +23,8 @@ RUN_WORDS = {"offset": "in their offset", "gain": "in their gain", "both": "in t
 
 def _factors(solved: Solved, variable: int) -> np.ndarray:
     """Each object's variance of one reading as the fit has it, up to a factor."""
-    setup, side = solved.setup, solved.setup.sides[variable]
+    setup = solved.setup
+    side = solved.setup.sides[variable]
     levels = np.asarray(solved.levels[variable])
     if side.stated.is_power:
         return np.abs(levels / levels[0]) ** (2 * solved.components[name_of(setup, variable, POWER)])
@@ -88,7 +89,8 @@ def _of_trend(setup: Setup, k: int, trend: Evidence, grave: bool) -> Finding:
 
 
 def _of_wild(setup: Setup, k: int, wild: Evidence, grave: bool) -> Finding:
-    side, (row, column) = setup.sides[k], wild.place
+    side = setup.sides[k]
+    row, column = wild.place
     which = f"replicate {column + 1}"
     if side.counts[row] == 2 and side.values is not None:
         which = "replicate {} or {}".format(*np.flatnonzero(~np.isnan(side.values[row])) + 1)
@@ -189,7 +191,8 @@ def _of_pairs(setup: Setup, x: Scatter, y: Scatter) -> Iterator[Finding]:
 
 def findings(solved: Solved, explained: Collection[int]) -> Iterator[Finding]:
     """The replicates of the ``explained`` variables differ for a known reason, and are not tested."""
-    setup, scatters = solved.setup, {}
+    setup = solved.setup
+    scatters = {}
     replicated = {k: side for k, side in enumerate(setup.sides) if side.replicates is not None and np.any(side.dof)}
     for k, side in replicated.items():
         if not np.any(side.replicates and side.replicates.squares):

@@ -132,7 +132,8 @@ def _of_drift(setup: Setup, serial: Evidence) -> Finding:
 
 def findings(solved: Solved, of_readings: Sequence[Finding]) -> Iterator[Finding]:
     """``of_readings`` is what the replicates have already shown."""
-    setup, known = solved.setup, {finding.kind for finding in of_readings}
+    setup = solved.setup
+    known = {finding.kind for finding in of_readings}
     with_wild_replicate = {row for each in of_readings if each.kind == Kind.WILD_REPLICATE for row in each.rows}
     # Hysteresis explains why neighbours are alike, and the turn from rising to falling would then look wild.
     faults = faults_of(solved, serial=Kind.HYSTERESIS not in known)
@@ -148,7 +149,9 @@ def findings(solved: Solved, of_readings: Sequence[Finding]) -> Iterator[Finding
 
 def may_fit_gravely(solved: Solved) -> bool:
     """Whether the test of fit is worth making for a fit that nobody has asked about."""
-    setup, solution, rank = solved.setup, solved.solution, solved.setup.redundancy
+    setup = solved.setup
+    solution = solved.solution
+    rank = solved.setup.redundancy
     if not rank or solution.from_residuals:
         return False
     # Chi-square's quantile at 3 standard deviations, after Wilson and Hilferty; estimated variances only raise it.

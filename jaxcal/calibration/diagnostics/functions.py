@@ -30,7 +30,9 @@ class _State(NamedTuple):
 
 @question()
 def _states(solved: Solved) -> list[_State]:
-    problem, theta, states = solved.problem, solved.solution.theta, []
+    problem = solved.problem
+    theta = solved.solution.theta
+    states = []
     slopes = linearise(problem, theta, solved.solution.params, solved.solution.shift).slopes
     whole = own_variances(problem.terms(theta), slopes)
     for each, function in zip(families_of(solved.setup), problem.functions, strict=True):
@@ -60,7 +62,8 @@ def estimates_in_words(solved: Solved) -> Iterator[str]:
 
 
 def findings(solved: Solved) -> Iterator[Finding]:
-    setup, solution = solved.setup, solved.solution
+    setup = solved.setup
+    solution = solved.solution
     if not setup.has_function:
         return
     for each, state in zip(families_of(setup), ask(_states, solved), strict=True):

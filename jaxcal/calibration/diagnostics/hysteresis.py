@@ -13,10 +13,12 @@ from jaxcal.calibration.inference import at_point
 from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.inference.questions import Shape, question
 
-RISING, FALLING = 1, -1
+RISING = 1
+FALLING = -1
 # Set points that differ are one level if they are this many times closer to each other than to any other. More visits
 # join a level that has both directions only at the second ratio, which steps of a decade do not reach.
-PAIRED, REPEATED = 2, 20
+PAIRED = 2
+REPEATED = 20
 
 
 class Hysteresis(NamedTuple):
@@ -44,21 +46,26 @@ def levels_of(set_points: np.ndarray, rises: np.ndarray, falls: np.ndarray) -> n
     """
     places, place_of = np.unique(set_points, return_inverse=True)
     rises, falls = (np.bincount(place_of, each) > 0 for each in (rises, falls))
-    apart = _distances_to_opposite(rises, falls, places)
+    to_opposite = _distances_to_opposite(rises, falls, places)
     steps = np.concatenate([[np.inf], np.diff(places), [np.inf]])  # before each place, and after the last
-    first_of, last_of = np.arange(len(places)), np.arange(len(places))  # of the run that ends or starts at a place
+    first_of = np.arange(len(places))
+    last_of = np.arange(len(places))  # of the run that ends or starts at a place
     # These three describe the run that starts at a place.
-    both_ways, directions = rises & falls, rises + 2 * falls
+    both_ways = rises & falls
+    directions = rises + 2 * falls
     joined = np.zeros(len(places) + 1, int)  # its running sum is positive at a place that joins the one before it
     for place in np.argsort(steps[1:-1], kind="stable") + 1:
-        first, last = first_of[place - 1], last_of[place]
-        last_of[first], first_of[last] = last, first
-        apart[first] = max(apart[first], apart[place])
+        first = first_of[place - 1]
+        last = last_of[place]
+        last_of[first] = last
+        first_of[last] = first
+        to_opposite[first] = max(to_opposite[first], to_opposite[place])
         directions[first] |= directions[place]
         both_ways[first] |= both_ways[place]
-        width, room = places[last] - places[first], min(steps[first], steps[last + 1])
+        width = places[last] - places[first]
+        room = min(steps[first], steps[last + 1])
         if both_ways[first]:
-            is_level = REPEATED * width < room and width <= REPEATED * apart[first]
+            is_level = REPEATED * width < room and width <= REPEATED * to_opposite[first]
         else:
             is_level = PAIRED * width < room and directions[first] == 3
         if is_level and room < np.inf:

@@ -17,7 +17,8 @@ from jaxcal.calibration.inference.asking import ask
 
 # So seldom do independent errors of the stated size leave as little scatter as brings them into doubt.
 TOO_CLOSE = 0.002
-HYSTERESIS_LEVEL, SIGN_LEVEL = 0.05, 0.01
+HYSTERESIS_LEVEL = 0.05
+SIGN_LEVEL = 0.01
 # From this correlation on, the scatter that paired readings share makes a new reading's sd half as large again.
 MOSTLY_SHARED = 0.75
 
@@ -35,16 +36,18 @@ def _differs_from_zero(gaps: np.ndarray) -> bool:
 
 
 def of_hysteresis(solved: Solved) -> Iterator[Finding]:
-    if (found := hysteresis_of(solved)) is None:
+    if (hysteresis := hysteresis_of(solved)) is None:
         return
-    gaps = found.gaps[~np.isnan(found.gaps)]
+    gaps = hysteresis.gaps[~np.isnan(hysteresis.gaps)]
     if len(gaps) > 1 and gaps.any() and _differs_from_zero(gaps):
-        row = int(np.nanargmax(np.abs(found.gaps[found.levels])))
+        row = int(np.nanargmax(np.abs(hysteresis.gaps[hysteresis.levels])))
         yield Finding(
             Kind.HYSTERESIS,
             "there is hysteresis",
             f": falling and rising readings differ by up to {np.abs(gaps).max():.3g} in "
-            f"{solved.setup.labels[found.variable]}, in " + row_name(row) + ". The curve lies between the two, so a "
+            f"{solved.setup.labels[hysteresis.variable]}, in "
+            + row_name(row)
+            + ". The curve lies between the two, so a "
             "single reading can be off by half of that.",
             "If the direction is known in use, fit each direction apart.",
         )
@@ -52,19 +55,22 @@ def of_hysteresis(solved: Solved) -> Iterator[Finding]:
 
 def _curve_over_stated(solved: Solved, variable: int) -> float:
     """The least ratio of the curve's uncertainty to that which is stated for one side, among the objects."""
-    setup, side = solved.setup, solved.setup.sides[variable]
+    setup = solved.setup
+    side = solved.setup.sides[variable]
     stated = np.sqrt(replace(side.stated, cov=None).independent_variance(side.mean))
     x = np.column_stack(solved.true_values[:-1])
     both = np.stack([x, x + stated[:, None] * (np.arange(x.shape[1]) == variable)])
     band = _band(solved, both if x.shape[1] > 1 else both[..., 0])
-    value, u = np.asarray(band.value), np.asarray(band.u)
+    value = np.asarray(band.value)
+    u = np.asarray(band.u)
     stated = stated if variable == setup.response else np.abs(value[1] - value[0])
     return float(np.min(u[0, stated > 0] / stated[stated > 0], initial=np.inf))
 
 
 def _as_shared(setup: Setup, variable: int) -> str:
     """How to make a variable's stated error one of all objects."""
-    side, end = setup.sides[variable], setup.flag_side(variable)
+    side = setup.sides[variable]
+    end = setup.flag_side(variable)
     others = [other for other in setup.sides if other is not side]
     if side.origin.has_u_column and end:
         other_is_shared = any(other.origin.has_u_column and other.stated.u_common is not None for other in others)
@@ -83,7 +89,8 @@ def _as_shared(setup: Setup, variable: int) -> str:
 
 def of_averaging(solved: Solved) -> Iterator[Finding]:
     """A curve can be better known than its standards only if their errors are independent."""
-    setup, solution = solved.setup, solved.solution
+    setup = solved.setup
+    solution = solved.solution
     if not setup.is_curve:
         return
     tested = setup.redundancy > 0 and not solution.from_residuals and not (setup.has_replicates or setup.has_function)
@@ -91,7 +98,8 @@ def of_averaging(solved: Solved) -> Iterator[Finding]:
     for k, side in enumerate(setup.sides):
         may_be_shared = side.origin.certified or (too_close and k == setup.response and side.origin.certified is None)
         if may_be_shared and (side.stated.u is not None or side.stated.u_rel is not None):
-            label, ratio = setup.labels[k], _curve_over_stated(solved, k)
+            label = setup.labels[k]
+            ratio = _curve_over_stated(solved, k)
             why = (
                 "a certificate's errors are seldom independent"
                 if side.origin.certified

@@ -15,7 +15,11 @@ from jaxcal.calibration.data.type_b import RUN_ERRORS
 
 # The chance that each test warns of good data, shared among the instruments that have replicates. With the tests of
 # fit and of the residuals they add up to 12 %. Runs get the most, as they are hardest to see for the harm they do.
-RUNS_LEVEL, TREND_LEVEL, WILD_LEVEL, PAIRING_LEVEL, SERIAL_LEVEL = 0.02, 0.012, 0.004, 0.006, 0.004
+RUNS_LEVEL = 0.02
+TREND_LEVEL = 0.012
+WILD_LEVEL = 0.004
+PAIRING_LEVEL = 0.006
+SERIAL_LEVEL = 0.004
 # The tests of offsets and of gains overlap, so the two together warn more often than one by at most this factor.
 BOTH_KINDS = 1.7
 # Once runs differ, their other kind of error is allowed for on little evidence, since that costs less than missing it.
@@ -33,7 +37,8 @@ UNALIKE = 3.0
 HIDDEN = 10
 # Columns form a loop if its shape is this significant, and fits their differences better than the errors of two runs
 # by this deviance.
-LOOP_LEVEL, LOOP_DEVIANCE = 0.002, 9.0
+LOOP_LEVEL = 0.002
+LOOP_DEVIANCE = 9.0
 
 
 class Evidence(NamedTuple):
@@ -58,7 +63,8 @@ def beyond_neighbours(
 
     Its size is the correlation without its bias. ``left`` is ``dof`` less what else was taken out of the residuals.
     """
-    mean, variance = trace / dof, 2 * (squared - trace**2 / dof) / (dof * ((left or dof) + 2))
+    mean = trace / dof
+    variance = 2 * (squared - trace**2 / dof) / (dof * ((left or dof) + 2))
     if not 0 < variance < 1 - mean**2:
         return NOTHING
     count = (1 - mean**2) / variance - 1
@@ -72,13 +78,19 @@ class Scatter:
     def __init__(self, side: Side, factors: np.ndarray, level: float) -> None:
         assert side.replicates is not None
         counts, squares, values = side.replicates
-        self.heights, self.level, self.lost = np.abs(side.mean), level, 0.0
+        self.heights = np.abs(side.mean)
+        self.level = level
+        self.lost = 0.0
         quiet = (side.dof == 0) & (counts > 1)  # its factor is zero, so it counts as read once
         if values is not None and quiet.any():
             values = np.where(quiet[:, None] & (np.cumsum(~np.isnan(values), axis=1) > 1), np.nan, values)
         factors = np.where(side.dof > 0, factors, 1)
-        self.dof, self.squares, self.rounding = side.dof, squares / factors, np.zeros(len(counts))
-        self.proportional, self.levels, self.factors = side.stated.proportional, np.asarray(side.mean), factors
+        self.dof = side.dof
+        self.squares = squares / factors
+        self.rounding = np.zeros(len(counts))
+        self.proportional = side.stated.proportional
+        self.levels = np.asarray(side.mean)
+        self.factors = factors
         self.read = self.deviations = None
         self.values = values
         self.changes = False  # with the level, before any error of the runs is taken out
@@ -97,8 +109,8 @@ class Scatter:
         assert self.read is not None and self.deviations is not None
         if not errors:
             return self.deviations, 0
-        found = two_way(self.deviations, self.read.astype(float), run_shapes(errors, self.levels, self.factors))
-        return np.asarray(found.residuals), len(errors) * float(found.dof)
+        analysis = two_way(self.deviations, self.read.astype(float), run_shapes(errors, self.levels, self.factors))
+        return np.asarray(analysis.residuals), len(errors) * float(analysis.dof)
 
     def _unequal(self) -> np.ndarray:
         """The factors (n,) of a scatter that changes with the level, if they suit the readings even beside run gains.
@@ -106,13 +118,16 @@ class Scatter:
         Each can pass for the other. The restricted likelihood, with the gains taken out, tells them apart.
         """
         assert self.read is not None and self.deviations is not None
-        read, deviations, (trend, factors), ones = self.read, self.deviations, self._trend(), np.ones(len(self.levels))
+        read = self.read
+        deviations = self.deviations
+        trend, factors = self._trend()
+        ones = np.ones(len(self.levels))
 
         def deviance(own: np.ndarray) -> float:
             shapes = run_shapes(RUN_ERRORS["gain"], self.levels, self.factors * own)
-            found = two_way(deviations / np.sqrt(own)[:, None], read.astype(float), shapes)
-            squares = np.sum(np.asarray(found.residuals) ** 2) + self.dof @ (self.rounding / own)
-            return (self.dof.sum() - found.dof) * np.log(squares) + found.dof * np.log(np.sum(np.square(shapes)))
+            analysis = two_way(deviations / np.sqrt(own)[:, None], read.astype(float), shapes)
+            squares = np.sum(np.asarray(analysis.residuals) ** 2) + self.dof @ (self.rounding / own)
+            return (self.dof.sum() - analysis.dof) * np.log(squares) + analysis.dof * np.log(np.sum(np.square(shapes)))
 
         level = self.level * TREND_LEVEL
         self.changes = bool(trend.pvalue < level)
@@ -144,22 +159,23 @@ class Scatter:
             )
 
         if by_run:
-            found, kind = test(by_run, "both"), "both"
+            evidence = test(by_run, "both")
+            kind = "both"
             kind = (
                 next((one for one in ("offset", "gain") if test(one, "both").pvalue > OTHER_ERROR_LEVEL), kind)
                 if can_tell
                 else kind
             )
         else:
-            found, kind = min((test(False, one), one) for one in ("offset", "gain"))
+            evidence, kind = min((test(False, one), one) for one in ("offset", "gain"))
             kind = "both" if test(kind, "both").pvalue < OTHER_ERROR_LEVEL else kind
-            found = found._replace(pvalue=found.pvalue * BOTH_KINDS)
-        differs = found.pvalue < (1 if by_run else self.level) * RUNS_LEVEL
+            evidence = evidence._replace(pvalue=evidence.pvalue * BOTH_KINDS)
+        differs = evidence.pvalue < (1 if by_run else self.level) * RUNS_LEVEL
         if differs or by_run:
             self.deviations, self.lost = left[kind if differs else by_run]
             self.squares = np.sum(self.deviations**2, axis=1)
         self._divide(1 / unequal)
-        return found if differs else NOTHING, kind
+        return evidence if differs else NOTHING, kind
 
     def serial(self) -> Evidence:
         """The correlation of each replicate with the next of its object. It needs three of them."""
@@ -171,17 +187,19 @@ class Scatter:
         counts = self.dof[self.dof > 0] + 1
         squared = np.sum((counts - 1) / 2 - (2 * counts - 3) / counts + (1 - 1 / counts) ** 2)
         correlation = np.sum(closed[:, 1:] * closed[:, :-1]) / squares
-        found = beyond_neighbours(correlation, np.sum(1 / counts - 1), squared, float(self.dof.sum()), self._left())
-        return found if found.pvalue < self.level * SERIAL_LEVEL and found.size > 0.1 else NOTHING
+        evidence = beyond_neighbours(correlation, np.sum(1 / counts - 1), squared, float(self.dof.sum()), self._left())
+        return evidence if evidence.pvalue < self.level * SERIAL_LEVEL and evidence.size > 0.1 else NOTHING
 
     def _trend(self) -> tuple[Evidence, np.ndarray]:
         """The likelihood ratio for a variance that changes geometrically with the level's rank; and its factors."""
-        total, squares = self.dof.sum(), self.squares + self.dof * self.rounding
+        total = self.dof.sum()
+        squares = self.squares + self.dof * self.rounding
         rank = np.searchsorted(np.sort(self.heights), self.heights)
         rank = rank - self.dof @ rank / total
         if self._left() < 3 or not (span := np.ptp(rank[self.dof > 0])):
             return NOTHING, np.ones(len(rank))
-        rank, rate = np.where(self.dof > 0, rank / span, 0), 0.0
+        rank = np.where(self.dof > 0, rank / span, 0)
+        rate = 0.0
         for _ in range(40):  # Newton's method on a convex function, in steps of at most a factor e
             weights = squares * np.exp(-rate * rank)
             centre = weights @ rank / weights.sum()
@@ -203,7 +221,8 @@ class Scatter:
             return []
         alone = self.deviations**2 * ((self.dof + 1) / np.maximum(self.dof, 1))[:, None]
         rows = np.argsort(-alone.max(axis=1), kind="stable")[: most_wild(min(self._left(), len(alone)))]
-        largest, left = alone[rows].max(axis=1), self._left() - 1 - np.arange(len(rows))
+        largest = alone[rows].max(axis=1)
+        left = self._left() - 1 - np.arange(len(rows))
         others = np.maximum((self.squares.sum() - np.cumsum(largest)) / left, self.rounding[rows])
         sizes = np.sqrt(largest[:, None] / others * self.dof.sum() / self._left())  # of each, beside each scatter
         tried = np.sum(np.where(self.dof > 1, self.dof + 1, self.dof))  # two readings are one difference
@@ -224,20 +243,20 @@ class Scatter:
         self.read[row, column] = False
         kept = self.read[row]
         self.deviations[row] = np.where(kept, self.deviations[row] - self.deviations[row, kept].mean(), 0)
-        self.squares[row], self.dof[row] = np.sum(self.deviations[row] ** 2), self.dof[row] - 1
+        self.squares[row] = np.sum(self.deviations[row] ** 2)
+        self.dof[row] = self.dof[row] - 1
 
     def _divide(self, factors: np.ndarray) -> None:
-        self.squares, self.rounding, self.factors = (
-            self.squares / factors,
-            self.rounding / factors,
-            self.factors * factors,
-        )
+        self.squares = self.squares / factors
+        self.rounding = self.rounding / factors
+        self.factors = self.factors * factors
         if self.deviations is not None:
             self.deviations = self.deviations / np.sqrt(factors)[:, None]
 
     def trend_and_wild(self) -> tuple[Evidence, list[Evidence]]:
         """Whichever of the two is plainer is believed first."""
-        (trend, factors), wild = self._trend(), self._wild()
+        trend, factors = self._trend()
+        wild = self._wild()
         dropped = bool(wild) and wild[0].pvalue < trend.pvalue
         if dropped:
             before = self.read, self.deviations, self.squares, self.dof
@@ -255,7 +274,8 @@ class Scatter:
     def lowest(self) -> Evidence:
         """The F test of the lowest replicated object's variance against the others'. Its size is its share of all."""
         row = int(np.argmin(np.where(self.dof > 0, self.heights, np.inf)))
-        own, rest = self.squares[row], self.squares.sum() - self.squares[row]
+        own = self.squares[row]
+        rest = self.squares.sum() - self.squares[row]
         if (left := self.dof.sum() - self.dof[row]) < 1 or not own > LEAST_SHARE * (own + rest):
             return NOTHING
         pvalue = special.betainc(left / 2, self.dof[row] / 2, rest / (own + rest))
@@ -286,7 +306,8 @@ def closed_loop(side: Side) -> Evidence:
         return NOTHING
     gaps = np.mean(values[rows, 1::2] - values[rows, ::2], axis=1)
     height = (side.mean[rows] - side.mean[rows[0]]) / np.ptp(side.mean[rows])
-    not_lowest, not_highest = height > 0, height < 1
+    not_lowest = height > 0
+    not_highest = height < 1
     inner = not_lowest & not_highest
     shapes = np.array([height * (1 - height), height * inner, (1 - height) * inner, inner, not_lowest, not_highest])
     if not (gaps.any() and inner.any()):
@@ -309,9 +330,10 @@ def correlation(x: Scatter, y: Scatter) -> Evidence:
     pairs = both.sum(axis=1, keepdims=True)
     kept = np.where(both, x.deviations, 0), np.where(both, y.deviations, 0)  # type: ignore[arg-type]
     first, second = (each - both * each.sum(axis=1, keepdims=True) / np.maximum(pairs, 1) for each in kept)
-    dof, size = np.maximum(pairs - 1, 0).sum() - max(x.lost, y.lost), np.linalg.norm(first) * np.linalg.norm(second)
+    dof = np.maximum(pairs - 1, 0).sum() - max(x.lost, y.lost)
+    size = np.linalg.norm(first) * np.linalg.norm(second)
     if dof < 2 or not size > 0:
         return NOTHING
-    found = np.sum(first * second) / size
-    pvalue = special.betainc((dof - 1) / 2, 0.5, max(1 - found**2, 0))
-    return Evidence(pvalue, found) if pvalue < PAIRING_LEVEL else NOTHING
+    r = np.sum(first * second) / size
+    pvalue = special.betainc((dof - 1) / 2, 0.5, max(1 - r**2, 0))
+    return Evidence(pvalue, r) if pvalue < PAIRING_LEVEL else NOTHING

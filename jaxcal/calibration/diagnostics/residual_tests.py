@@ -29,7 +29,8 @@ from jaxcal.calibration.inference.questions import ForEachObject, Shape, questio
 from jaxcal.core.problem import linearise
 
 # The chance that each of the four tests warns of good data. It is less where the replicates are tested too.
-LEVEL, LEVEL_BESIDE_REPLICATES = 0.0125, 0.006
+LEVEL = 0.0125
+LEVEL_BESIDE_REPLICATES = 0.006
 # Of the two lowest powers of x that the curve lacks, each gets this share of the test for a bend.
 POWERS = (0.8, 0.2)
 # Once a bend is found, up to this many powers beyond the curve's are taken out while they are significant. What was
@@ -46,7 +47,9 @@ BEND_BESIDE_DRIFT = 1e-4
 RATIOS = np.array([0, 0.8, 1.5, 2.5, 4, 6, 9, 13, -0.8, -1.5, -2.5, -4, -6, -9])
 # Less than these does no harm to an interval: a deviation in stated uncertainties, a correlation of neighbours, and the
 # correlated residuals' share of the stated variance.
-LEAST_DEVIATION, LEAST_CORRELATION, LEAST_SHARE = 2, 0.1, 0.1
+LEAST_DEVIATION = 2
+LEAST_CORRELATION = 0.1
+LEAST_SHARE = 0.1
 # A stated size counts as known on this many degrees of freedom.
 MANY_DOF = 1e3
 # A column depends on others if they leave less than this share of its square.
@@ -60,7 +63,8 @@ MOST_COMPARED = 100
 @question(Shape.OBJECTS)
 def _whitened(solved: Solved, columns: ForEachObject) -> Numbers:
     """The residuals, the design and some further columns, side by side in (n, ..., c), with errors of unit variance."""
-    problem, solution = solved.problem, solved.solution
+    problem = solved.problem
+    solution = solved.solution
     design, slopes, misclosure = linearise(problem, solution.theta, solution.params, solution.shift)
     further = problem.masked(jnp.broadcast_to(columns.rows.T[:, None], (columns.rows.shape[1], *misclosure.shape)))
     vectors = jnp.concatenate([-misclosure[None], design, further])
@@ -70,13 +74,13 @@ def _whitened(solved: Solved, columns: ForEachObject) -> Numbers:
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     """Rows (q, n) that span the given ones."""
-    found = columns[:0]
+    rows = columns[:0]
     for column in columns:
-        left = column - found @ column @ found
-        left = left - found @ left @ found
+        left = column - rows @ column @ rows
+        left = left - rows @ left @ rows
         if (square := left @ left) > DEPENDENT * (column @ column):
-            found = np.vstack([found, left / square**0.5])
-    return found
+            rows = np.vstack([rows, left / square**0.5])
+    return rows
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
@@ -113,13 +117,18 @@ class Residuals:
     """Those of one constraint. ``known`` is the degrees of freedom of their stated size; 0 if they have none."""
 
     def __init__(self, vectors: np.ndarray, setup: Setup, powers: int, levels: np.ndarray, known: float):
-        self.vectors, self.free, self.powers, self.known = vectors, len(setup.free), powers, known
+        self.vectors = vectors
+        self.free = len(setup.free)
+        self.powers = powers
+        self.known = known
         self.rounding = 0.0
         dofs = [dof for side in setup.sides for dof in (side.stated.dofs or {}).values() if dof.ndim]
         self.own_dof = float(np.median(dofs[0])) if len(dofs) == 1 else np.inf  # of each object's u
         self.relative = setup.options.excess == "relative" or any(side.stated.rule for side in setup.sides)
         self.generous = setup.has_stated  # a size that was stated may be on the safe side, unlike that of replicates
-        self.rows, self.heights, self.bends = np.arange(len(levels)), _logarithms(levels), vectors[:0]
+        self.rows = np.arange(len(levels))
+        self.heights = _logarithms(levels)
+        self.bends = vectors[:0]
         self._fit()
 
     def rounded(self, variance: float) -> "Residuals":
@@ -135,7 +144,8 @@ class Residuals:
     def _fit(self) -> None:
         self.basis = _orthonormal(np.concatenate([self.vectors[1 : 1 + self.free], self.bends]))
         self.values = self.vectors[0] - self.basis @ self.vectors[0] @ self.basis
-        self.squares, self.dof = self.values @ self.values, len(self.values) - len(self.basis)
+        self.squares = self.values @ self.values
+        self.dof = len(self.values) - len(self.basis)
         self.least = self.rounding * self.vectors[1 + self.free] ** 2  # the power 0 of x holds the weights
 
     def _rest(self, deviation: float, squares: float, dof: int) -> float:
@@ -162,7 +172,8 @@ class Residuals:
         """The lowest powers of each predictor that the curve lacks: their places, shares of the test and directions."""
         groups = self.vectors[1 + self.free :].reshape(-1, self.powers, len(self.rows))
         for predictor, columns in enumerate(groups):
-            least, left = 1e3 * DEPENDENT * (columns**2).sum(axis=1), columns - columns @ self.basis.T @ self.basis
+            least = 1e3 * DEPENDENT * (columns**2).sum(axis=1)
+            left = columns - columns @ self.basis.T @ self.basis
             for share in POWERS:
                 squares = (left**2).sum(axis=1)
                 if squares[degree := int(np.argmax(squares > least))] > least[degree]:
@@ -187,7 +198,8 @@ class Residuals:
     def bend(self) -> Evidence:
         """Its size is the degree, and its place the variable."""
         candidates = [NOTHING]
-        squares_left, dof_left = self.squares, self.dof
+        squares_left = self.squares
+        dof_left = self.dof
         lacking = list(self._lacking())
         if self.dof - len(lacking) > 1:
             squares_left -= sum((direction @ self.values) ** 2 for *_, direction in lacking)
@@ -215,27 +227,33 @@ class Residuals:
 
         Several can hide each other, so they are left out in turn (Rosner, 1983, Technometrics 25, 165).
         """
-        basis, values, found = self.basis, self.values, list[Evidence]()
+        basis = self.basis
+        values = self.values
+        candidates = list[Evidence]()
         room = 1 - np.sum(basis**2, axis=0)
         for count in range(most_wild(self.dof)):
             deviations = np.where(room > 1e-10, values, 0) / np.sqrt(np.maximum(room, 1e-10))
             row = int(np.argmax(np.abs(deviations)))
             pvalue, size, *_ = self._judged_object(deviations[row], values @ values, self.dof - count)
-            found.append(Evidence(len(room) * pvalue * (HIDDEN if count else 1), size, (int(self.rows[row]),)))
+            candidates.append(Evidence(len(room) * pvalue * (HIDDEN if count else 1), size, (int(self.rows[row]),)))
             own = ((self.rows == self.rows[row]) - basis[:, row] @ basis) / max(room[row], 1e-10) ** 0.5
-            basis, values, room = np.vstack([basis, own]), values - deviations[row] * own, room - own**2
-        while len(found) > 1 and not found[-1].pvalue < LEVEL:
-            found.pop()
-        return min(found)._replace(place=tuple(each.place[0] for each in sorted(found)))
+            basis = np.vstack([basis, own])
+            values = values - deviations[row] * own
+            room = room - own**2
+        while len(candidates) > 1 and not candidates[-1].pvalue < LEVEL:
+            candidates.pop()
+        return min(candidates)._replace(place=tuple(each.place[0] for each in sorted(candidates)))
 
     def scatter(self) -> Evidence:
         """The restricted likelihood ratio for a variance that is a power of the level; and the ends' sd ratio."""
         if self.dof < 3 or not np.ptp(self.heights):
             return NOTHING
-        heights, both = _spread(self.heights), np.vstack([self.basis, self.values / self.squares**0.5])
+        heights = _spread(self.heights)
+        both = np.vstack([self.basis, self.values / self.squares**0.5])
         weights = np.exp(-RATIOS[:, None] * heights)
         products = (both * weights[:, None]) @ both.T
-        whole, of_basis = np.linalg.slogdet(products)[1], np.linalg.slogdet(products[:, :-1, :-1])[1]
+        whole = np.linalg.slogdet(products)[1]
+        of_basis = np.linalg.slogdet(products[:, :-1, :-1])[1]
         variances = np.exp(whole - of_basis) * self.squares / self.dof + weights @ self.least / len(heights)
         deviances = self.dof * np.log(variances) + of_basis + RATIOS * heights.sum()
         ratio = RATIOS[best := np.argmin(deviances)]
@@ -250,28 +268,33 @@ class Residuals:
         beside = np.zeros_like(self.basis)
         beside[:, 1:] += self.basis[:, :-1] / 2
         beside[:, :-1] += self.basis[:, 1:] / 2
-        within, correlation = self.basis @ beside.T, self.values[1:] @ self.values[:-1] / self.squares
+        within = self.basis @ beside.T
+        correlation = self.values[1:] @ self.values[:-1] / self.squares
         squared = (len(self.rows) - 1) / 2 - 2 * np.sum(beside**2) + np.sum(within**2)
-        found = beyond_neighbours(correlation, -np.trace(within), squared, self.dof)
-        matters = found.size > LEAST_CORRELATION and not (self.known and self.squares < LEAST_SHARE * self.dof)
-        return found if self.dof > 3 and matters else NOTHING
+        evidence = beyond_neighbours(correlation, -np.trace(within), squared, self.dof)
+        matters = evidence.size > LEAST_CORRELATION and not (self.known and self.squares < LEAST_SHARE * self.dof)
+        return evidence if self.dof > 3 and matters else NOTHING
 
-    def without(self, kind: str, found: Evidence) -> "Residuals":
+    def without(self, kind: str, evidence: Evidence) -> "Residuals":
         """The residuals that are left once a fault is allowed for."""
         left = copy.copy(self)
-        vectors, kept = np.concatenate([self.vectors, self.bends]), np.ones(len(self.rows), bool)
+        vectors = np.concatenate([self.vectors, self.bends])
+        kept = np.ones(len(self.rows), bool)
         if kind == "bend":
-            first = 1 + self.free + found.place[0] * self.powers
-            vectors = np.concatenate([vectors, vectors[first : first + int(found.size) + 1]])
+            first = 1 + self.free + evidence.place[0] * self.powers
+            vectors = np.concatenate([vectors, vectors[first : first + int(evidence.size) + 1]])
         elif kind == "wild":
-            kept = ~np.isin(self.rows, found.place)
+            kept = ~np.isin(self.rows, evidence.place)
         elif kind == "scatter":
-            vectors, left.known = vectors / found.size ** _spread(self.heights), 0
+            vectors = vectors / evidence.size ** _spread(self.heights)
+            left.known = 0
         else:
-            rho, left.known = min(found.size, 0.99), 0
+            rho = min(evidence.size, 0.99)
+            left.known = 0
             vectors = np.column_stack([vectors[:, 0] * (1 - rho**2) ** 0.5, vectors[:, 1:] - rho * vectors[:, :-1]])
         left.vectors, left.bends = np.split(vectors[:, kept], [len(self.vectors)])
-        left.rows, left.heights = self.rows[kept], self.heights[kept]
+        left.rows = self.rows[kept]
+        left.heights = self.heights[kept]
         left._fit()
         left.dof *= bool(left.squares > 1e-18 * self.squares)  # what is left is the computer's rounding
         return left
@@ -299,7 +322,8 @@ class Residuals:
     def faults(self, levels: dict[str, float]) -> dict[str, Evidence]:
         """``levels`` has that of each test to be made, by the name of its method."""
         faults: dict[str, Evidence] = {}
-        left, levels = self, dict(levels)
+        left = self
+        levels = dict(levels)
         while levels and left.dof > 1 and left.squares > 0:
             tests: dict[str, Evidence] = {kind: getattr(left, kind)() for kind in levels}
             shown = {kind: evidence for kind, evidence in tests.items() if evidence.pvalue < levels[kind]}
@@ -372,14 +396,16 @@ def rest_fits(solved: Solved, rows: Sequence[int]) -> bool:
     return all(each.fits(each.squares, each.dof, LEVEL) for each in rest)
 
 
-def limit_of_residuals(solved: Solved, found: Diagnostics) -> float:
+def limit_of_residuals(solved: Solved, diagnostics: Diagnostics) -> float:
     """The size that any of a good fit's standardised residuals exceeds with a chance of 5 %, by Bonferroni's bound.
 
     A residual that helped to estimate its own scale follows Thompson's law (1935, Ann. Math. Statist. 6, 214).
     """
-    tail, redundancy = 0.025 / found.standardised_residuals.size, float(solved.setup.redundancy)
+    tail = 0.025 / diagnostics.standardised_residuals.size
+    redundancy = float(solved.setup.redundancy)
     if not solved.solution.from_residuals:
-        setup, dof = solved.setup, float(found.lack_of_fit.dof)
+        setup = solved.setup
+        dof = float(diagnostics.lack_of_fit.dof)
         if setup.options.excess or setup.inference.takes_variances_as_known or (setup.has_function and np.isnan(dof)):
             dof = np.inf
         return float(-special.stdtrit(dof, tail))

@@ -87,22 +87,28 @@ def _lack_of_fit(solved: Solved, problem: Problem, step: Step) -> Test:
 
     A power of the level is taken as it was estimated. Without replicates, the residuals gave a function its size.
     """
-    setup, data = solved.setup, solved.data
+    setup = solved.setup
+    data = solved.data
     if any(side.stated.covariance or (side.stated.is_power and side.replicates is None) for side in setup.sides):
         return Test(*jnp.full(3, jnp.nan, step.chi2.dtype))
     if setup.has_function:
         data = Data(with_components(with_fixed_power(setup, solved.solution.theta, data.levels)), data.levels)
         problem = make_problem(data, solved.frame, solved.solution.offset)
     evidence = make_evidence(data)
-    chi2, a1, a2 = step.chi2, 0 * step.chi2, 0 * step.chi2
+    chi2 = step.chi2
+    a1 = 0 * step.chi2
+    a2 = 0 * step.chi2
     if evidence.estimated:
         errors = evidence.pooled_spread[:, : evidence.estimated]
-        found = traces(problem.observations, evidence.mixed(evidence.pooled), step.orthonormal, errors, errors)
-        chi2, a1, a2 = found.chi2, jnp.sum(found.first**2), jnp.trace(found.second)
+        of_directions = traces(problem.observations, evidence.mixed(evidence.pooled), step.orthonormal, errors, errors)
+        chi2 = of_directions.chi2
+        a1 = jnp.sum(of_directions.first**2)
+        a2 = jnp.trace(of_directions.second)
         if problem.bounds is not None:  # that is the least chi-square of all, to which a bound adds the step it forbids
             chi2 = chi2 + jnp.sum(step.coordinates**2)
     for _, trace in (separately(each, step) for each in evidence.separate):
-        a1, a2 = a1 + jnp.sum(trace**2), a2 + jnp.sum(trace**2)
+        a1 = a1 + jnp.sum(trace**2)
+        a2 = a2 + jnp.sum(trace**2)
     rank = at_least(jnp.asarray(setup.redundancy, chi2.dtype), 1)
     law = reference_of_rank(a1, a2, rank)
     statistic = law.scale * at_least(chi2, 0) / rank
@@ -114,11 +120,14 @@ def _lack_of_fit(solved: Solved, problem: Problem, step: Step) -> Test:
 @question(Shape.OBJECTS)
 def of_residuals(solved: Solved) -> Diagnostics:
     """All but those of the second order, which are slow to compile and seldom needed for a summary."""
-    setup, solution = solved.setup, solved.solution
+    setup = solved.setup
+    solution = solved.solution
     problem, step = solved.relinearise()
-    design, misclosure = step.orthonormal_design, step.linearisation.misclosure
+    design = step.orthonormal_design
+    misclosure = step.linearisation.misclosure
     divided, _ = step.structure.solve(step.structure.whiten(jnp.concatenate([design, misclosure[None]])))
-    weighted, dual = divided[:-1], divided[-1]
+    weighted = divided[:-1]
+    dual = divided[-1]
     precision = step.structure.precision()
     remaining = precision - jnp.sum(weighted**2, axis=0)
     testable = (remaining > TESTABLE * precision) & ~(solution.exact & solution.from_residuals)
@@ -151,7 +160,8 @@ def lack_of_fit(solved: Solved) -> Test:
 
 @question(Shape.COMPOSED)
 def diagnose(solved: Solved) -> Diagnostics:
-    diagnostics, setup = ask(of_residuals, solved), solved.setup
+    diagnostics = ask(of_residuals, solved)
+    setup = solved.setup
     if setup.is_curve:
         unbiased = setup.model.linear and setup.has_exact_x
         bias, ratio = (0 * diagnostics.leverage,) * 2 if unbiased else ask(of_values, solved)

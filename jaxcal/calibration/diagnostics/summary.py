@@ -77,7 +77,8 @@ def kind_of_fit(setup: Setup) -> str:
 
 
 def _span(values: Numbers) -> str:
-    low, high = np.min(values), np.max(values)
+    low = np.min(values)
+    high = np.max(values)
     return f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
 
 
@@ -89,7 +90,8 @@ def _in_words(solved: Solved, variable: int | None) -> list[str]:
 
 def _scatter(solved: Solved, variable: int) -> list[str]:
     """What the fit has found of one instrument's type A errors."""
-    setup, side = solved.setup, solved.setup.sides[variable]
+    setup = solved.setup
+    side = solved.setup.sides[variable]
     own, proportional = (solved.variance(name_of(setup, variable, each)) for each in (TYPE_A, PROPORTIONAL))
     measure = "CV" if side.stated.proportional else "sd"
     deviation = f"{measure} {np.sqrt(own or 0):.3g}"
@@ -136,7 +138,9 @@ def _checks(solved: Solved, diagnostics: Diagnostics) -> list[str]:
 
 
 def _remarks(solved: Solved, checks: list[str]) -> list[str]:
-    setup, solution, lines = solved.setup, solved.solution, _in_words(solved, None)
+    setup = solved.setup
+    solution = solved.solution
+    lines = _in_words(solved, None)
     lines += estimates_in_words(solved)
     if not setup.redundancy:
         lines.append("There are as many points as parameters, so the fit cannot be tested")
@@ -160,7 +164,9 @@ def summarise(solved: Solved, level: float, labels: Labels, remedies: Sequence[s
     interval = ask(confint, solved, level)
     diagnostics = ask(of_residuals, solved)
     solved = on_host(solved)
-    rows, scientific, digits = [], needs_exponents(interval.u, DIGITS), digits_of(solved, DIGITS)
+    rows = []
+    scientific = needs_exponents(interval.u, DIGITS)
+    digits = digits_of(solved, DIGITS)
     for k, name in enumerate(solved.setup.model.names):
         numbers = (getattr(interval, column)[k] for column in ("value", "u", "lower", "upper", "dof"))
         cells = interval_cells(*numbers, digits=DIGITS, further=digits.further, scientific=scientific)

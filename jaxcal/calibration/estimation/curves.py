@@ -52,7 +52,8 @@ class Curve:
         return tuple(z - (y0 if k == self.roles.response else x0) for k, z in enumerate(variables))
 
     def _complete(self, coefficients: Sequence[Array] | Array) -> tuple[Array, ...]:
-        free, held = iter(coefficients), dict(zip(self.held, () if self.fixed is None else self.fixed, strict=True))
+        free = iter(coefficients)
+        held = dict(zip(self.held, () if self.fixed is None else self.fixed, strict=True))
         return tuple(held[k] if k in held else next(free) for k in range(len(self.model.names)))
 
     def height(self, t: Array, coefficients: Sequence[Array] | Array) -> Array:

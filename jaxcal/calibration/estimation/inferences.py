@@ -14,9 +14,9 @@ from jax import Array
 from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.estimation.options import LABELLED, Options
-from jaxcal.core.estimator import Solution
 from jaxcal.core.kenward_roger import Reference, moments, reference
 from jaxcal.core.sandwich import Groups
+from jaxcal.core.solution import Solution
 
 if TYPE_CHECKING:
     from jaxcal.calibration.estimation.setup import Setup
@@ -118,7 +118,9 @@ class Wald(Inference):
         return self.underlying.groups(setup)
 
     def covariance(self, estimates: "Estimates") -> "Estimates":
-        xp, solution, law = namespace(estimates), estimates.solution, estimates.reference
+        xp = namespace(estimates)
+        solution = estimates.solution
+        law = estimates.reference
 
         def set_to(value: float, numbers: Array) -> Array:
             """The NaN of a failed fit stays."""

@@ -35,15 +35,15 @@ def padded_setup(setup: Setup, rows: int | None = None) -> Setup:
     return setup if rows is None else setup.padded(rows)
 
 
-def _resized(found: Estimates, resize: Callable[[Array], Array]) -> Estimates:
+def _resized(estimates: Estimates, resize: Callable[[Array], Array]) -> Estimates:
     """The same solution for a longer or shorter setup. Its objects lie on the last axis of each array."""
-    own = {name: getattr(found.solution, name) for name in ("shift", "separate", "levels", "offset")}
-    return found._replace(solution=found.solution._replace(**jax.tree.map(resize, own)))
+    by_object = {name: getattr(estimates.solution, name) for name in ("shift", "separate", "levels", "offset")}
+    return estimates._replace(solution=estimates.solution._replace(**jax.tree.map(resize, by_object)))
 
 
-def trimmed(found: Estimates, setup: Setup) -> Solved:
+def trimmed(estimates: Estimates, setup: Setup) -> Solved:
     """From a padded fit to that of ``setup`` itself."""
-    return Solved(setup, _resized(found, lambda array: array[..., : setup.rows]))
+    return Solved(setup, _resized(estimates, lambda array: array[..., : setup.rows]))
 
 
 def solve_padded(setup: Setup) -> Solved:
@@ -79,7 +79,8 @@ def solve_as_one_of_many(setup: Setup) -> Solved:
 
 def padded(solved: Solved) -> Solved:
     solved = on_host(solved)
-    setup, rows = padded_setup(solved.setup), solved.setup.rows
+    setup = padded_setup(solved.setup)
+    rows = solved.setup.rows
     if setup.present is None:
         return replace(solved, setup=setup)
     longer = _resized(solved.estimates, lambda array: array[..., np.arange(setup.rows).clip(max=rows - 1)])

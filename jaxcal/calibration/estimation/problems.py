@@ -25,7 +25,8 @@ def stated_terms(setup: Setup, levels: Variables) -> tuple[Term, ...]:
     """The type B terms, with relative uncertainties taken at ``levels``."""
     terms = [term for k, side in enumerate(setup.sides) for term in side.stated.terms(levels[k], k, setup.labels[k])]
     if setup.corr_xy is not None:
-        x, y = setup.predictor, setup.response
+        x = setup.predictor
+        y = setup.response
         u_x, u_y = (safe_sqrt(setup.sides[k].stated.independent_variance(levels[k])) for k in (x, y))
         terms.append(Pointwise(u_x * u_y * setup.corr_xy, x, y, name="corr_xy"))
     if setup.cov_xy is not None:
@@ -39,7 +40,8 @@ def stated_terms(setup: Setup, levels: Variables) -> tuple[Term, ...]:
 def make_observations(data: Data) -> Observations:
     """The model of 2007 eq. 3: the means, and the terms of their covariance."""
     setup = jax.tree.map(jnp.asarray, data.setup)
-    components, stated = setup.components, stated_terms(setup, data.levels)
+    components = setup.components
+    stated = stated_terms(setup, data.levels)
     known = tuple(term for term in stated if not any(component.scales(term.name) for component in components))
     scaled = tuple(each.terms(data) + tuple(term for term in stated if each.scales(term.name)) for each in components)
     return Observations(setup.means, known, scaled, setup.present, tuple(functions_of(setup, data.levels)))
@@ -74,17 +76,23 @@ def _matrix(names: list[str], entries: dict[tuple[str, str], Array], like: Array
     return jnp.array(rows, like.dtype) if entries else None
 
 
-def _sizes(setup: Setup, pooled: Array) -> tuple[Array, Array]:
-    """The sizes before the fit, and whether chi-square gives one component that is all of V."""
-    scale, residual, places = index_of(setup, SCALE), residual_component(setup), np.arange(len(pooled))
-    sizes = pooled if scale is None else jnp.where(places == scale, 1, pooled)
-    if residual is None:
-        return sizes, jnp.array(scale is not None)
-    multipliers = np.array([each.multiplies_stated for each in setup.components])
-    nothing_else = jnp.all((pooled == 0) | multipliers)
-    for size in (size for side in setup.sides for size in side.stated.uncertainties()):
-        nothing_else &= jnp.all(size == 0)
-    return jnp.where(nothing_else, places == residual, sizes), nothing_else | (scale is not None)
+def _before_fit(setup: Setup, pooled: Array) -> tuple[Array, Array]:
+    """The raw theta before the fit, and whether chi-square gives one component that is all of V."""
+    places = np.arange(len(pooled))
+    scale_place = index_of(setup, SCALE)
+    is_rescaled = scale_place is not None
+    raw_theta = jnp.where(places == scale_place, 1, pooled) if is_rescaled else pooled
+    residual_place = residual_component(setup)
+    if residual_place is None:
+        return raw_theta, jnp.array(is_rescaled)
+
+    # If every other error turns out to be zero, the residuals alone must say how large the errors are.
+    multiplies_stated = np.array([each.multiplies_stated for each in setup.components])
+    has_no_errors = jnp.all((pooled == 0) | multiplies_stated)
+    for side in setup.sides:
+        for uncertainty in side.stated.uncertainties():
+            has_no_errors &= jnp.all(uncertainty == 0)
+    return jnp.where(has_no_errors, places == residual_place, raw_theta), has_no_errors | is_rescaled
 
 
 def _separate_estimates(data: Data) -> Iterator[SeparateEstimates]:
@@ -97,20 +105,22 @@ def _separate_estimates(data: Data) -> Iterator[SeparateEstimates]:
 
 def make_evidence(data: Data) -> Evidence:
     """The pooled variances of 2007 eq. 16 and 17, and their like for every other component."""
-    setup, dtype = data.setup, data.levels[0].dtype
+    setup = data.setup
+    dtype = data.levels[0].dtype
     components = setup.components
-    statistics, names = [each.statistic(data) for each in components], [each.name for each in components]
+    statistics = [each.statistic(data) for each in components]
+    names = [each.name for each in components]
     pooled = jnp.array([each.value for each in statistics], dtype)
-    sizes, from_residuals = _sizes(setup, pooled)
+    raw_theta, from_residuals = _before_fit(setup, pooled)
     weights = {(each.name, name): weight for each in components for name, weight in each.mixing(data).items()}
     mixing = _matrix(names, weights, pooled)
     correlations = {pair: value for each in components for pair, value in each.correlations(data).items()}
     correlations |= {(second, first): value for (first, second), value in correlations.items()}
     return Evidence(
         pooled=pooled,
-        units=jnp.array([each.value if each.unit is None else each.unit for each in statistics], dtype),
+        yardsticks=jnp.array([each.value if each.yardstick is None else each.yardstick for each in statistics], dtype),
         dof=jnp.array([each.dof for each in statistics], dtype),
-        sizes=sizes,
+        raw_theta=raw_theta,
         from_residuals=from_residuals,
         bases=tuple(each.basis for each in components),
         correlation=_matrix(names, correlations, pooled),

@@ -207,12 +207,14 @@ class Setup:
 
     def padded(self, rows: int) -> "Setup":
         """The same fit in arrays with this number of rows."""
-        longer, present = self.take(np.arange(rows).clip(max=self.rows - 1)), np.arange(rows) < self.rows
+        longer = self.take(np.arange(rows).clip(max=self.rows - 1))
+        present = np.arange(rows) < self.rows
         return replace(longer, present=present if longer.present is None else present & longer.present)
 
     def keywords(self) -> dict[str, Any]:
         """Those of ``fit`` that repeat the analysis of these sides, where they are not the default."""
-        options, default = self.options, Options()
+        options = self.options
+        default = Options()
         chosen = {name: getattr(options, name) for name in METHODS if getattr(options, name) != getattr(default, name)}
         if default_levels(self.sides, options.excess, self.variance_ratio) != default.relative_to:
             chosen["relative_to"] = options.relative_to
@@ -234,10 +236,12 @@ class Setup:
     def option(self, name: str, value: bool | str, *variables: int) -> Message:
         """Advice to give a keyword to the fit, or to the ``Readings`` of some ``variables``."""
         code = f"{name}={value!r}"
-        flag_name, flag_value = name, value
+        flag_name = name
+        flag_value = value
         if name == "cov" and value == SERIAL:
             code = "cov=Covariance.serial()"
-            flag_name, flag_value = "drift", True
+            flag_name = "drift"
+            flag_value = True
         sides = [self.flag_side(k) for k in variables]
         flags = [flag_for(f"{flag_name}_{side}", flag_value) for side in sides] or [flag_for(flag_name, flag_value)]
         has_flags = self.is_curve and all(sides)

@@ -19,11 +19,11 @@ from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.starting import make_start
 from jaxcal.calibration.models.base import Frame
 from jaxcal.core import estimator, small
-from jaxcal.core.estimator import Solution
 from jaxcal.core.kenward_roger import Reference
 from jaxcal.core.numerics import nan_if_failed, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.core.problem import Problem
+from jaxcal.core.solution import Solution
 from jaxcal.core.step import Step, take_step
 from jaxcal.runtime.compiling import compiled
 
@@ -91,7 +91,8 @@ class Solved:
     @property
     def components(self) -> dict[str, Array]:
         """The estimates of the variance components that users are told of."""
-        factor, theta = self.solution.factor, self.values.theta
+        factor = self.solution.factor
+        theta = self.values.theta
         return {name: factor * theta[..., index] * share for name, (index, share) in shares_of(self.setup).items()}
 
     def variance(self, name: str) -> Array | None:
@@ -118,15 +119,17 @@ class Solved:
     @jax.jit
     def relinearise(self) -> tuple[Problem, Step]:
         """The linearised model at the solution."""
-        problem, solution = self.problem, self.solution
+        problem = self.problem
+        solution = self.solution
         return problem, take_step(problem, solution.theta, solution.params, solution.shift if problem.curved else ())
 
 
-def _estimate(setup: Setup, guarded: bool) -> Estimates:
+def _estimate(setup: Setup, with_safeguards: bool) -> Estimates:
     task, frame, identified = make_start(setup)
-    solution = estimator.estimate(task, setup.options.second_order, guarded, setup.inference.groups(setup))
+    solution = estimator.estimate(task, setup.options.second_order, with_safeguards, setup.inference.groups(setup))
     estimates = to_estimates(setup, solution, frame)
 
+    # An exact fit may have no uncertainty, which is no failure. A parameter that overflows in the user's units is one.
     stderr = jnp.where(setup.redundancy > 0, estimates.stderr, 0)
     representable = jnp.isfinite(jnp.sum(estimates.params) + jnp.sum(stderr))
     status = jnp.where(identified, solution.status, Status.NOT_IDENTIFIED)
@@ -144,13 +147,13 @@ def with_status(estimates: Estimates, status: Array) -> Estimates:
 @compiled(on_host=True)
 def estimate(setup: Setup) -> Estimates:
     """The estimator, for a setup from ``for_estimator``."""
-    return _estimate(setup, guarded=True)
+    return _estimate(setup, with_safeguards=True)
 
 
 @compiled(on_host=True)
 def estimate_plainly(setup: Setup) -> Estimates:
     """The same, but it fails on the few data that need the safeguards. It compiles in about half of the time."""
-    return _estimate(setup, guarded=False)
+    return _estimate(setup, with_safeguards=False)
 
 
 def for_estimator(setup: Setup) -> Setup:
@@ -183,7 +186,8 @@ def _variances(setup: Setup, factor: Array, values: Values) -> tuple[Array, Arra
     shares = [{part.name: share for part, share in each.parts(setup)} for each in setup.components]
     for variable, k in places_of_deviations(setup).items():
         is_own = np.arange(len(theta)) == k
-        theta, spread = jnp.where(is_own, theta**2, theta), jnp.where(is_own, 2 * theta, 1)[:, None] * spread
+        spread = jnp.where(is_own, 2 * theta, 1)[:, None] * spread
+        theta = jnp.where(is_own, theta**2, theta)
         shares[k] = {name_of(setup, variable, TYPE_A): 1}
     placed = jnp.array([[own.get(name, 0) for own in shares] for name in variance_names(setup)], theta.dtype)
     spread = factor * small.matmul(placed, spread)
@@ -192,10 +196,10 @@ def _variances(setup: Setup, factor: Array, values: Values) -> tuple[Array, Arra
 
 def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estimates:
     """From the estimator's coordinates to the user's."""
-    params, change = jax.linearize(Curve.of(setup, frame).to_params, solution.params)
-    unscaled = jax.vmap(change, in_axes=1, out_axes=1)(solution.basis)
-    cov = solution.factor * small.gram((unscaled,), (unscaled,))
-    bias = solution.factor * small.gram((small.matmul(unscaled, solution.expansion.bias),), (unscaled,))
+    params, to_users_change = jax.linearize(Curve.of(setup, frame).to_params, solution.params)
+    basis = jax.vmap(to_users_change, in_axes=1, out_axes=1)(solution.basis)
+    cov = solution.factor * small.gram((basis,), (basis,))
+    bias = solution.factor * small.gram((small.matmul(basis, solution.expansion.bias),), (basis,))
     law = setup.inference.law(setup, solution)
 
     values = values_of(setup, solution)
@@ -204,7 +208,7 @@ def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estim
         solution=solution,
         frame=frame,
         params=params,
-        loadings=safe_sqrt(solution.factor) * unscaled,
+        loadings=safe_sqrt(solution.factor) * basis,
         cov=cov,
         stderr=safe_sqrt(small.diagonal(cov)),
         cov_adjusted=cov - (bias + bias.T) / 2,

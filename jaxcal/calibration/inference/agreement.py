@@ -82,8 +82,9 @@ class Agreement(Result):
         return f"Agreement({np.size(self.sd)} fits)" if np.ndim(self.sd) else as_text(self)
 
     def _listings(self) -> list[Listing]:
-        found = jax.device_get(self)
-        percent, scale = f"{100 * float(self._level):.10g} %", 100 if found.relative else 1
+        on_host = jax.device_get(self)
+        percent = f"{100 * float(self._level):.10g} %"
+        scale = 100 if on_host.relative else 1
 
         def cells(interval: Interval, index: int | tuple[()], scale: float = 1) -> list[str]:
             value, u, lower, upper = (
@@ -92,25 +93,29 @@ class Agreement(Result):
             return interval_cells(value, u, lower, upper, 0)[:4]
 
         test = ""
-        if found.test is not None:
-            (hypothesis, rank), (statistic, dof, pvalue) = self._heading, found.test
+        if on_host.test is not None:
+            hypothesis, rank = self._heading
+            statistic, dof, pvalue = on_host.test
             test = f"Test of {hypothesis}: F({rank}, {degrees(dof)}) = {statistic:.3g}, {chance(pvalue)}. "
-        header, notes = ["u", f"{percent} from", "to"], notes_of(found.bias)
-        biases = [[level_text(x, found.bias.u[k]), *cells(found.bias, k), notes[k]] for k, x in enumerate(found.at)]
-        rows = [["mean difference", *cells(found.mean_difference, (), scale)]]
-        rows += [[f"{side} limit", *cells(found.limits, k, scale)] for k, side in enumerate(("lower", "upper"))]
-        caption = f"{percent} of single readings' differences lie between the limits. Their sd is {found.sd:.4g}."
-        if found.relative:
+        header = ["u", f"{percent} from", "to"]
+        notes = notes_of(on_host.bias)
+        biases = [
+            [level_text(x, on_host.bias.u[k]), *cells(on_host.bias, k), notes[k]] for k, x in enumerate(on_host.at)
+        ]
+        rows = [["mean difference", *cells(on_host.mean_difference, (), scale)]]
+        rows += [[f"{side} limit", *cells(on_host.limits, k, scale)] for k, side in enumerate(("lower", "upper"))]
+        caption = f"{percent} of single readings' differences lie between the limits. Their sd is {on_host.sd:.4g}."
+        if on_host.relative:
             caption = (
                 f"{percent} of single readings' differences lie between the limits. All are found from "
-                f"log(y / x), whose sd is {found.sd:.4g}, so the mean is a geometric one."
+                f"log(y / x), whose sd is {on_host.sd:.4g}, so the mean is a geometric one."
             )
         return [
             Listing("Bias", f"{test}The bias is the curve less x.", ["x", "bias", *header, ""], biases),
             Listing(
                 "Limits of agreement",
                 caption + self._remark,
-                ["", "y - x, in % of x" if found.relative else "y - x", *header],
+                ["", "y - x, in % of x" if on_host.relative else "y - x", *header],
                 rows,
             ),
         ]
@@ -119,8 +124,8 @@ class Agreement(Result):
         return [EXACT_X] * self._x_is_exact + _of_differences(self)
 
 
-def points_of(found: Agreement) -> tuple[np.ndarray, np.ndarray]:
-    return jax.device_get(found._points)
+def points_of(agreement: Agreement) -> tuple[np.ndarray, np.ndarray]:
+    return jax.device_get(agreement._points)
 
 
 def _changes(levels: np.ndarray, differences: np.ndarray) -> dict[str, float]:
@@ -189,14 +194,14 @@ def _differences(setup: Setup, relative: bool, xp: ModuleType) -> tuple[Numbers,
     if setup.options.paired:
         paired = _of_table(y - x, xp)
         return paired.means, [paired]
-    found = []
+    scatters = []
     for values, side in zip((x, y), map(Side.by_object, setup.sides), strict=True):
         if side.replicates is None or side.values is not None:
-            found.append(_of_table(values, xp))
+            scatters.append(_of_table(values, xp))
             continue
         counts, squares, _ = side.replicates
-        found.append(_scatter(values, squares / side.mean**2 if relative else squares, counts))
-    return found[1].means - found[0].means, found
+        scatters.append(_scatter(values, squares / side.mean**2 if relative else squares, counts))
+    return scatters[1].means - scatters[0].means, scatters
 
 
 @compiled(static=1)
@@ -204,20 +209,26 @@ def _limits(
     relative: bool, mean: Array, variances: Array, dofs: Array, level: Array
 ) -> tuple[Interval, Array, Interval]:
     """The first of the ``variances`` is that between the objects' differences."""
-    count, sd, z = dofs[0] + 1, safe_sqrt(jnp.sum(variances)), ndtri((1 + level) / 2)
-    dofs, u_mean = jnp.where(dofs > 0, dofs, 1), safe_sqrt(variances[0] / count)
+    count = dofs[0] + 1
+    sd = safe_sqrt(jnp.sum(variances))
+    z = ndtri((1 + level) / 2)
+    dofs = jnp.where(dofs > 0, dofs, 1)
+    u_mean = safe_sqrt(variances[0] / count)
     margin = coverage_factor(level, dofs[0]) * u_mean
     above, below = 1 / mean_square_quantile(jnp.stack([1 - level, 1 + level])[:, None] / 2, dofs[None]) - 1
     most, least = (
         safe_sqrt(sd**2 + sign * safe_sqrt(jnp.sum((variances * end) ** 2))) for sign, end in ((1, above), (-1, below))
     )
     reach = z * safe_sqrt(u_mean**2 + (jnp.stack([most, least]) - sd) ** 2)  # outwards and inwards
-    u_sd, signs = safe_divide(safe_sqrt(jnp.sum(variances**2 / dofs) / 2), sd), jnp.array([-1, 1], mean.dtype)
-    limits, shared = mean + signs * z * sd, jnp.stack([u_mean + 0 * signs, signs * z * u_sd], axis=1)
+    u_sd = safe_divide(safe_sqrt(jnp.sum(variances**2 / dofs) / 2), sd)
+    signs = jnp.array([-1, 1], mean.dtype)
+    limits = mean + signs * z * sd
+    shared = jnp.stack([u_mean + 0 * signs, signs * z * u_sd], axis=1)
 
     def interval(value: Array, lower: Array, upper: Array, shared: Array, labels: tuple[str, ...]) -> Interval:
         if relative:
-            shared, (value, lower, upper) = shared * jnp.exp(value)[..., None], map(jnp.expm1, (value, lower, upper))
+            shared = shared * jnp.exp(value)[..., None]
+            value, lower, upper = map(jnp.expm1, (value, lower, upper))
         u = safe_sqrt(jnp.sum(shared**2, axis=-1))
         return Interval(value, u, lower, upper, dofs[0] + 0 * u, jnp.zeros(u.shape, bool), shared, labels)
 
@@ -231,10 +242,13 @@ def _by_pairs(setup: Setup, relative: bool) -> str:
     if not setup.options.paired:
         return ""
     x, y = (_readings(label, side, relative, np) for label, side in zip("xy", setup.sides, strict=True))
-    counts, (means, _, dof) = np.sum(~np.isnan(y - x), axis=1), _of_table(y - x, np)
+    counts = np.sum(~np.isnan(y - x), axis=1)
+    means, _, dof = _of_table(y - x, np)
     if not np.ptp(counts):
         return ""
-    mean, within, total = np.nanmean(y - x), np.nansum((y - x - means[:, None]) ** 2) / dof, counts.sum()
+    mean = np.nanmean(y - x)
+    within = np.nansum((y - x - means[:, None]) ** 2) / dof
+    total = counts.sum()
     between = (counts @ (means - mean) ** 2 - (len(counts) - 1) * within) / (total - counts @ counts / total)
     return (
         " Every object counts equally, as in Zou (2013). Bland and Altman (1999) count every pair equally, which gives "
@@ -252,7 +266,9 @@ def _remark(setup: Setup, relative: bool) -> str:
 @question(Shape.COMPOSED)
 def agreement(solved: Solved, at: Values | None, level: Values, relative: bool | None) -> Agreement:
     require_curve(solved, "agreement", predictors=1)
-    setup, level, xp = solved.setup, probability(solved, "level", level), namespace(solved)
+    setup = solved.setup
+    level = probability(solved, "level", level)
+    xp = namespace(solved)
     if setup.rows < 2:
         raise InputError("agreement needs at least two objects")
     proportional = all(side.stated.proportional for side in setup.sides)
@@ -261,20 +277,20 @@ def agreement(solved: Solved, at: Values | None, level: Values, relative: bool |
     band = ask(intervals.band, solved, at, level, simultaneous=False)
     bias = replace(band, value=band.value - at, lower=band.lower - at, upper=band.upper - at)
 
-    test, heading, model = None, tuple[str, ...](), setup.model
+    test = None
+    heading = tuple[str, ...]()
+    model = setup.model
     if isinstance(model, LineThroughOrigin) or (isinstance(model, Polynomial) and model.degree):
         same = np.eye(len(model.names))[int(isinstance(model, Polynomial))]
         words = " and ".join(f"{name} = {value:g}" for name, value in zip(model.names, same, strict=True))
-        test, heading = (
-            ask(intervals.test, solved, same, None),
-            (words if model.straight else "y = x", str(len(setup.free))),
-        )  # type: ignore[assignment]
+        test = ask(intervals.test, solved, same, None)
+        heading = (words if model.straight else "y = x", str(len(setup.free)))  # type: ignore[assignment]
     differences, within = _differences(setup, relative, xp)
     variances = xp.stack([differences.var(ddof=1), *(each.added for each in within)])
     dofs = xp.stack([setup.rows - 1.0, *(each.dof for each in within)]).astype(variances.dtype)
     points = (setup.x.mean + setup.y.mean) / 2, xp.expm1(differences) if relative else differences
-    found = _limits(relative, differences.mean(), variances, dofs, cast(Array, level))
+    limits = _limits(relative, differences.mean(), variances, dofs, cast(Array, level))
     x_is_exact = setup.x.replicates is None and not setup.x.stated.keywords() and setup.variance_ratio is None
     lowest = xp.minimum(*(xp.nanmin(side.mean if side.values is None else side.values) for side in setup.sides))
     notes = heading, relative, _remark(setup, relative), x_is_exact
-    return Agreement(test, at, bias, *found, level, points, lowest, *notes)  # type: ignore[call-arg, arg-type]
+    return Agreement(test, at, bias, *limits, level, points, lowest, *notes)  # type: ignore[call-arg, arg-type]

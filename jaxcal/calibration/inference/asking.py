@@ -44,9 +44,10 @@ def ask(question: Question[Answer], fit: PyTree, *given: Any, **keywords: Any) -
     """
     validate.require_float64()
     if isinstance(fit, Solved) and np.ndim(fit.solution.status):
-        return map_safely(lambda one: _apart(ask(question, one, *given, **keywords)), fit)
+        return map_safely(lambda one: _without_shared_errors(ask(question, one, *given, **keywords)), fit)
     asked = question.check(fit, *given, **keywords)
-    return question.finish(_computed(question, fit, asked), fit, *asked.arguments, **dict(asked.constants))
+    answer = _computed(question, fit, asked)
+    return question.finish(answer, fit, *asked.arguments, **dict(asked.constants))
 
 
 def ask_for_user(question: Question[Answer], fit: PyTree, *given: Any, **keywords: Any) -> Answer:
@@ -66,16 +67,17 @@ def ask_many(question: Question[Answer], fits: Many, *given: Any) -> Answer:
     gaps = np.isnan(values)  # a value that is missing gives NaN, and holds up no other
     asked = _checked_for_all(question, fits, np.where(gaps, 1, values), *given[1:])
     new, *shared = asked.arguments
-    return fits.map(
-        _of_one_of_many, question, replace(asked, arguments=tuple(shared)), (_for_each(new, gaps, len(fits)),)
-    )
+    own = (_row_for_each_fit(new, gaps, len(fits)),)
+    return fits.map(_of_one_of_many, question, replace(asked, arguments=tuple(shared)), own)
 
 
 def _checked_for_all(question: Question, fits: Many, *given: Any) -> Asked:
-    return [question.check(example, *given) for example in fits.examples()][0]
+    """Each kind of fit may refuse the arguments. Those that accept them all take them in the same form."""
+    checked = [question.check(example, *given) for example in fits.examples()]
+    return checked[0]
 
 
-def _for_each(new: NewValues, gaps: np.ndarray, count: int) -> NewValues:
+def _row_for_each_fit(new: NewValues, gaps: np.ndarray, count: int) -> NewValues:
     """A row of new values for each of ``count`` fits, with NaN at the gaps."""
     missing = gaps if gaps.ndim == new.value[0].ndim else gaps.any(axis=-1)
     new = new._replace(value=jax.tree.map(lambda x: np.where(missing, np.nan, x), new.value))
@@ -86,11 +88,13 @@ def _for_each(new: NewValues, gaps: np.ndarray, count: int) -> NewValues:
 
 
 def _of_one_of_many(question: Question[Answer], solved: Solved, shared: Asked, own: tuple[PyTree, ...]) -> Answer:
-    arguments, constants = (*own, *shared.arguments), dict(shared.constants)
-    return _apart(question.finish(question(solved, *arguments, **constants), solved, *arguments, **constants))
+    arguments = (*own, *shared.arguments)
+    constants = dict(shared.constants)
+    answer = question(solved, *arguments, **constants)
+    return _without_shared_errors(question.finish(answer, solved, *arguments, **constants))
 
 
-def _apart(answer: Answer) -> Answer:
+def _without_shared_errors(answer: Answer) -> Answer:
     """In a stack of several fits' answers, their shared errors would pass for the same ones."""
     return jax.tree.map(
         lambda part: without_covariance(part) if isinstance(part, Interval) else part,
@@ -100,6 +104,8 @@ def _apart(answer: Answer) -> Answer:
 
 
 def _computed(question: Question[Answer], fit: PyTree, asked: Asked) -> Answer:
+    """Pad what the question's shape allows to be padded, compute, and cut the answer back to the user's shapes."""
+
     def compute(*arguments: PyTree) -> Answer:
         return question.compute(asked.constants, *arguments)
 
@@ -107,12 +113,12 @@ def _computed(question: Question[Answer], fit: PyTree, asked: Asked) -> Answer:
         return _at_vectors(compute, fit, *asked.arguments)
     if question.shape == Shape.COMPOSED or inside_transform():
         return compute(fit, *asked.arguments)
-    longer = padded(fit)
-    arguments = [_padded_argument(each, longer.setup.rows) for each in asked.arguments]
+    padded_fit = padded(fit)
+    arguments = [_padded_argument(each, padded_fit.setup.rows) for each in asked.arguments]
     if question.shape == Shape.VALUES:
         new, *others = arguments
-        return in_pieces(lambda piece: compute(longer, piece, *others), new, new.shape)
-    answer = compute(longer, *arguments)
+        return in_pieces(lambda piece: compute(padded_fit, piece, *others), new, new.shape)
+    answer = compute(padded_fit, *arguments)
     if question.shape == Shape.OBJECTS:
         return jax.tree.map(lambda leaf: leaf[: fit.setup.rows] if leaf.ndim else leaf, answer)
     return answer
@@ -125,7 +131,9 @@ def _padded_argument(argument: PyTree, rows: int) -> PyTree:
 
 
 def _at_vectors(compute: Callable[..., Answer], fit: PyTree, vectors: Any, *others: PyTree) -> Answer:
-    rows, shape = vectors.reshape(-1, vectors.shape[-1]), vectors.shape[:-1]
+    """A multivariate fit's new readings are (..., k). The program takes rows of them, in one of a few numbers."""
+    rows = vectors.reshape(-1, vectors.shape[-1])
+    shape = vectors.shape[:-1]
     if inside_transform() or not len(rows):
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), compute(fit, rows, *others))
     places = np.arange(len(rows)).reshape(shape)

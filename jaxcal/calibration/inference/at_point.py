@@ -15,8 +15,8 @@ from jaxcal.calibration.estimation.components.base import name_of, residual_comp
 from jaxcal.calibration.estimation.components.functions import families_of
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.core import small
-from jaxcal.core.estimator import Solution
 from jaxcal.core.numerics import at_least, only_present, reciprocal, safe_divide, safe_sqrt
+from jaxcal.core.solution import Solution
 
 Answer = TypeVar("Answer")
 # A value this close to the end of the calibrated range, as a share of it, is inside: it may be that end, rounded.
@@ -90,7 +90,8 @@ def loadings(solved: Solved, t: Array) -> Array:
 def beyond(solved: Solved, variable: int, value: Array) -> Array:
     """Whether a value lies outside both the observed and the fitted ones of the calibration."""
     both = jax.lax.stop_gradient((solved.setup.means[variable], solved.true_values[variable]))
-    low, high = jnp.min(jnp.minimum(*both)), jnp.max(jnp.maximum(*both))
+    low = jnp.min(jnp.minimum(*both))
+    high = jnp.max(jnp.maximum(*both))
     return (value < low - MARGIN * (high - low)) | (value > high + MARGIN * (high - low))
 
 
@@ -109,7 +110,8 @@ def _estimated(solution: Solution, index: int, weight: Numbers) -> Variance:
 
 def _of_functions(solved: Solved, variable: int, level: Array, replicates: Array) -> dict[str, Variance]:
     """By source, what one instrument's covariance functions give a new reading."""
-    solution, parts = solved.solution, {}
+    solution = solved.solution
+    parts = {}
     for each in families_of(solved.setup):
         if each.variable == variable:
             value, gradient = jax.value_and_grad(each.of_new_reading)(solution.theta, level, replicates)
@@ -124,7 +126,9 @@ def known(solution: Solution, value: Array | int) -> Variance:
 
 def _stated(solved: Solved, variable: int, source: str, level: Array, variance: Array) -> Variance:
     """The variance of one stated term, with what is known of its own error."""
-    setup, solution, name = solved.setup, solved.solution, name_of(solved.setup, variable, source)
+    setup = solved.setup
+    solution = solved.solution
+    name = name_of(solved.setup, variable, source)
     owner = next((k for k, component in enumerate(setup.components) if component.scales(name)), None)
     if owner is None:
         return known(solution, variance)
@@ -139,7 +143,8 @@ def _stated(solved: Solved, variable: int, source: str, level: Array, variance: 
 
 
 def _gathered(solution: Solution, parts: dict[str, Variance], shared: dict[str, Array]) -> Errors:
-    total, dtype = known(solution, 0), solution.theta.dtype
+    total = known(solution, 0)
+    dtype = solution.theta.dtype
     for part in parts.values():
         total = total.plus(part)
     doubts = [safe_divide(parts[name].gradient, parts[name].value) for name in shared]
@@ -153,7 +158,8 @@ def _gathered(solution: Solution, parts: dict[str, Variance], shared: dict[str, 
 
 def of_shared(solution: Solution, shared: Array, changes: Array) -> Variance:
     """The variance of these multiples of the shared errors: first the curve's q, and then those of new readings."""
-    of_curve, of_readings = shared[: len(solution.basis)], shared[len(solution.basis) :]
+    of_curve = shared[: len(solution.basis)]
+    of_readings = shared[len(solution.basis) :]
     readings = known(solution, jnp.sum(of_readings**2))._replace(gradient=small.matmul(changes.T, of_readings))
     return variance_along(solution, of_curve).plus(readings)
 
@@ -166,12 +172,15 @@ def unshared(solution: Solution, whole: Variance, shared: Array, readings: Seque
 
 def new_reading(solved: Solved, variable: int, level: Array, u: Array | None, replicates: Array) -> Errors:
     """The error of a new value of one variable: ``u`` if given, else the instrument's own."""
-    setup, solution = solved.setup, solved.solution
+    setup = solved.setup
+    solution = solved.solution
     if u is not None:
         return _gathered(solution, {"u": known(solution, u**2)}, {})
-    side, components = setup.sides[variable], setup.components
+    side = setup.sides[variable]
+    components = setup.components
     sizes = {component.name: solution.theta[k] for k, component in enumerate(components)}
-    parts, shared = _of_functions(solved, variable, level, replicates), {}
+    parts = _of_functions(solved, variable, level, replicates)
+    shared = {}
     own = [
         (k, *part) for k, whole in enumerate(components) for part in whole.parts(setup) if part[0].variable == variable
     ]
@@ -194,18 +203,20 @@ def new_object(solved: Solved, level: Array, residual: bool = False) -> Errors:
     With ``residual``, so does the scatter that only the residuals have shown. They cannot say whose it is, and it may
     be that of the instrument whose reading is converted.
     """
-    setup, solution, parts = solved.setup, solved.solution, {}
+    setup = solved.setup
+    solution = solved.solution
+    parts = {}
     for k, component in enumerate(setup.components):
         if (weight := component.in_object(level)) is not None:
             parts[component.name] = _estimated(solution, k, weight)
     if residual and setup.y.stated.is_unassigned:
         own = _of_functions(solved, setup.response, level, jnp.ones_like(level))
         parts[RESIDUAL] = functools.reduce(Variance.plus, own.values())
-    elif residual and setup.variance_ratio is None and (resort := residual_component(setup)) is not None:
+    elif residual and setup.variance_ratio is None and (residual_place := residual_component(setup)) is not None:
         weight = setup.y.stated.factor_at(level, setup.y.mean)
         if setup.y.replicates is not None:
             weight = weight * jnp.sum(only_present(setup.present, 1 / setup.y.counts)) / setup.count
-        parts[RESIDUAL] = _estimated(solution, resort, jnp.where(solution.from_residuals, weight, 0))
+        parts[RESIDUAL] = _estimated(solution, residual_place, jnp.where(solution.from_residuals, weight, 0))
     return _gathered(solution, parts, {})
 
 
@@ -214,7 +225,8 @@ def dof_of(solution: Solution, least: Numbers | float, variance: Variance) -> Ar
     squares = jnp.sum(safe_divide(variance.gradient, variance.value) ** 2)
     if solution.separate and jnp.ndim(variance.outer):
         # The sum of (l' M l)^2 is a quadratic form in M. Its matrix is found once for all values that are asked about.
-        loadings, outer = jnp.concatenate(solution.separate, 1), safe_divide(variance.outer, variance.value)
+        loadings = jnp.concatenate(solution.separate, 1)
+        outer = safe_divide(variance.outer, variance.value)
         products = (loadings[:, None] * loadings[None]).reshape(outer.size, -1)
         squares = squares + jnp.sum(outer.ravel() * small.matmul(small.gram((products,), (products,)), outer.ravel()))
     if solution.sandwich and jnp.ndim(variance.outer):

@@ -58,7 +58,8 @@ class Budget(Result):
 
 def _of_calibration(solved: Solved, loadings: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The parts of the variance ``loadings @ loadings``, and the sensitivity coefficients, in the linearised model."""
-    setup, solution = solved.setup, solved.solution
+    setup = solved.setup
+    solution = solved.solution
     problem, step = solved.relinearise()
     first_order = safe_divide(loadings, safe_sqrt(solution.factor))
     if setup.options.second_order or setup.options.sandwich:
@@ -99,16 +100,16 @@ def _checked_reading(solved: Solved, x: Values, u: Values | None, replicates: Va
 
 @question(Shape.OBJECTS, _checked_reading)
 def of_prediction(solved: Solved, new: NewValues) -> Budget:
-    found = predict_at(solved, *new)
-    parts, sensitivities = _of_calibration(solved, found.shared[: len(solved.setup.free)])
-    for label, slope, reading in zip(solved.setup.labels, found.slopes, found.readings, strict=False):
+    prediction = predict_at(solved, *new)
+    parts, sensitivities = _of_calibration(solved, prediction.shared[: len(solved.setup.free)])
+    for label, slope, reading in zip(solved.setup.labels, prediction.slopes, prediction.readings, strict=False):
         parts.update((f"new {label} {name}", slope**2 * part) for name, part in reading.parts.items())
         sensitivities[f"new {label}"] = slope
-    for name, part in found.deviation.parts.items():
+    for name, part in prediction.deviation.parts.items():
         if name != at_point.RESIDUAL:
             parts[f"new object's {name}"] = part
         elif (solved.setup.has_stated or solved.setup.has_replicates) and not solved.setup.has_function:
             parts[next(reversed(parts))] += part  # it is zero unless all their variances are
         else:
             parts[f"new x {name}"] = part
-    return Budget(found.value, safe_sqrt(found.first_order.value), parts, sensitivities)
+    return Budget(prediction.value, safe_sqrt(prediction.first_order.value), parts, sensitivities)

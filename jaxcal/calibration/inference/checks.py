@@ -72,8 +72,10 @@ def _require_known_error(solved: Solved, variable: int) -> None:
 def _reading(
     solved: Solved, variable: int, value: Values, u: Values | None, replicates: Values
 ) -> tuple[Numbers, Numbers | None, Numbers]:
-    setup, label = solved.setup, solved.setup.labels[variable]
-    value, replicates = validate.as_finite(label, value), validate.as_finite("replicates", replicates)
+    setup = solved.setup
+    label = solved.setup.labels[variable]
+    value = validate.as_finite(label, value)
+    replicates = validate.as_finite("replicates", replicates)
     validate.require("replicates", replicates, replicates >= 1, "it must be at least 1")
     if variable != setup.response:
         setup.model.require_domain(value)
@@ -90,7 +92,8 @@ def _reading(
 
 def _readings(solved: Solved, given: list[tuple[Any, ...]]) -> NewValues:
     """From the variable, the value, the u and the replicates of each."""
-    fields, labels = ("{}", "u of {}", "replicates of {}"), solved.setup.labels
+    fields = ("{}", "u of {}", "replicates of {}")
+    labels = solved.setup.labels
     warn_of_order(
         {field.format(labels[k]): part for k, *parts in given for field, part in zip(fields, parts, strict=True)}
     )
@@ -98,7 +101,8 @@ def _readings(solved: Solved, given: list[tuple[Any, ...]]) -> NewValues:
     try:
         _ = new.shape
     except ValueError:
-        shape, label = new.value[0].shape, solved.setup.labels[given[0][0]]
+        shape = new.value[0].shape
+        label = solved.setup.labels[given[0][0]]
         raise InputError(f"u and replicates must be single numbers, or have the shape {shape} of {label}") from None
     return new
 
@@ -134,7 +138,8 @@ def new_values(solved: Solved, method: str, x: Values, u: Values | None, replica
     predictors = solved.setup.predictors
     if (count := len(predictors)) == 1:
         return _readings(solved, [(predictors[0], x, u, replicates)])
-    values, sizes = _columns("x", x, count), [None] * count if u is None else _columns("u", u, count)
+    values = _columns("x", x, count)
+    sizes = [None] * count if u is None else _columns("u", u, count)
     if isinstance(replicates, int | float):  # it is that of each predictor whose replicates can be averaged
         averaged = [size is None and has_type_a(solved.setup, k) for k, size in zip(predictors, sizes, strict=True)]
         replicates = [replicates if own or not any(averaged) else 1 for own in averaged]
@@ -154,7 +159,8 @@ def new_responses(
 ) -> tuple[int, NewValues]:
     """The predictor that is sought; and new readings of the response, then of the other predictors."""
     require_curve(solved, method)
-    setup, readings = solved.setup, [(solved.setup.response, y, u, replicates)]
+    setup = solved.setup
+    readings = [(solved.setup.response, y, u, replicates)]
     if (count := len(setup.predictors)) == 1:
         if given is not None or u_given is not None:
             raise InputError("given holds the values of the other predictors, and this fit has only one")
@@ -169,8 +175,10 @@ def new_responses(
 
 def hypothesis(solved: Solved, values: Parameters, contrast: Values) -> tuple[Numbers, Numbers]:
     """The values (q,) and the contrast (q, p) of a test."""
-    setup, count = solved.setup, len(solved.setup.model.names)
-    values, contrast = validate.as_finite("params", values).reshape(-1), validate.as_finite("contrast", contrast)
+    setup = solved.setup
+    count = len(solved.setup.model.names)
+    values = validate.as_finite("params", values).reshape(-1)
+    contrast = validate.as_finite("contrast", contrast)
     if not values.size or contrast.size != len(values) * count or contrast.shape[-1:] != (count,):
         raise InputError(f"contrast has shape {contrast.shape}: it must be ({len(values)}, {count})")
     contrast = contrast.reshape(len(values), -1)

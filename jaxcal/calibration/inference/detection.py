@@ -34,7 +34,8 @@ from jaxcal.runtime.devices import entry_point
 # Limits are sought at these multiples of the highest standard, and between them.
 GRID = np.append(0, np.geomspace(1e-9, 1e3, 160))
 # A blank's scatter is not known from fewer degrees of freedom than these. A duplicate blank gives one.
-FEWEST_DOF, FEWEST_DOF_OF_TWO_COMPONENTS = 0.9, 1.5
+FEWEST_DOF = 0.9
+FEWEST_DOF_OF_TWO_COMPONENTS = 1.5
 NAMES = {"critical": "critical value", "detection": "detection limit", "quantification": "quantification limit"}
 FAULTS = {
     1: "the curve is not finite at x = 0, or no standard lies above that: a blank has no signal to compare with",
@@ -85,7 +86,8 @@ class DetectionLimits(Result):
         return as_text(self)
 
     def _listings(self) -> list[Listing]:
-        (alpha, beta, k, replicates), (lowest, highest) = np.asarray(self._asked), np.asarray(self._range)
+        alpha, beta, k, replicates = np.asarray(self._asked)
+        lowest, highest = np.asarray(self._range)
         meanings = (
             f"a blank exceeds it with the probability {alpha:g}",
             f"it is missed with the probability {beta:g}",
@@ -143,7 +145,8 @@ def _doubt_of(setup: Setup) -> str:
 
 def _departure_of(setup: Setup, u: Values | None) -> str:
     """The standard's first case fits a line to exact amounts, and takes one sigma from all readings' residuals."""
-    options, plain = setup.options, setup.model.straight and len(setup.free) == 2 and setup.has_exact_x
+    options = setup.options
+    plain = setup.model.straight and len(setup.free) == 2 and setup.has_exact_x
     if not plain or u is not None or setup.y.stated.keywords() or options.excess or options.sandwich or options.wald:
         return "They extend the definitions of ISO 11843-2 to this fit's curve and errors."
     if setup.y.replicates is None or options.variances == "minque":
@@ -156,7 +159,8 @@ def _checked(solved: Solved, alpha: Values, beta: Values, u: Values | None, repl
     risks = [probability(solved, name, risk) for name, risk in (("alpha", alpha), ("beta", beta))]
     for name, risk in zip(("alpha", "beta"), risks, strict=True):
         validate.require(name, risk, risk < 0.5, "it is a risk of error, such as 0.05, and must be below 0.5")
-    k, (_, new) = validate.as_finite("k", k), new_responses(solved, "detection_limits", 0.0, u, replicates)
+    k = validate.as_finite("k", k)
+    _, new = new_responses(solved, "detection_limits", 0.0, u, replicates)
     validate.require("k", k, k > 0, "it must be positive")
     if new.shape or k.ndim:
         raise InputError("u, replicates and k must be single numbers")
@@ -173,7 +177,8 @@ def _with_remarks(answer: DetectionLimits, solved: Solved, new: NewValues, *_: A
 
 @question(check=_checked, finish=_with_remarks)
 def limits(solved: Solved, new: NewValues, alpha: Array, beta: Array, k: Array) -> DetectionLimits:
-    setup, zero = solved.setup, jnp.zeros_like(alpha)
+    setup = solved.setup
+    zero = jnp.zeros_like(alpha)
     standards = lax.stop_gradient(setup.x.mean)
     highest = jnp.max(standards)
 
@@ -191,10 +196,13 @@ def limits(solved: Solved, new: NewValues, alpha: Array, beta: Array, k: Array) 
     def whole(solved: Solved, new: NewValues, x: Array, curve_at: Array) -> at_point.Variance:
         return of_sample(solved, new, x).plus(at_point.variance_along(solved.solution, loadings(solved, curve_at)))
 
-    blank, span = whole(solved, new, zero, zero), response(solved, highest) - response(solved, zero)
-    dof, sign = at_point.effective_dof(solved, blank), jnp.sign(span)
+    blank = whole(solved, new, zero, zero)
+    span = response(solved, highest) - response(solved, zero)
+    dof = at_point.effective_dof(solved, blank)
+    sign = jnp.sign(span)
     t = t_quantile(1 - alpha, dof)
-    threshold, delta = t * safe_sqrt(blank.adjusted), noncentrality(t, beta, dof)
+    threshold = t * safe_sqrt(blank.adjusted)
+    delta = noncentrality(t, beta, dof)
 
     def above_critical(solved: Solved, threshold: Array, x: Array) -> Array:
         return sign * (response(solved, x) - response(solved, zero)) - threshold
@@ -215,12 +223,11 @@ def limits(solved: Solved, new: NewValues, alpha: Array, beta: Array, k: Array) 
     flat = ~(
         jnp.abs(span) > coverage_factor(1 - alpha, at_point.effective_dof(solved, change)) * safe_sqrt(change.adjusted)
     )
-    critical, grid = root(above_critical, solved, threshold), highest * GRID.astype(alpha.dtype)
+    critical = root(above_critical, solved, threshold)
+    grid = highest * GRID.astype(alpha.dtype)
     against = jax.vmap(partial(above_critical, solved, -threshold))(grid) < 0
-    detection, quantification = (
-        root(above_detection, solved, new, delta),
-        root(above_quantification, solved, new, alpha, k),
-    )
+    detection = root(above_detection, solved, new, delta)
+    quantification = root(above_quantification, solved, new, alpha, k)
     # With few degrees of freedom at the blank alone, their factor would be carried to levels that are well known.
     unknown = dof < (FEWEST_DOF_OF_TWO_COMPONENTS if setup.y.stated.two_component else FEWEST_DOF)
     unknown |= (detection < critical / 2) | (jnp.isinf(detection) & jnp.isfinite(quantification) & (dof < 3))

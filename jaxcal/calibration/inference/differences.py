@@ -72,9 +72,11 @@ def _wald(difference: Array, errors: list[_Errors]) -> tuple[Array, Array]:
     """
     rank = len(difference)
     lower = root_of(jnp.concatenate([each.scaled for each in errors], axis=1))
-    covs, dofs = [], []
+    covs = []
+    dofs = []
     for each in errors:
-        setup, solution = each.solved.setup, each.solved.solution
+        setup = each.solved.setup
+        solution = each.solved.solution
         law = each.solved.estimates.reference
         if rank < len(setup.free):
             law = setup.inference.law(setup, solution, small.solve_lower(root_of(each.loadings), each.loadings))
@@ -89,7 +91,8 @@ def _wald(difference: Array, errors: list[_Errors]) -> tuple[Array, Array]:
 
 def _at_points(solved: Solved, points: Variables) -> tuple[Array, Array]:
     """The constraint's values (m,) at some points, and their loadings (m, q). For a curve those are f(x) - y."""
-    curve, solution = solved.curve, solved.solution
+    curve = solved.curve
+    solution = solved.solution
 
     def at(point: Variables) -> tuple[Array, Array]:
         def constraint(coefficients: Array) -> Array:
@@ -167,16 +170,18 @@ def test(first: Solved, second: Solved, contrast: Array | None) -> Test:
     """Whether the contrasts of the two fits differ; by default, whether any of their parameters do."""
     count = len(first.setup.free)
     if contrast is None or len(contrast) == count:
-        rank, (statistic, dof) = count, _of_curves(first, second)
+        rank = count
+        statistic, dof = _of_curves(first, second)
     else:
-        rank, (statistic, dof) = len(contrast), _of_contrasts(first, second, contrast)
+        rank = len(contrast)
+        statistic, dof = _of_contrasts(first, second, contrast)
     return Test(statistic, dof, f_sf(statistic, rank, dof))
 
 
 @question(Shape.COMPOSED)
-def of_curves_at(first: Solved, second: Solved, x: Values, level: Values) -> Interval:
+def of_curves_at(first: Solved, second: Solved, x: Values, confidence: Values) -> Interval:
     """The first curve less the second."""
     for solved in (first, second):
         require_curve(solved, "difference")
-    mine, theirs = (ask(band, solved, x, level, simultaneous=False) for solved in (first, second))
-    return between(mine, theirs, probability(first, "level", level))
+    mine, theirs = (ask(band, solved, x, confidence, simultaneous=False) for solved in (first, second))
+    return between(mine, theirs, probability(first, "level", confidence))

@@ -27,7 +27,8 @@ NEVER_ENOUGH = (
 
 @question()
 def _miss_in_range(solved: Solved, shown: Any) -> Array:
-    setup, fitted = solved.setup, solved.curve
+    setup = solved.setup
+    fitted = solved.curve
     other = Curve.of(replace(setup, fixed=shown[np.array(setup.options.fixed, int)]), solved.frame)
     coefficients = other.to_coefficients(shown)
 
@@ -45,7 +46,8 @@ def _miss_in_range(solved: Solved, shown: Any) -> Array:
 def digits_of(solved: Solved, digits: int) -> Digits:
     """For a concrete fit whose parameters are shown to the place of the last of so many ``digits`` of their u."""
     solved = on_host(solved)
-    estimates, solution = solved.estimates, solved.solution
+    estimates = solved.estimates
+    solution = solved.solution
     if solution.exact and solution.from_residuals:  # it has no uncertainty to go by
         return Digits()
 

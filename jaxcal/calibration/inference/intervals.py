@@ -42,7 +42,7 @@ from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.packing import to_device
 
-Found = TypeVar("Found", bound="Interval")
+AnyInterval = TypeVar("AnyInterval", bound="Interval")
 
 
 class Test(NamedTuple):
@@ -125,8 +125,8 @@ class Interval(Result, Measured):
         """
         fields = (getattr(self, name) for name in propagation.Values._fields[:-1])
         given = propagation.Values(*fields, self._joint())  # type: ignore[call-arg]
-        found, provenance = propagation.propagate(function, given, self._provenance)
-        return replace(Interval(*found), _provenance=provenance)  # type: ignore[arg-type]
+        values, provenance = propagation.propagate(function, given, self._provenance)
+        return replace(Interval(*values), _provenance=provenance)  # type: ignore[arg-type]
 
     def contains(self, value: ArrayLike) -> Array:
         """Whether each interval holds the value; false where the fit failed."""
@@ -152,19 +152,19 @@ def _covariance(shared: Array, u: Array) -> Array:
     return jnp.fill_diagonal(shared @ shared.T, u.ravel() ** 2, inplace=False)
 
 
-def without_covariance(interval: Found) -> Found:
+def without_covariance(interval: AnyInterval) -> AnyInterval:
     return replace(interval, _shared=None, _unshared=None)  # type: ignore[arg-type]
 
 
-def on_device(interval: Found) -> Found:
+def on_device(interval: AnyInterval) -> AnyInterval:
     """With JAX's arrays, and still with its provenance."""
     return replace(to_device(interval), _provenance=interval._provenance)
 
 
-def with_provenance(found: Found, solved: Solved, level: Array, pointwise: bool = True) -> Found:
+def with_provenance(interval: AnyInterval, solved: Solved, confidence: Array, pointwise: bool = True) -> AnyInterval:
     """With what ``apply`` needs. Intervals that are not ``pointwise`` hold together, and keep their dof."""
-    sources = (propagation.source_of(solved, found._shared, found._unshared),) if pointwise else ()
-    return replace(found, _unshared=None, _provenance=Provenance(sources, level))
+    sources = (propagation.source_of(solved, interval._shared, interval._unshared),) if pointwise else ()
+    return replace(interval, _unshared=None, _provenance=Provenance(sources, confidence))
 
 
 def names_in(interval: Interval) -> tuple[str, ...]:
@@ -172,11 +172,11 @@ def names_in(interval: Interval) -> tuple[str, ...]:
     return interval._labels
 
 
-def scaled(found: Found, factors: np.ndarray) -> Found:
+def scaled(interval: AnyInterval, factors: np.ndarray) -> AnyInterval:
     """Each of m concrete values times its own positive factor, with all that is in its unit."""
     sizes = ("value", "u", "lower", "upper", "_shared", "pieces", "roots")
-    changes = {name: (own.T * factors).T for name, own in vars(found).items() if name in sizes}
-    return replace(found, _provenance=None, **changes)
+    changes = {name: (own.T * factors).T for name, own in vars(interval).items() if name in sizes}
+    return replace(interval, _provenance=None, **changes)
 
 
 KINDS = ("interval", "ray", "two rays", "whole line", "several intervals", "several roots", "no root")
@@ -209,11 +209,12 @@ class ConfidenceSet(Interval):
         return interval_table(self, self._labels, shapes_of(self), self._further_digits(2))
 
     def _listings(self) -> list[Listing]:
-        found = jax.device_get(self)
-        columns, further = (found.value, found.u, found.lower, found.upper, found.dof), self._further_digits(3)
+        sets = jax.device_get(self)
+        columns = (sets.value, sets.u, sets.lower, sets.upper, sets.dof)
+        further = self._further_digits(3)
         rows = [
             [name, *interval_cells(*row, digits=3, further=further), shape]
-            for name, shape, *row in zip(self._labels, shapes_of(found), *columns, strict=True)
+            for name, shape, *row in zip(self._labels, shapes_of(sets), *columns, strict=True)
         ]
         caption = "The values at which chi-square, with the other parameters refitted, stays near its least."
         start = f"{100 * self._level[0]:.10g} % from"
@@ -226,7 +227,7 @@ def kind_of(pieces: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(pieces == 1, open_ends + (open_ends == 2), jnp.where((pieces == 2) & (open_ends == 2), 2, 4))
 
 
-def shapes_of(found: ConfidenceSet) -> list[str]:
+def shapes_of(sets: ConfidenceSet) -> list[str]:
     """For each set that is no plain interval, what it is."""
 
     def shape(kind: str, pieces: np.ndarray) -> str:
@@ -238,13 +239,13 @@ def shapes_of(found: ConfidenceSet) -> list[str]:
         ]
         return "" if kind == "interval" else f"{kind}: {' and '.join(parts)}" if parts else kind
 
-    return list(map(shape, np.ravel(found.kind), np.reshape(np.asarray(found.pieces), (-1, *found.pieces.shape[-2:]))))
+    return list(map(shape, np.ravel(sets.kind), np.reshape(np.asarray(sets.pieces), (-1, *sets.pieces.shape[-2:]))))
 
 
-def notes_of(found: Interval) -> list[str]:
+def notes_of(interval: Interval) -> list[str]:
     """For each value, what its figures do not say."""
-    outside = np.ravel(found.extrapolated)
-    exact = np.zeros_like(outside) if found.exact_reading is None else np.ravel(found.exact_reading)
+    outside = np.ravel(interval.extrapolated)
+    exact = np.zeros_like(outside) if interval.exact_reading is None else np.ravel(interval.exact_reading)
     words = np.array(["", "extrapolated", "reading taken as exact", "extrapolated; reading taken as exact"], object)
     return words[outside + 2 * exact].tolist()
 
@@ -258,7 +259,8 @@ def displacement(solved: Solved, params: Array, linearised: bool = True) -> Arra
 
     If not ``linearised``, the difference is taken between internal coefficients, in which a curve is closer to linear.
     """
-    convert, estimates = solved.curve.to_coefficients, solved.estimates
+    convert = solved.curve.to_coefficients
+    estimates = solved.estimates
     if linearised:
         _, change = jax.jvp(convert, (estimates.params,), (params - estimates.params,))
     else:
@@ -299,17 +301,22 @@ def _resolved(outcome: Test, solved: Solved, params: Array, contrast: Array | No
 @question(check=_checked_hypothesis, finish=_resolved)
 def test(solved: Solved, params: Array, contrast: Array | None) -> Test:
     """The scaled Wald statistic of 2007 eq. 28, and its F law (eq. 29). Where it is small is the region of eq. 30."""
-    setup, solution, estimates = solved.setup, solved.solution, solved.estimates
+    setup = solved.setup
+    solution = solved.solution
+    estimates = solved.estimates
     if contrast is None:
-        law, bias = estimates.reference, solution.expansion.bias
+        law = estimates.reference
+        bias = solution.expansion.bias
         distance = displacement(solved, params, linearised=setup.model.linear)
     else:
         lower = root_of(contrast @ estimates.loadings)
         rows = small.solve_lower(lower, contrast @ estimates.loadings)
         distance = small.solve_lower(lower, params - contrast @ estimates.params)
-        law, bias = setup.inference.law(setup, solution, rows), rows @ solution.expansion.bias @ rows.T
+        law = setup.inference.law(setup, solution, rows)
+        bias = rows @ solution.expansion.bias @ rows.T
     rank = len(distance)
-    wald = jnp.sum(distance * small.matmul(small.inverse(jnp.eye(rank, dtype=bias.dtype) - bias), distance))
+    adjusted = jnp.eye(rank, dtype=bias.dtype) - bias  # Phi_A of eq. 22, in coordinates where Phi is the identity
+    wald = jnp.sum(distance * small.matmul(small.inverse(adjusted), distance))
     if contrast is None and setup.options.fixed:
         wald = jnp.where(jnp.all(params[np.array(setup.options.fixed)] == setup.fixed), wald, wald + jnp.inf)
     statistic = law.scale * wald / rank
@@ -320,41 +327,49 @@ def within_bounds(setup: Setup, params: Array) -> Array:
     return params if setup.bounds is None else inside(Bounds(*setup.bounds), params)
 
 
-def half_widths(solved: Solved, level: Array) -> tuple[Array, Array]:
-    """Those of the parameters' linearised intervals, and their degrees of freedom."""
+def half_widths(solved: Solved, confidence: Array) -> tuple[Array, Array]:
+    """Those of the parameters' linearised intervals, and their degrees of freedom.
+
+    For one parameter, 2007 eq. 23 to 29 reduce to Student's t on Satterthwaite's degrees of freedom, times the root of
+    that parameter's entry in Phi_A.
+    """
     variance = jax.vmap(partial(at_point.variance_along, solved.solution))(solved.estimates.loadings)
     dof = jax.vmap(partial(at_point.effective_dof, solved))(variance)
-    return coverage_factor(level, dof) * safe_sqrt(variance.adjusted), dof
+    return coverage_factor(confidence, dof) * safe_sqrt(variance.adjusted), dof
 
 
 @question(check=checked_level, finish=with_provenance)
-def confint(solved: Solved, level: Array) -> Interval:
-    setup, estimates, (half_width, dof) = solved.setup, solved.estimates, half_widths(solved, level)
-    value, outside = estimates.params, jnp.zeros(len(dof), bool)
+def confint(solved: Solved, confidence: Array) -> Interval:
+    setup = solved.setup
+    estimates = solved.estimates
+    half_width, dof = half_widths(solved, confidence)
+    value = estimates.params
+    outside = jnp.zeros(len(dof), bool)
     ends = within_bounds(setup, value - half_width), within_bounds(setup, value + half_width)
     return Interval(value, estimates.stderr, *ends, dof, outside, estimates.loadings, setup.model.names)
 
 
-def scheffe_factor(solved: Solved, level: Array | float) -> Array:
+def scheffe_factor(solved: Solved, confidence: Array | float) -> Array:
     """The root of q F(q, dof) / scale, which makes the band of 2007 eq. 32 and 2011 eq. 14 hold the whole curve."""
-    law, rank = solved.estimates.reference, len(solved.setup.free)
-    return jnp.sqrt(rank * f_quantile(level, rank, law.dof) / law.scale)
+    law = solved.estimates.reference
+    rank = len(solved.setup.free)
+    return jnp.sqrt(rank * f_quantile(confidence, rank, law.dof) / law.scale)
 
 
-def _checked_band(solved: Solved, x: Values, level: Values, simultaneous: bool) -> Asked:
+def _checked_band(solved: Solved, x: Values, confidence: Values, simultaneous: bool) -> Asked:
     new = new_values(solved, "band", x, None, 1)
-    return asked(new, probability(solved, "level", level), simultaneous=bool(simultaneous))
+    return asked(new, probability(solved, "level", confidence), simultaneous=bool(simultaneous))
 
 
 def of_new_values(
-    answer: Found, solved: Solved, new: NewValues, level: Array, simultaneous: bool = False, **_: object
-) -> Found:
+    answer: AnyInterval, solved: Solved, new: NewValues, confidence: Array, simultaneous: bool = False, **_: object
+) -> AnyInterval:
     """Finish intervals at new values."""
-    return with_provenance(answer, solved, level, pointwise=not simultaneous)
+    return with_provenance(answer, solved, confidence, pointwise=not simultaneous)
 
 
 @question(Shape.VALUES, _checked_band, of_new_values)
-def band(solved: Solved, new: NewValues, level: Array, *, simultaneous: bool) -> Interval:
+def band(solved: Solved, new: NewValues, confidence: Array, *, simultaneous: bool) -> Interval:
     x0, y0 = solved.curve.origin
 
     def at(xs: tuple[Array, ...]) -> Interval:
@@ -362,26 +377,30 @@ def band(solved: Solved, new: NewValues, level: Array, *, simultaneous: bool) ->
         shared = at_point.loadings(solved, x - x0)
         variance = at_point.variance_along(solved.solution, shared)
         dof = solved.estimates.reference.dof if simultaneous else at_point.effective_dof(solved, variance)
-        factor = scheffe_factor(solved, level) if simultaneous else coverage_factor(level, dof)
-        value, outside = y0 + at_point.height(solved, x - x0), at_point.extrapolated(solved, xs)
+        factor = scheffe_factor(solved, confidence) if simultaneous else coverage_factor(confidence, dof)
+        value = y0 + at_point.height(solved, x - x0)
+        outside = at_point.extrapolated(solved, xs)
         return symmetric(value, safe_sqrt(variance.value), factor * safe_sqrt(variance.adjusted), dof, outside, shared)
 
     return at_point.each(at, new.value)
 
 
 @compiled()
-def _between(first: Interval, second: Interval, level: Array) -> Interval:
-    mine, theirs = (((each.upper - each.value) / coverage_factor(level, each.dof)) ** 2 for each in (first, second))
+def _between(first: Interval, second: Interval, confidence: Array) -> Interval:
+    mine, theirs = (
+        ((each.upper - each.value) / coverage_factor(confidence, each.dof)) ** 2 for each in (first, second)
+    )
     share = safe_divide(mine, mine + theirs)
     dof = reciprocal(share**2 / first.dof + (1 - share) ** 2 / second.dof)
-    half_width = coverage_factor(level, dof) * safe_sqrt(mine + theirs)
+    half_width = coverage_factor(confidence, dof) * safe_sqrt(mine + theirs)
     shared = jnp.concatenate([first._shared, -second._shared], axis=-1)
-    u, outside = safe_sqrt(first.u**2 + second.u**2), first.extrapolated | second.extrapolated
+    u = safe_sqrt(first.u**2 + second.u**2)
+    outside = first.extrapolated | second.extrapolated
     return symmetric(first.value - second.value, u, half_width, dof, outside, shared)
 
 
-def between(first: Interval, second: Interval, level: Array) -> Interval:
+def between(first: Interval, second: Interval, confidence: Array) -> Interval:
     """One pointwise band less another, by Welch's rule."""
     assert first._provenance is not None and second._provenance is not None
-    provenance = Provenance(first._provenance.sources + second._provenance.sources, level)
-    return replace(_between(first, second, level), _provenance=provenance)
+    provenance = Provenance(first._provenance.sources + second._provenance.sources, confidence)
+    return replace(_between(first, second, confidence), _provenance=provenance)

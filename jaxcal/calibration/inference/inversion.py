@@ -62,11 +62,12 @@ class Inverse(ConfidenceSet):
         return interval_table(self, (), notes_of_inverse(self))
 
 
-def notes_of_inverse(found: Inverse) -> list[str]:
+def notes_of_inverse(inverse: Inverse) -> list[str]:
     """For each value, what its two ends do not say."""
-    notes, found = [], jax.device_get(found)
-    columns = (np.ravel(found.kind), np.ravel(found.extrapolated), np.reshape(found.roots, (-1, KEPT)))
-    for shape, note, kind, outside, roots in zip(shapes_of(found), notes_of(found), *columns, strict=True):
+    notes = []
+    inverse = jax.device_get(inverse)
+    columns = (np.ravel(inverse.kind), np.ravel(inverse.extrapolated), np.reshape(inverse.roots, (-1, KEPT)))
+    for shape, note, kind, outside, roots in zip(shapes_of(inverse), notes_of(inverse), *columns, strict=True):
         roots = roots[~np.isnan(roots)]
         listed = ", ".join(among(root, np.min(np.diff(roots), initial=np.inf)) for root in roots)
         several = "," in listed and bool(outside or kind == "several roots")
@@ -87,7 +88,8 @@ def _roots_on_grid(miss: Scalar, grid: Array, monotone: bool) -> tuple[Array, Ar
     if not monotone:
         grid = inserted(grid, crossings(jax.grad(miss), grid, KEPT).left)
     left, right, falls = crossings(miss, grid, 2 if monotone else KEPT)
-    (low, slope), high = jax.vmap(jax.value_and_grad(miss))(left), jax.vmap(miss)(right)
+    low, slope = jax.vmap(jax.value_and_grad(miss))(left)
+    high = jax.vmap(miss)(right)
     # At a pole the curve also changes sign, but against its own slope.
     genuine = (jnp.where(falls, -slope, slope) >= 0) & jnp.isfinite(low + high)
     # What lies beyond a pole outside the range is another branch of the curve.
@@ -109,7 +111,8 @@ def _pieces(miss: Scalar, reach: Scalar, nodes: Array, roots: Array, lowest: Arr
 
     def excess(s: Array, sign: Array | float = jnp.nan) -> Array:
         """Beside a root the sign of the miss is given, for the sake of the slope there. The reach may overflow."""
-        value, allowed = miss(s), reach(s)
+        value = miss(s)
+        allowed = reach(s)
         return jnp.where(jnp.isnan(sign), jnp.sign(value), sign) * value - jnp.where(
             jnp.isnan(allowed), jnp.inf, allowed
         )
@@ -118,7 +121,8 @@ def _pieces(miss: Scalar, reach: Scalar, nodes: Array, roots: Array, lowest: Arr
     given = brackets(nodes, inside, 2 * KEPT - 2)
     signs = jnp.sign(jax.vmap(miss)(jnp.where(given.falls, given.left, given.right)))
     left, right, opens = narrowed(lambda s: jax.vmap(excess)(s, signs), given)
-    lows, highs = jnp.where(opens, right, jnp.nan), jnp.where(opens, jnp.nan, left)
+    lows = jnp.where(opens, right, jnp.nan)
+    highs = jnp.where(opens, jnp.nan, left)
     # With more pieces than are kept, the outermost ones stand open.
     first = jnp.where(inside[0], lowest, jnp.where(jnp.nanmin(highs) < jnp.nanmin(lows), -jnp.inf, jnp.nan))
     last = jnp.where(inside[-1] | (jnp.nanmax(lows) > jnp.nanmax(highs)), jnp.inf, jnp.nan)
@@ -140,11 +144,13 @@ class _Question(NamedTuple):
 
 
 def _invert(
-    sought: int, solved: Solved, level: Array, values: Variables, us: Uncertainties, replicates: Variables
+    sought: int, solved: Solved, confidence: Array, values: Variables, us: Uncertainties, replicates: Variables
 ) -> Inverse:
-    setup, (x0, y0) = solved.setup, solved.curve.origin
+    setup = solved.setup
+    x0, y0 = solved.curve.origin
     low, high = (end(lax.stop_gradient(setup.means[sought] - x0)) for end in (jnp.min, jnp.max))
-    centre, half = (low + high) / 2, jnp.where(high > low, (high - low) / 2, jnp.abs(high))
+    centre = (low + high) / 2
+    half = jnp.where(high > low, (high - low) / 2, jnp.abs(high))
     edge = lax.stop_gradient((setup.model.lowest - x0 - centre) / half)
     variables = setup.response, *(k for k in setup.predictors if k != sought)
     reading, *given = (
@@ -174,41 +180,48 @@ def _invert(
     def to_x(s: Array) -> Array:
         return at_least(x0 + (centre + half * s), setup.model.lowest)
 
-    frozen, degree, nodes = lax.stop_gradient(asked), _degree(solved), jnp.asarray(GRID, asked.y.dtype)
+    frozen = lax.stop_gradient(asked)
+    degree = _degree(solved)
+    nodes = jnp.asarray(GRID, asked.y.dtype)
     if degree is None:
         roots, nodes = _roots_on_grid(partial(miss, frozen), jnp.maximum(nodes, edge), setup.model.monotone)
     else:
         coefficients = coefficients_of(partial(miss, frozen), degree, asked.y)
         roots = real_roots(coefficients)
-        roots, nodes = jnp.where(jnp.abs(roots) < GRID[-1], roots, jnp.nan), jnp.asarray(GRID[[0, -1]], asked.y.dtype)
+        roots = jnp.where(jnp.abs(roots) < GRID[-1], roots, jnp.nan)
+        nodes = jnp.asarray(GRID[[0, -1]], asked.y.dtype)
     roots = rising(roots, len(roots))
-    found = ~jnp.isnan(roots)
-    within = found & ~at_point.beyond(solved, sought, to_x(roots))
-    unique = jnp.any(found) & (jnp.sum(within) <= 1)
-    distances = jnp.where(within, 0, jnp.where(found, jnp.abs(roots), jnp.inf))
-    nearest = found & (distances <= jnp.min(distances) * (1 + 1e-6))  # XLA may round two copies of a value differently
+    is_root = ~jnp.isnan(roots)
+    within = is_root & ~at_point.beyond(solved, sought, to_x(roots))
+    unique = jnp.any(is_root) & (jnp.sum(within) <= 1)
+    distances = jnp.where(within, 0, jnp.where(is_root, jnp.abs(roots), jnp.inf))
+    nearest = is_root & (
+        distances <= jnp.min(distances) * (1 + 1e-6)
+    )  # XLA may round two copies of a value differently
     best = nearest & ~jnp.any(np.tri(len(roots), k=-1, dtype=bool) & nearest[None], axis=1)
     followed = jax.vmap(partial(follow, partial(miss, asked)))(roots)
     chosen = jnp.sum(jnp.where(best, followed, 0))
 
     there = variance(asked, chosen)
     dof = at_point.effective_dof(solved, there)
-    factor = coverage_factor(level, dof)
+    factor = coverage_factor(confidence, dof)
     allowed = partial(reach, frozen, lax.stop_gradient(factor))
     nodes = inserted(nodes, roots if degree is None else jnp.append(roots, _turns_of_the_square(coefficients, allowed)))
     pieces = _pieces(partial(miss, frozen), allowed, nodes, roots, edge, KEPT if degree is None else degree + 1)
     pieces = jnp.vectorize(partial(follow, lambda s: jnp.abs(miss(asked, s)) - reach(asked, factor, s)))(pieces)
 
     lows, highs = pieces.T
-    counted = ((lows <= chosen) & (chosen <= highs) & jnp.any(found)) | ((lows <= 1) & (highs >= -1))
+    counted = ((lows <= chosen) & (chosen <= highs) & jnp.any(is_root)) | ((lows <= 1) & (highs >= -1))
     unbounded = jnp.isinf(lows) | jnp.isinf(highs)
     counted |= unbounded & jnp.any(counted & unbounded)
     # Far enough out any extrapolated curve is uncertain enough to allow y. Such pieces, with no root, say nothing.
     kept = counted | jnp.any((lows[:, None] <= roots[None]) & (roots[None] <= highs[:, None]), axis=1)
     listed = jnp.stack([rising(jnp.where(kept, ends, jnp.nan), len(ends)) for ends in (lows, highs)], axis=1)
     lower, upper = (rising(jnp.where(counted, ends, jnp.nan), 1)[0] for ends in (lows, -highs))
-    number, outside, upper = jnp.sum(counted), ~jnp.any(within), -upper
-    kind = jnp.where(unique, kind_of(number, lower, upper), jnp.where(jnp.any(found), 5, 6))
+    number = jnp.sum(counted)
+    outside = ~jnp.any(within)
+    upper = -upper
+    kind = jnp.where(unique, kind_of(number, lower, upper), jnp.where(jnp.any(is_root), 5, 6))
 
     slope = jax.grad(lambda s: miss(asked, s))(chosen) / half
     theirs = (-each.shared * along for each, along in zip(given, other_slopes(asked, chosen), strict=True))
@@ -237,14 +250,14 @@ def _checked_responses(
     y: Values,
     u: Values | None,
     replicates: Values,
-    level: Values,
+    confidence: Values,
     given: Values | None,
     u_given: Values | None,
 ) -> Asked:
     sought, new = new_responses(solved, "inverse", y, u, replicates, given, u_given)
-    return asked(new, probability(solved, "level", level), sought=sought)
+    return asked(new, probability(solved, "level", confidence), sought=sought)
 
 
 @question(Shape.VALUES, _checked_responses, of_new_values)
-def inverse(solved: Solved, new: NewValues, level: Array, *, sought: int) -> Inverse:
-    return at_point.each(partial(_invert, sought, solved, level), *new, chunk=512)
+def inverse(solved: Solved, new: NewValues, confidence: Array, *, sought: int) -> Inverse:
+    return at_point.each(partial(_invert, sought, solved, confidence), *new, chunk=512)

@@ -71,7 +71,8 @@ class Linearised(Result):
     def names(self) -> tuple[str, ...]:
         """Those of the K variance components. Where each object's u is an estimate, each is a component."""
         setup = self._single().setup
-        (single, separate), names = _places(setup), [each.name for each in setup.components]
+        single, separate = _places(setup)
+        names = [each.name for each in setup.components]
         return *(names[k] for k in single), *(f"{names[k]}[{i}]" for k in separate for i in range(setup.rows))
 
     @property
@@ -130,15 +131,18 @@ class Linearised(Result):
 
 def _split(model: Linearised, theta: Array, tangent: bool = True) -> tuple[Observations, Array, Array]:
     """The observations and components for a user's theta, and the multipliers (terms, n) of separate estimates."""
-    solved, data = model._solved, model._observations
+    solved = model._solved
+    data = model._observations
     single, separate = _places(solved.setup)
     multipliers = theta[len(single) :].reshape(len(separate), solved.setup.rows)
-    whole, components = list(solved.solution.factor * solved.values.theta), list(data.components)
+    whole = list(solved.solution.factor * solved.values.theta)
+    components = list(data.components)
     for k, size in zip(single, theta, strict=False):
         whole[k] = size
     for k, own in zip(separate, multipliers, strict=True):
         components[k] = tuple(term.scaled(own) for term in components[k])
-    data, values = replace(data, components=tuple(components)), jnp.array(whole, theta.dtype)
+    data = replace(data, components=tuple(components))
+    values = jnp.array(whole, theta.dtype)
     if not (tangent and data.functions):
         return data, to_sizes(solved.setup, values), multipliers
     estimated = jnp.asarray(solved.solution.theta)
@@ -149,21 +153,24 @@ def _split(model: Linearised, theta: Array, tangent: bool = True) -> tuple[Obser
 
 @compiled()
 def _theta(solved: Solved) -> Array:
-    (single, separate), solution = _places(solved.setup), solved.solution
+    single, separate = _places(solved.setup)
+    solution = solved.solution
     ones = jnp.ones(len(separate) * solved.setup.rows, solution.theta.dtype)
     return jnp.concatenate([solution.factor * select(solved.values.theta, single), ones])
 
 
 @compiled()
 def _theta_cov(solved: Solved) -> Array:
-    setup, solution = solved.setup, solved.solution
+    setup = solved.setup
+    solution = solved.solution
     spread = solution.factor * select(solved.values.spread, _places(setup)[0])
     return block_diag(spread @ spread.T, *(jnp.diag(2 / dof) for dof in _separate_dofs(setup).values()))
 
 
 @compiled()
 def _z(model: Linearised, theta: Array) -> Array:
-    (data, whole, _), (count, points) = _split(model, theta), model._orthonormal.misclosure.shape
+    data, whole, _ = _split(model, theta)
+    count, points = model._orthonormal.misclosure.shape
     units = jnp.eye(count * points, dtype=theta.dtype).reshape(-1, points, count).mT
     columns = jax.vmap(lambda unit: multiply(data.terms(whole), model._orthonormal.slopes, unit))(units)
     return columns.mT.reshape(count * points, -1)
@@ -171,7 +178,8 @@ def _z(model: Linearised, theta: Array) -> Array:
 
 @compiled()
 def _phi(model: Linearised, theta: Array) -> Array:
-    (data, whole, _), solved = _split(model, theta), model._solved
+    data, whole, _ = _split(model, theta)
+    solved = model._solved
     change = jax.jacfwd(solved.curve.to_params)(solved.solution.params)[np.array(solved.setup.free)]
     basis = change @ solved.solution.basis
     return basis @ small.inverse(normal_matrix(data, model._orthonormal, whole)) @ basis.T
@@ -179,10 +187,12 @@ def _phi(model: Linearised, theta: Array) -> Array:
 
 @compiled()
 def _loglik(model: Linearised, theta: Array) -> Array:
-    (data, whole, multipliers), solved = _split(model, theta, tangent=False), model._solved
-    setup, evidence = solved.setup, make_evidence(solved.data)
+    data, whole, multipliers = _split(model, theta, tangent=False)
+    solved = model._solved
+    setup = solved.setup
+    evidence = make_evidence(solved.data)
     for component in setup.components:
-        if component.statistic(solved.data).unit is not None:
+        if component.statistic(solved.data).yardstick is not None:
             raise InputError(f"loglik needs variances that mean squares estimate, and {component.name!r} is not one")
     sizes = whole if evidence.mixing is None else jnp.linalg.solve(evidence.mixing, whole)
     separate = _separate_dofs(setup).values()
@@ -201,7 +211,9 @@ def _loglik(model: Linearised, theta: Array) -> Array:
 
 @compiled()
 def _parts(solved: Solved) -> tuple[Array, Array, Array, Observations, Linearisation, Array]:
-    (problem, step), solution, free = solved.relinearise(), solved.solution, np.array(solved.setup.free)
+    problem, step = solved.relinearise()
+    solution = solved.solution
+    free = np.array(solved.setup.free)
     slopes, misclosure = step.linearisation[1:]
     own = make_problem(solved.data)
     design = linearise(own, solution.theta, solved.estimates.params[free], solution.shift).design

@@ -22,7 +22,8 @@ def ellipse(solved: Solved, pair: list[int], level: float) -> np.ndarray:
     sizes = np.sqrt(np.diag(cov))
     if not np.all(sizes > 0):
         raise InputError("the fit has no uncertainty, so it has no confidence region")
-    correlation, angles = np.clip(cov[0, 1] / sizes[0] / sizes[1], -1, 1), np.linspace(0, 2 * np.pi, 241)
+    correlation = np.clip(cov[0, 1] / sizes[0] / sizes[1], -1, 1)
+    angles = np.linspace(0, 2 * np.pi, 241)
     unit = np.stack([np.cos(angles), correlation * np.cos(angles) + np.sqrt(1 - correlation**2) * np.sin(angles)])
     radius = float(ask(_scheffe_factor, solved, level))
     return estimates.params[pair, None] + radius * sizes[:, None] * unit

@@ -56,18 +56,17 @@ def predict_at(solved: Solved, xs: tuple[Array, ...], us: Uncertainties, replica
     """From one reading of each predictor."""
     x0, y0 = solved.curve.origin
     given = zip(solved.setup.predictors, xs, us, replicates, strict=True)
-    readings, ts = tuple(at_point.new_reading(solved, *each) for each in given), tuple(x - x0 for x in xs)
+    readings = tuple(at_point.new_reading(solved, *each) for each in given)
+    ts = tuple(x - x0 for x in xs)
 
     def curve(k: int, t: Array) -> tuple[Array, Array]:
         point = as_x((*ts[:k], t, *ts[k + 1 :]))
         return at_point.height(solved, point), at_point.loadings(solved, point)
 
     value, shared = curve(0, ts[0])
-    first_order, product, slopes = (
-        at_point.variance_along(solved.solution, shared),
-        at_point.known(solved.solution, 0),
-        [],
-    )
+    first_order = at_point.variance_along(solved.solution, shared)
+    product = at_point.known(solved.solution, 0)
+    slopes = []
     for k, reading in enumerate(readings):
         _, derivatives = jax.jvp(partial(curve, k), (ts[k],), (jnp.ones_like(ts[k]),))
         # An exact x needs no derivative, and there may be none.
@@ -84,21 +83,23 @@ def predict_at(solved: Solved, xs: tuple[Array, ...], us: Uncertainties, replica
     )
 
 
-def _checked_readings(solved: Solved, x: Values, u: Values | None, replicates: Values, level: Values) -> Asked:
-    return asked(new_values(solved, "predict", x, u, replicates), probability(solved, "level", level))
+def _checked_readings(solved: Solved, x: Values, u: Values | None, replicates: Values, confidence: Values) -> Asked:
+    return asked(new_values(solved, "predict", x, u, replicates), probability(solved, "level", confidence))
 
 
 @question(Shape.VALUES, _checked_readings, of_new_values)
-def predict(solved: Solved, new: NewValues, level: Array) -> Interval:
+def predict(solved: Solved, new: NewValues, confidence: Array) -> Interval:
     def at(xs: tuple[Array, ...], us: Uncertainties, replicates: Variables) -> Interval:
-        found = predict_at(solved, xs, us, replicates)
-        whole = found.first_order.plus(found.product)
+        prediction = predict_at(solved, xs, us, replicates)
+        whole = prediction.first_order.plus(prediction.product)
         dof = at_point.effective_dof(solved, whole)
-        half_width = coverage_factor(level, dof) * safe_sqrt(whole.adjusted)
+        half_width = coverage_factor(confidence, dof) * safe_sqrt(whole.adjusted)
         outside = at_point.extrapolated(solved, xs)
-        interval = symmetric(found.value, safe_sqrt(found.first_order.value), half_width, dof, outside, found.shared)
-        unshared = at_point.unshared(solved.solution, whole, found.shared, found.readings)
-        return replace(interval, exact_reading=found.exact_reading, _unshared=unshared)
+        interval = symmetric(
+            prediction.value, safe_sqrt(prediction.first_order.value), half_width, dof, outside, prediction.shared
+        )
+        unshared = at_point.unshared(solved.solution, whole, prediction.shared, prediction.readings)
+        return replace(interval, exact_reading=prediction.exact_reading, _unshared=unshared)
 
     return at_point.each(at, *new)
 
@@ -148,25 +149,28 @@ def _holding_together(
 @question(Shape.VALUES, _checked_multiple, _holding_together)
 def predict_multiple(solved: Solved, new: NewValues, alpha: Array, gamma: Array, *, tolerance: bool) -> Interval:
     x0, y0 = solved.curve.origin
-    model, factor = solved.setup.model, scheffe_factor(solved, 1 - band_risk(gamma, tolerance))
+    model = solved.setup.model
+    factor = scheffe_factor(solved, 1 - band_risk(gamma, tolerance))
     risk = gamma / 2 if tolerance else None
 
-    def of_several(xs: tuple[Array, ...], found: Prediction) -> tuple[Array, Array, Array]:
+    def of_several(xs: tuple[Array, ...], prediction: Prediction) -> tuple[Array, Array, Array]:
         """The band at the readings, and beside it the reach of their errors carried along the curve."""
-        whole = found.deviation.variance.plus(found.product)
-        for slope, reading in zip(found.slopes, found.readings, strict=True):
+        whole = prediction.deviation.variance.plus(prediction.product)
+        for slope, reading in zip(prediction.slopes, prediction.readings, strict=True):
             whole = whole.plus(reading.variance, slope**2)
-        dof, curve = (
-            at_point.effective_dof(solved, whole),
-            at_point.variance_along(solved.solution, at_point.loadings(solved, as_x(xs))),
-        )
+        dof = at_point.effective_dof(solved, whole)
+        curve = at_point.variance_along(solved.solution, at_point.loadings(solved, as_x(xs)))
         half_width = factor * safe_sqrt(curve.adjusted) + reach_factor(alpha, dof, risk) * safe_sqrt(whole.value)
-        return found.value - half_width, found.value + half_width, dof
+        return prediction.value - half_width, prediction.value + half_width, dof
 
-    def of_one(x: Array, found: Prediction) -> tuple[Array, Array, Array]:
-        (slope,), own, deviation = found.slopes, found.readings[0].variance, found.deviation.variance
-        dof, reach, widening = own.dof, reading_reach(own, alpha, risk), jnp.zeros_like(x)
-        if found.deviation.parts:  # the new object's own deviation from the curve shares alpha with its reading
+    def of_one(x: Array, prediction: Prediction) -> tuple[Array, Array, Array]:
+        (slope,) = prediction.slopes
+        own = prediction.readings[0].variance
+        deviation = prediction.deviation.variance
+        dof = own.dof
+        reach = reading_reach(own, alpha, risk)
+        widening = jnp.zeros_like(x)
+        if prediction.deviation.parts:  # the new object's own deviation from the curve shares alpha with its reading
             whole = deviation.plus(own, slope**2)
             counts = (deviation.value != 0) | jnp.any(deviation.gradient != 0)
             dof = jnp.where(counts, at_point.effective_dof(solved, whole), dof)
@@ -182,9 +186,12 @@ def predict_multiple(solved: Solved, new: NewValues, alpha: Array, gamma: Array,
         return lower, upper, dof
 
     def at(xs: tuple[Array, ...], us: Uncertainties, replicates: Variables) -> Interval:
-        found = predict_at(solved, xs, us, replicates)
-        lower, upper, dof = of_one(xs[0], found) if len(xs) == 1 else of_several(xs, found)
-        u, outside = safe_sqrt(found.first_order.value), at_point.extrapolated(solved, xs)
-        return Interval(found.value, u, lower, upper, dof, outside, found.shared, (), found.exact_reading)
+        prediction = predict_at(solved, xs, us, replicates)
+        lower, upper, dof = of_one(xs[0], prediction) if len(xs) == 1 else of_several(xs, prediction)
+        u = safe_sqrt(prediction.first_order.value)
+        outside = at_point.extrapolated(solved, xs)
+        return Interval(
+            prediction.value, u, lower, upper, dof, outside, prediction.shared, (), prediction.exact_reading
+        )
 
     return at_point.each(at, *new)

@@ -18,14 +18,14 @@ from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference import at_point
 from jaxcal.calibration.inference.at_point import Unshared
 from jaxcal.core.distributions import coverage_factor, f_sf
-from jaxcal.core.estimator import Solution
 from jaxcal.core.numerics import at_least, at_most, reciprocal, safe_divide, safe_sqrt
+from jaxcal.core.solution import Solution
 from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.packing import to_device
 from jaxcal.runtime.programs import Program, freeze
 
-# A wider interval than this is taken at this level when its degrees of freedom change.
-HIGHEST_LEVEL = 1 - 1e-6
+# A wider interval than this is taken at this confidence when its degrees of freedom change.
+HIGHEST_CONFIDENCE = 1 - 1e-6
 
 
 class Values(NamedTuple):
@@ -54,7 +54,7 @@ class Provenance(NamedTuple):
     """Where the values of an ``Interval`` come from. With no source, every function of them has their dof."""
 
     sources: tuple[Source, ...]  # independent of each other
-    level: Array
+    confidence: Array
 
 
 def source_of(solved: Solved, shared: Array, unshared: Unshared | None) -> Source:
@@ -88,14 +88,15 @@ def _variances(source: Source) -> at_point.Variance:
 
 def _dof_and_half_width(provenance: Provenance) -> tuple[Array, Array]:
     """What each fit would give if it were asked for the values directly. Welch's rule joins those of two fits."""
-    adjusted, dofs = [], []
+    adjusted = []
+    dofs = []
     for source in provenance.sources:
         variances = _variances(source)
         adjusted.append(variances.adjusted)
         dofs.append(jax.vmap(partial(at_point.dof_of, source.solution, source.least_dof))(variances))
     total = jnp.sum(jnp.stack(adjusted), axis=0)
     dof = reciprocal(jnp.sum(safe_divide(jnp.stack(adjusted), total) ** 2 / jnp.stack(dofs), axis=0))
-    return dof, coverage_factor(provenance.level, dof) * safe_sqrt(total)
+    return dof, coverage_factor(provenance.confidence, dof) * safe_sqrt(total)
 
 
 def _over_used(slopes: Array, weights: Array, each: Array) -> Array:
@@ -148,8 +149,8 @@ def _carried(given: Values, value: Array, slopes: Array, old: Provenance | None)
         dof = _safe_dof(given, slopes, variance, fewest=1 if old is None else np.inf)
         down, up = _reaches(given, slopes, weights, given.u)
         before = reciprocal(_over_used(slopes, weights, 1 / given.dof))
-        level = jnp.clip(1 - f_sf(at_most((down + up) / 2, 1e6) ** 2, 1, before), 0.5, HIGHEST_LEVEL)
-        unit = u * coverage_factor(level, dof) / coverage_factor(level, before)
+        confidence = jnp.clip(1 - f_sf(at_most((down + up) / 2, 1e6) ** 2, 1, before), 0.5, HIGHEST_CONFIDENCE)
+        unit = u * coverage_factor(confidence, dof) / coverage_factor(confidence, before)
     shared = common if len(value) == 1 else jnp.concatenate([common, independent], axis=1)
     outside = jnp.any(used & given.extrapolated[None], axis=1)
     return Values(value, u, value - down * unit, value + up * unit, dof, outside, shared), new
@@ -170,8 +171,8 @@ def _propagated(
 ) -> tuple[Values, list[Array | None]]:
     """The same for values of any shape. Of the new provenance it gives only what is new: each source's slopes."""
     flat = Values._make([*map(jnp.ravel, given[:-1]), given.shared.reshape(given.value.size, -1)])
-    found, new = _carried(flat, value.ravel(), slopes, old)
-    shaped = jax.tree.map(lambda leaf: leaf.reshape(value.shape + leaf.shape[1:]), found)
+    carried, new = _carried(flat, value.ravel(), slopes, old)
+    shaped = jax.tree.map(lambda leaf: leaf.reshape(value.shape + leaf.shape[1:]), carried)
     return shaped, [each.slopes for each in new.sources] if new else []
 
 
@@ -208,8 +209,8 @@ def propagate(
     """The function of the values, and its own provenance."""
     value, slopes = _linearised(_traced(function, given.value), given.value)
     _warn_of_flat_results(slopes)
-    found, chained = _propagated(given, value, slopes, provenance)
+    carried, chained = _propagated(given, value, slopes, provenance)
     if provenance is not None:
         sources = (each._replace(slopes=own) for each, own in zip(provenance.sources, chained, strict=True))
         provenance = provenance._replace(sources=tuple(sources))
-    return to_device(found), provenance
+    return to_device(carried), provenance

@@ -30,7 +30,9 @@ class ErrorBars(NamedTuple):
 
 def _uncertainty(solved: Solved, variable: int, names: set[str]) -> Uncertainty:
     """That which the terms of these ``names`` give one variable's means."""
-    setup, solution, problem = solved.setup, solved.solution, solved.problem
+    setup = solved.setup
+    solution = solved.solution
+    problem = solved.problem
     like = problem.observed[variable]
 
     def variances(terms: tuple[Any, ...]) -> Array:
@@ -52,7 +54,8 @@ def _uncertainty(solved: Solved, variable: int, names: set[str]) -> Uncertainty:
 @question(Shape.OBJECTS)
 def error_bars(solved: Solved) -> ErrorBars:
     problem, step = solved.relinearise()
-    terms, factor = problem.terms(solved.solution.theta), solved.solution.factor
+    terms = problem.terms(solved.solution.theta)
+    factor = solved.solution.factor
     measured = [term for term in terms if term.name != EXCESS]
     last = len(problem.observed) - 1
     return ErrorBars(

@@ -22,7 +22,10 @@ from jaxcal.core.terms import Pointwise, adjustment, point_covariances
 
 # The nodes of a scan. The wide ones cover all places that could be nearer than the best so far, up to FARTHEST
 # uncertainties away. Each narrow one covers two cells to each side of the best place, and so gains four binary digits.
-NODES, WIDE_SCANS, NARROW_SCANS, FARTHEST = 65, 3, 7, 100.0
+NODES = 65
+WIDE_SCANS = 3
+NARROW_SCANS = 7
+FARTHEST = 100.0
 # The number of objects that are scanned side by side.
 SCANNED_AT_ONCE = 4096
 # A constraint has no curve to scan. Each variable is moved by these shares of the distance to the local minimum.
@@ -67,7 +70,8 @@ def _scan_object(miss: Callable[[Array], Array], covariance: Array, response: in
         # For an exact y the nearest point is a root, to which a tiny uncertainty leads too.
         unit = jnp.where(unexplained > 0, unexplained, epsilon(shift) ** 0.25 * jnp.nanmedian(jnp.abs(heights)))
         whitened = jnp.where(is_response, heights[:, None] / unit, safe_divide(nodes, deviations))
-        starts, chords = whitened[:-1], jnp.diff(whitened, axis=0)
+        starts = whitened[:-1]
+        chords = jnp.diff(whitened, axis=0)
         along = safe_divide(-jnp.sum(starts * chords, axis=1), jnp.sum(chords**2, axis=1)).clip(0, 1)
         distances = jnp.linalg.norm(starts + along[:, None] * chords, axis=1)
         best = jnp.argmin(jnp.where(jnp.isfinite(distances), distances, jnp.inf))

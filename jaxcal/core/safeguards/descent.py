@@ -19,17 +19,20 @@ from jaxcal.core.safeguards import stepping
 from jaxcal.core.safeguards.projection import nearest
 from jaxcal.core.safeguards.stepping import Control, Point, Trial
 from jaxcal.core.step import rounding_floor, take_step
-from jaxcal.core.tolerances import ARRIVED, LEFT_OVER, LEVEL, MAX_STALLS, PLATEAU, STATIONARY, is_stationary
+from jaxcal.core.tolerances import ARRIVED, BLUR, LEFT_OVER, MAX_STALLS, PLATEAU, STATIONARY, is_stationary
 
-# Limits that end a descent which is going nowhere. A long curved valley takes hundreds of passes (test_far_starts).
-MAX_PASSES, MAX_LINEAR_PASSES = 2000, 200
+# These end a descent which is going nowhere. A long curved valley takes hundreds of passes (test_far_starts).
+MAX_PASSES = 2000
+MAX_LINEAR_PASSES = 200
 # This many refusals in a row shorten a step to 4^-30, below eps.
 MAX_REJECTIONS = 30
-# A line 4e8 times as steep as the data's own scale is vertical: its fitted true x has half of the digits left.
+# A line is vertical if it is eps^-VERTICAL times as steep as the data's own scale, which is 4e8 times in float64. Its
+# fitted true x then has half of the digits left.
 VERTICAL = 0.55
-# So is one that is 100 times as steep and within 2e-6 uncertainties of the vertical, which is as close as STATIONARY
-# lets a descent come. Empirical: test_vertical_lines_are_refused.
-STEEP, UPRIGHT = 100, 0.36
+# So is a line that is STEEP times as steep, and within eps^UPRIGHT (2e-6) uncertainties of the vertical. That is as
+# close as STATIONARY lets a descent come. Empirical: test_vertical_lines_are_refused.
+STEEP = 100
+UPRIGHT = 0.36
 
 
 class Effort(NamedTuple):
@@ -80,10 +83,11 @@ class _State(NamedTuple):
 
 
 def _evaluate(
-    problem: Problem, theta: Array, unit: Array, old: Point, params: Array
+    problem: Problem, theta: Array, least_scale: Array, old: Point, params: Array
 ) -> tuple[Point, _Resolution, Array]:
     """The point that a step leads to, how finely it can be judged, and whether it is finite."""
-    shift, settled = old.shift, jnp.array(True)
+    shift = old.shift
+    settled = jnp.array(True)
     if problem.curved:
         shift, settled = nearest(problem, theta, params, old.shift, old.distance)
     step = take_step(problem, theta, params, shift)
@@ -92,48 +96,53 @@ def _evaluate(
     new = Point(params, step.shift if problem.curved else (), chi2, step.lower, step.coordinates, distance)
     floor = rounding_floor(problem, params, step)
     # Rounding the residuals by sqrt(floor) moves chi-square by up to 2 sqrt(floor chi2), at each of the two points.
-    blur = epsilon(params) ** LEVEL * (step.chi2 + unit) + 4 * jnp.sqrt(floor * step.chi2)
-    resolution = _Resolution(jnp.maximum(unit, step.chi2 / problem.count), floor, blur)
+    blur = epsilon(params) ** BLUR * (step.chi2 + least_scale) + 4 * jnp.sqrt(floor * step.chi2)
+    resolution = _Resolution(jnp.maximum(least_scale, step.chi2 / problem.count), floor, blur)
     return new, resolution, jnp.isfinite(step.chi2 + distance + jnp.sum(step.lower))
 
 
-def _accepts(problem: Problem, old: Point, new: Point, first: Array, level: Array) -> Array:
+def _accepts(problem: Problem, old: Point, new: Point, is_first: Array, is_tie: Array) -> Array:
     # Close to the minimum, rounding hides the fall of chi-square, but not that of its gradient.
-    better = jnp.isinf(old.chi2) | (new.chi2 < old.chi2) | (level & (new.distance < old.distance))
+    better = jnp.isinf(old.chi2) | (new.chi2 < old.chi2) | (is_tie & (new.distance < old.distance))
     if problem.linear:
         return better
-    return better & (first | jnp.all(new.norms >= PLATEAU * old.norms))
+    return better & (is_first | jnp.all(new.norms >= PLATEAU * old.norms))
 
 
 def _has_arrived(problem: Problem, trial: Trial, resolution: _Resolution) -> Array:
-    (scale, floor, _), eps = resolution, epsilon(trial.change)
-    left, before = trial.new.distance, trial.old.distance
-    arrived, rate = left <= eps**ARRIVED * scale + floor, left / before
+    scale, floor, _ = resolution
+    eps = epsilon(trial.change)
+    left = trial.new.distance
+    before = trial.old.distance
+    arrived = left <= eps**ARRIVED * scale + floor
+    rate = left / before
     # Two steps are still to come. Each shrinks what is left by the factor that the last one did.
-    converging = (left <= eps**STATIONARY * scale) & (left * rate**2 <= eps**ARRIVED * scale) & ~trial.first
+    converging = (left <= eps**STATIONARY * scale) & (left * rate**2 <= eps**ARRIVED * scale) & ~trial.is_first
     if problem.curved:  # the true values stay where they are, and were settled no better than the step before asked
         return (arrived | (converging & (left <= eps**LEFT_OVER * scale))) & is_stationary(before, scale, floor)
     return arrived | (converging & (left * rate <= eps**LEFT_OVER * scale))
 
 
-def _advance(problem: Problem, theta: Array, unit: Array, cautious: Array | bool, state: _State) -> _State:
-    old, first = state.point, state.passes == 0
-    new, resolution, finite = _evaluate(problem, theta, unit, old, stepping.propose(problem, old, state.control))
-    level = finite & (jnp.abs(new.chi2 - old.chi2) <= resolution.blur)  # an overflow has an infinite blur
-    accepted = finite & _accepts(problem, old, new, first, level)
-    trial = Trial(old, new, new.params - old.params, first, accepted, level)
+def _advance(problem: Problem, theta: Array, least_scale: Array, cautious: Array | bool, state: _State) -> _State:
+    old = state.point
+    is_first = state.passes == 0
+    proposed = stepping.propose(problem, old, state.control)
+    new, resolution, finite = _evaluate(problem, theta, least_scale, old, proposed)
+    is_tie = finite & (jnp.abs(new.chi2 - old.chi2) <= resolution.blur)  # an overflow has an infinite blur
+    is_accepted = finite & _accepts(problem, old, new, is_first, is_tie)
+    trial = Trial(old, new, new.params - old.params, is_first, is_accepted, is_tie)
 
-    point = choose(accepted, new, old)
-    near = level & is_stationary(point.distance, resolution.scale, resolution.floor)
-    stalls = state.stalls + (near & ~(accepted & (new.distance < old.distance)))
-    converged = (accepted & _has_arrived(problem, trial, resolution)) | (stalls >= MAX_STALLS)
+    point = choose(is_accepted, new, old)
+    near = is_tie & is_stationary(point.distance, resolution.scale, resolution.floor)
+    stalls = state.stalls + (near & ~(is_accepted & (new.distance < old.distance)))
+    converged = (is_accepted & _has_arrived(problem, trial, resolution)) | (stalls >= MAX_STALLS)
     return _State(
         point=point,
         control=stepping.adapt(problem, state.control, trial, state.rejections, cautious),
-        rejections=jnp.where(accepted, 0, jnp.where(first, MAX_REJECTIONS, state.rejections + 1)),
+        rejections=jnp.where(is_accepted, 0, jnp.where(is_first, MAX_REJECTIONS, state.rejections + 1)),
         stalls=stalls,
         passes=state.passes + 1,
-        struggled=state.struggled | ~(accepted | near),
+        struggled=state.struggled | ~(is_accepted | near),
         done=jnp.isfinite(point.chi2) & converged,
     )
 
@@ -147,64 +156,88 @@ def _natural_slope(problem: Problem, theta: Array) -> Array | None:
     return height / jnp.max(jnp.abs(x))
 
 
-def _is_steeper(point: Point, natural: Array | None, times: float) -> Array:
-    return jnp.array(False) if natural is None else jnp.abs(point.params[-1]) > times * natural
+def _is_steeper(point: Point, natural_slope: Array | None, times: float) -> Array:
+    return jnp.array(False) if natural_slope is None else jnp.abs(point.params[-1]) > times * natural_slope
+
+
+def _status_of(last: _State, natural_slope: Array | None) -> Array:
+    point = last.point
+    eps = epsilon(point.params)
+    status = jnp.where(jnp.all(small.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)
+    status = jnp.where(last.done, status, Status.NOT_CONVERGED)
+    # For a steep line, the slope over its uncertainty is its distance from the vertical.
+    from_vertical = jnp.abs(point.params[-1] * point.lower[-1, -1])
+    is_upright = _is_steeper(point, natural_slope, STEEP) & (from_vertical < eps**UPRIGHT)
+    is_vertical = _is_steeper(point, natural_slope, eps**-VERTICAL) | is_upright
+    status = jnp.where(is_vertical, Status.NOT_IDENTIFIED, status)
+    return jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status).astype(jnp.int32)
 
 
 @jax.jit
 def descend(
-    problem: Problem, theta: Array, start: Array, shift: Variables, unit: Array, cautious: Array | bool = False
+    problem: Problem, theta: Array, start: Array, shift: Variables, least_scale: Array, cautious: Array | bool = False
 ) -> Minimum:
-    """The local minimum reached from ``start``. ``unit`` is 1 if V is known, and 0 if chi-square gives its size.
+    """The local minimum reached from ``start``.
 
+    ``least_scale`` is the least variance that a residual is taken to have: 1 if V is known, and else 0.
     A ``cautious`` descent begins heavily damped, and measures each parameter's steps against its start value.
     """
     start = inside(problem.bounds, start)
-    eps, natural = epsilon(start), _natural_slope(problem, theta)
-    most = MAX_LINEAR_PASSES if problem.linear else MAX_PASSES
+    eps = epsilon(start)
+    natural_slope = _natural_slope(problem, theta)
+    most_passes = MAX_LINEAR_PASSES if problem.linear else MAX_PASSES
 
     def goes_on(state: _State) -> Array:
-        ended = state.done | _is_steeper(state.point, natural, eps**-VERTICAL)
-        return ~ended & (state.rejections < MAX_REJECTIONS) & (state.passes < most)
+        ended = state.done | _is_steeper(state.point, natural_slope, eps**-VERTICAL)
+        return ~ended & (state.rejections < MAX_REJECTIONS) & (state.passes < most_passes)
 
-    far, zero, no = jnp.full((), jnp.inf, start.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
-    nowhere = Point(start, shift, far, jnp.eye(len(start), dtype=start.dtype), jnp.zeros_like(start), far)
-    state = _State(nowhere, stepping.initial_control(start, cautious), zero, zero, zero, no, no)
+    infinite = jnp.full((), jnp.inf, start.dtype)
+    zero = jnp.zeros((), jnp.int32)
+    no = jnp.array(False)
+    unevaluated = Point(start, shift, infinite, jnp.eye(len(start), dtype=start.dtype), jnp.zeros_like(start), infinite)
+    control = stepping.initial_control(start, cautious)
+    state = _State(unevaluated, control, rejections=zero, stalls=zero, passes=zero, struggled=no, done=no)
     with jax.named_scope("descent"):
-        state = lax.while_loop(goes_on, lambda state: _advance(problem, theta, unit, cautious, state), state)
+        state = lax.while_loop(goes_on, lambda state: _advance(problem, theta, least_scale, cautious, state), state)
 
     point = state.point
-    status = jnp.where(jnp.all(small.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)
-    status = jnp.where(state.done, status, Status.NOT_CONVERGED)
-    # For a steep line, the slope over its uncertainty is its distance from the vertical.
-    upright = _is_steeper(point, natural, STEEP) & (jnp.abs(point.params[-1] * point.lower[-1, -1]) < eps**UPRIGHT)
-    status = jnp.where(_is_steeper(point, natural, eps**-VERTICAL) | upright, Status.NOT_IDENTIFIED, status)
-    status = jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status).astype(jnp.int32)
+    status = _status_of(state, natural_slope)
     params = jnp.where(state.done, landing(problem.bounds, point.params, point.lower, point.coordinates), point.params)
     return Minimum(params, point.shift, point.chi2, point.lower, status, state.struggled, Effort(state.passes, zero))
 
 
 def better(best: Minimum, other: Minimum) -> Minimum:
     """The lower of a minimum and a restart's, even unconverged: failing is better than reporting a local one."""
-    margin = epsilon(best.chi2) ** LEVEL
+    margin = epsilon(best.chi2) ** BLUR
     handicap = jnp.where((best.status != Status.OK) & (other.status == Status.OK), 1 + margin, 1 - margin)
     effort = best.effort.plus(other.effort._replace(restarts=other.effort.restarts + 1))
     return choose(~(other.chi2 >= best.chi2 * handicap), other, best)._replace(effort=effort)
 
 
+class _Restarts(NamedTuple):
+    best: Minimum
+    starts: Array  # the next one comes first
+    descents: Array
+    done: Array
+
+
 @jax.jit
-def minimise(problem: Problem, theta: Array, starts: Array, shift: Variables, unit: Array) -> Minimum:
+def minimise(problem: Problem, theta: Array, starts: Array, shift: Variables, least_scale: Array) -> Minimum:
     """Descend from the first of ``starts``. If that fails or struggles, try the others, and the last one cautiously."""
     attempts = len(starts) + (not problem.linear)
     if attempts == 1:
-        return descend(problem, theta, starts[0], shift, unit)
+        return descend(problem, theta, starts[0], shift, least_scale)
 
-    def attempt(state: tuple[Minimum, Array, Array, Array]) -> tuple[Minimum, Array, Array, Array]:
-        best, queue, count, _ = state
-        found = descend(problem, theta, queue[0], shift, unit, cautious=count == len(starts))
-        easy = (count == 0) & (found.status == Status.OK) & ~found.struggled
-        best = choose(count == 0, found, better(best, found))
-        return best, jnp.concatenate([queue[1:], queue[-1:]]), count + 1, easy | (count + 1 == attempts)
+    def attempt(last: _Restarts) -> _Restarts:
+        minimum = descend(problem, theta, last.starts[0], shift, least_scale, cautious=last.descents == len(starts))
+        is_first = last.descents == 0
+        was_easy = is_first & (minimum.status == Status.OK) & ~minimum.struggled
+        return _Restarts(
+            best=choose(is_first, minimum, better(last.best, minimum)),
+            starts=jnp.concatenate([last.starts[1:], last.starts[-1:]]),
+            descents=last.descents + 1,
+            done=was_easy | (last.descents + 1 == attempts),
+        )
 
-    first = Minimum.untried(starts[0], shift), starts, jnp.zeros((), jnp.int32), jnp.array(False)
-    return lax.while_loop(lambda state: ~state[3], attempt, first)[0]
+    untried = _Restarts(Minimum.untried(starts[0], shift), starts, jnp.zeros((), jnp.int32), jnp.array(False))
+    return lax.while_loop(lambda last: ~last.done, attempt, untried).best

@@ -1,6 +1,7 @@
 """The global minimum of a straight line."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,23 +38,34 @@ def is_global(problem: Problem, theta: Array, params: Array, step: Step) -> Arra
     return step.lower[-1, -1] ** 2 >= CERTAIN * kappa * step.chi2
 
 
-def global_minimum(problem: Problem, theta: Array, starts: Array, unit: Array) -> Minimum:
+class _Restarts(NamedTuple):
+    best: Minimum
+    start: Array  # of the next descent
+    descents: Array
+    done: Array
+
+
+def global_minimum(problem: Problem, theta: Array, starts: Array, least_scale: Array) -> Minimum:
     """Descend from the first of ``starts``. Unless that is provably the best, try the others, and then other slopes."""
 
-    def attempt(state: tuple[Minimum, Array, Array, Array]) -> tuple[Minimum, Array, Array, Array]:
-        best, start, tried, _ = state
-        found = descend(problem, theta, start, (), unit)
-        best, tried = choose(tried == 0, found, better(best, found)), tried + 1
-        slope, count = _other_slope(problem, theta, tried - len(starts))
-        kappa = _kappa(problem, theta, problem.structure(theta, linearise(problem, theta, best.params, ()).slopes))
-        certain = (tried == 1) & (best.status == Status.OK) & (best.lower[-1, -1] ** 2 >= CERTAIN * kappa * best.chi2)
+    def attempt(last: _Restarts) -> _Restarts:
+        minimum = descend(problem, theta, last.start, (), least_scale)
+        best = choose(last.descents == 0, minimum, better(last.best, minimum))
+        descents = last.descents + 1
+
+        structure = problem.structure(theta, linearise(problem, theta, best.params, ()).slopes)
+        is_proven = best.lower[-1, -1] ** 2 >= CERTAIN * _kappa(problem, theta, structure) * best.chi2
+        is_certain = (descents == 1) & (best.status == Status.OK) & is_proven
+
+        slope, slope_count = _other_slope(problem, theta, descents - len(starts))
         start = _best_at_slope(problem, theta, best.params, slope)
         for k in range(1, len(starts)):
-            start = jnp.where(tried == k, starts[k], start)
-        return best, start, tried, certain | ~(tried < len(starts) + count)  # NaN ends it too
+            start = jnp.where(descents == k, starts[k], start)
+        has_more = descents < len(starts) + slope_count  # false if that is NaN
+        return _Restarts(best, start, descents, is_certain | ~has_more)
 
-    first = Minimum.untried(starts[0], ()), starts[0], jnp.zeros((), jnp.int32), jnp.array(False)
-    return lax.while_loop(lambda state: ~state[3], attempt, first)[0]
+    untried = _Restarts(Minimum.untried(starts[0], ()), starts[0], jnp.zeros((), jnp.int32), jnp.array(False))
+    return lax.while_loop(lambda last: ~last.done, attempt, untried).best
 
 
 def _other_slope(problem: Problem, theta: Array, number: Array) -> tuple[Array, Array]:
@@ -67,14 +79,19 @@ def _other_slope(problem: Problem, theta: Array, number: Array) -> tuple[Array, 
     x, y = (problem.masked(problem.observed[k] - problem.mean(problem.observed[k])) for k in line)
     natural = jnp.log(jnp.sum(y**2 + variance_y) / jnp.sum(x**2 + variance_x)) / 2
     ratios = jnp.where((variance_x > 0) & (variance_y > 0), jnp.log(variance_y / variance_x) / 2, natural)
-    low, high = jnp.minimum(jnp.min(ratios), natural), jnp.maximum(jnp.max(ratios), natural)
+    low = jnp.minimum(jnp.min(ratios), natural)
+    high = jnp.maximum(jnp.max(ratios), natural)
     intervals = jnp.clip(jnp.round((high - low) / SPACING), 1, MAX_SLOPES - 1)
-    return (1 - 2 * (number % 2)) * jnp.exp(low + (high - low) * (number // 2) / intervals), 2 * (intervals + 1)
+    sign = 1 - 2 * (number % 2)
+    steepness = jnp.exp(low + (high - low) * (number // 2) / intervals)
+    return sign * steepness, 2 * (intervals + 1)
 
 
 def _best_at_slope(problem: Problem, theta: Array, like: Array, slope: Array) -> Array:
     if len(like) == 1:
         return slope[None]
     projection = project_once(problem, theta, jnp.stack([0 * slope, slope]), ())
-    level = projection.structure.whiten(projection.linearisation.design[:1])
-    return jnp.stack([-small.gram(level, projection.misclosure)[0, 0] / small.gram(level, level)[0, 0], slope])
+    intercept = projection.structure.whiten(projection.linearisation.design[:1])
+    return jnp.stack(
+        [-small.gram(intercept, projection.misclosure)[0, 0] / small.gram(intercept, intercept)[0, 0], slope]
+    )

@@ -13,7 +13,8 @@ from jaxcal.core.step import ROUNDINGS, project_once
 # The values that are called empirical are pinned by the named tests in tests/core/test_solver.py.
 # The true values are settled when their squared move is this share of the parameters' last one, which may take up to
 # MAX_PASSES. Empirical: test_noisy_parabolas.
-SETTLED, MAX_PASSES = 1e-6, 60
+SETTLED = 1e-6
+MAX_PASSES = 60
 # Or when the move stops shrinking below this power of eps (1e-8) times chi-square: test_a_model_that_loses_digits.
 STALLED = 0.5
 # A move that leaves the model's domain is cut to this share. Empirical: test_true_values_near_the_edge_of_a_domain.

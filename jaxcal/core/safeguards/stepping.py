@@ -17,12 +17,17 @@ from jaxcal.core.problem import Problem
 # A refused step of a linear model is cut by the secant rule. Where that would not halve it, it is cut to a quarter.
 SHORTER = 0.25
 # Damping follows the actual fall of chi-square over the predicted one, with the usual limits of a trust region
-# (Nocedal and Wright, Numerical Optimization, algorithm 4.1). The factors are empirical: test_far_starts.
-GOOD, POOR = 0.75, 0.25
-RELIEF_IF_GOOD, PENALTY_IF_POOR, PENALTY_IF_REFUSED = 0.2, 2.0, 3.0
-# A step is stretched only if damping left this share of its squared length, and that length is below this share of
-# chi-square. Empirical: test_far_starts, which counts the passes.
-NEARLY_WHOLE, LARGE_RESIDUALS = 0.8, 0.1
+# (Nocedal and Wright, Numerical Optimization, algorithm 4.1).
+GOOD = 0.75
+POOR = 0.25
+# What the damping is then multiplied by. Empirical: test_far_starts.
+RELIEF_IF_GOOD = 0.2
+PENALTY_IF_POOR = 2.0
+PENALTY_IF_REFUSED = 3.0
+# A step is stretched only if damping left this share of its squared length. Empirical: test_far_starts.
+NEARLY_WHOLE = 0.8
+# That length must also be below this share of chi-square.
+LARGE_RESIDUALS = 0.1
 # The damping's scales forget this slowly how much each parameter once mattered. Empirical: test_far_starts.
 SCALE_MEMORY = 0.8
 # The first step of a cautious descent is about a tenth of Gauss-Newton's. Empirical: test_far_starts.
@@ -61,9 +66,9 @@ class Trial(NamedTuple):
     old: Point
     new: Point
     change: Array
-    first: Array  # there was no old point: this pass only evaluates the start
-    accepted: Array
-    level: Array  # rounding hides the difference in chi-square
+    is_first: Array  # there was no old point: this pass only evaluates the start
+    is_accepted: Array
+    is_tie: Array  # rounding hides the difference in chi-square
 
 
 def initial_control(start: Array, cautious: Array | bool) -> Control:
@@ -73,7 +78,8 @@ def initial_control(start: Array, cautious: Array | bool) -> Control:
 
 def propose(problem: Problem, point: Point, control: Control) -> Array:
     """The parameters to try next."""
-    lower, coordinates = point.lower, point.coordinates
+    lower = point.lower
+    coordinates = point.coordinates
     if not problem.linear:
         penalty = jnp.pad(jnp.diag(jnp.sqrt(control.damping) * control.scales), ((0, 1), (0, 0)))
         lower, coordinates = small.orthogonalise((jnp.concatenate([lower, coordinates[None]]), penalty))
@@ -86,27 +92,30 @@ def adapt(problem: Problem, control: Control, trial: Trial, rejections: Array, c
     secant = secant_gain(safe_divide(new_slope, slope))
     if problem.linear:
         shorter = jnp.where(secant < 2 * SHORTER, secant, SHORTER)
-        gain = jnp.where(trial.first, 1, control.gain * jnp.where(trial.accepted, secant, shorter))
+        gain = jnp.where(trial.is_first, 1, control.gain * jnp.where(trial.is_accepted, secant, shorter))
         return control._replace(gain=gain)
 
     # Gauss-Newton is slow where the residuals are large beside the step. Undamped steps are then stretched.
-    old, length = trial.old, jnp.sum(trial.old.along(trial.change) ** 2)
-    undamped = trial.accepted & ~trial.first & (length >= NEARLY_WHOLE * control.gain**2 * old.distance)
+    old = trial.old
+    length = jnp.sum(trial.old.along(trial.change) ** 2)
+    undamped = trial.is_accepted & ~trial.is_first & (length >= NEARLY_WHOLE * control.gain**2 * old.distance)
     stretched = undamped & (old.distance <= LARGE_RESIDUALS * old.chi2)
     gain = jnp.where(stretched, control.gain * secant, 1)
 
-    fall = jnp.where(trial.level, slope + new_slope, trial.new.chi2 - old.chi2)
+    fall = jnp.where(trial.is_tie, slope + new_slope, trial.new.chi2 - old.chi2)
     quality = safe_divide(fall, 2 * slope + length)
     relief = jnp.where(quality > POOR, 1, PENALTY_IF_POOR)
     relief = jnp.where(stretched | (quality > GOOD), RELIEF_IF_GOOD, relief)
-    scales = jnp.where(trial.accepted, jnp.maximum(SCALE_MEMORY * control.scales, trial.new.norms), control.scales)
+    scales = jnp.where(trial.is_accepted, jnp.maximum(SCALE_MEMORY * control.scales, trial.new.norms), control.scales)
     # Damping of this size about halves the step along the direction that the data determine least.
     weakest = jnp.min(jnp.where(scales > 0, safe_divide(small.diagonal(old.lower), scales), 1)) ** 2
     harder = jnp.maximum(
         control.damping * (PENALTY_IF_REFUSED + rejections), jnp.maximum(weakest / 2, epsilon(gain) ** 2)
     )
-    damping = jnp.where(trial.accepted, control.damping * relief, jnp.where(control.gain > 1, control.damping, harder))
-    kept = jnp.where(trial.first, _relative_scales(trial.new), control.scales)
+    damping = jnp.where(
+        trial.is_accepted, control.damping * relief, jnp.where(control.gain > 1, control.damping, harder)
+    )
+    kept = jnp.where(trial.is_first, _relative_scales(trial.new), control.scales)
     return Control(gain, damping, jnp.where(cautious, kept, scales))
 
 

@@ -21,10 +21,10 @@ from jaxcal.calibration.estimation.solved import Estimates, Solved, Values, corr
 from jaxcal.calibration.models.base import Frame, Model
 from jaxcal.calibration.models.logistic import Logistic
 from jaxcal.calibration.result import Fit, solved_of
-from jaxcal.core.estimator import Solution
 from jaxcal.core.kenward_roger import Expansion, Reference
 from jaxcal.core.safeguards.descent import Effort
 from jaxcal.core.sandwich import Sandwich
+from jaxcal.core.solution import Solution
 from jaxcal.io.saved import covariances, models
 from jaxcal.io.saved.fields import Fields
 

@@ -14,8 +14,11 @@ from jaxcal.core.observations import Variables
 from jaxcal.core.terms import Term
 from jaxcal.core.variances import Basis
 
-EXCESS, PAIRING, SCALE = "excess", "pairing", "scale"
-TYPE_A, PROPORTIONAL = "type A", "proportional"
+EXCESS = "excess"
+PAIRING = "pairing"
+SCALE = "scale"
+TYPE_A = "type A"
+PROPORTIONAL = "proportional"
 
 Truth = Mapping[str, Numbers | float]  # the true sizes of an experiment's components, by name
 
@@ -28,7 +31,8 @@ class Data:
     """A setup with the levels at which relative errors are taken. Each side's replicates are analysed once."""
 
     def __init__(self, setup: Setup, levels: Variables) -> None:
-        self.setup, self.levels = setup, levels
+        self.setup = setup
+        self.levels = levels
         self._analyses: dict[int, anova.Analysis] = {}
 
     def analysis(self, k: int) -> anova.Analysis:
@@ -39,11 +43,11 @@ class Data:
 
 
 class Statistic(NamedTuple):
-    """What the replicates say of a component: a value with the variance 2 ``unit``^2 / ``dof``."""
+    """What the replicates say of a component: a value with the variance 2 ``yardstick``^2 / ``dof``."""
 
     value: ArrayLike = 0
     dof: ArrayLike = 0
-    unit: ArrayLike | None = None  # the value itself, by default
+    yardstick: ArrayLike | None = None  # the value itself, by default
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,8 @@ class Parameter(Component):
         return family
 
     def objections(self, setup: Setup) -> Iterator[str]:
-        family, options = self.family(setup), setup.options
+        family = self.family(setup)
+        options = setup.options
         if options.rescale:
             yield (
                 argument("rescale")
@@ -83,7 +84,8 @@ class PowerParameter(Parameter):
         return Power()
 
     def objections(self, setup: Setup) -> Iterator[str]:
-        options, by_run = setup.options, setup.sides[self.variable].stated.by_run
+        options = setup.options
+        by_run = setup.sides[self.variable].stated.by_run
         others = {"rescale": options.rescale, "variance_ratio": setup.variance_ratio is not None}
         for name, is_given in (others | {"paired": options.paired, "by_run": by_run}).items():
             if is_given:
@@ -128,8 +130,10 @@ class Estimated(NamedTuple):
 def families_of(setup: Setup) -> Iterator[Estimated]:
     for k, component in enumerate(setup.components):
         if isinstance(component, Parameter) and not component.place:
-            family, variable = component.family(setup), component.variable
-            places, name = slice(k, k + len(family.names)), name_of(setup, variable, family.source)
+            family = component.family(setup)
+            variable = component.variable
+            places = slice(k, k + len(family.names))
+            name = name_of(setup, variable, family.source)
             yield Estimated(family, objects_of(setup, variable), variable, places, name)
 
 
@@ -149,7 +153,8 @@ class _TermOf:
 def functions_of(setup: Setup, levels: tuple[Array, ...]) -> Iterator[Function]:
     """The terms of V that are not linear in theta."""
     for family, objects, variable, places, name in families_of(setup):
-        side, squares = setup.sides[variable].by_object(), None
+        side = setup.sides[variable].by_object()
+        squares = None
         if isinstance(family, Power) and side.replicates is not None:
             squares = Squares(jnp.asarray(side.replicates.squares / side.counts), jnp.asarray(side.dof))
         term_of = _TermOf(family, objects, levels[variable], variable, name)

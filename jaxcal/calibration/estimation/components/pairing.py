@@ -45,7 +45,8 @@ class Pairing(Component):
         return name_of(setup, setup.predictor, TYPE_A), name_of(setup, setup.response, TYPE_A)
 
     def terms(self, data: Data) -> tuple[Term, ...]:
-        setup, (x, y) = data.setup, self._both(data)
+        setup = data.setup
+        x, y = self._both(data)
         assert x.read is not None and y.read is not None
         shares = jnp.sum(x.read * y.read, axis=1) / (setup.x.counts * setup.y.counts)
         values = shares * safe_sqrt(x.factors) * safe_sqrt(y.factors)
@@ -53,12 +54,14 @@ class Pairing(Component):
 
     def statistic(self, data: Data) -> Statistic:
         x, y = self._both(data)
-        (correlation, dof), size = anova.pairing(x, y), safe_sqrt(x.variance) * safe_sqrt(y.variance)
+        correlation, dof = anova.pairing(x, y)
+        size = safe_sqrt(x.variance) * safe_sqrt(y.variance)
         return Statistic(correlation * size, dof, size * jnp.sqrt((1 + correlation**2) / 2))
 
     def correlations(self, data: Data) -> dict[tuple[str, str], Array]:
         """Those of a Wishart matrix, less in so far as some readings have no partner."""
-        (x, y), (of_x, of_y) = self._both(data), self._own_names(data.setup)
+        x, y = self._both(data)
+        of_x, of_y = self._own_names(data.setup)
         correlation, dof = anova.pairing(x, y)
         share_x, share_y = (safe_sqrt(at_most(safe_divide(dof, each.dof), 1)) for each in (x, y))
         with_own = correlation * jnp.sqrt(2 / (1 + correlation**2))

@@ -44,7 +44,8 @@ class Runs(Component):
         return data.setup.sides[self.variable].stated.run_errors.index(self.source)
 
     def terms(self, data: Data) -> tuple[Term, ...]:
-        k, analysis = self.variable, data.analysis(self.variable)
+        k = self.variable
+        analysis = data.analysis(self.variable)
         assert analysis.read is not None and analysis.shapes is not None
         sizes = analysis.shapes[self._place(data)] * safe_sqrt(analysis.factors)
         shares = analysis.read.T * (sizes / data.setup.sides[k].counts)[None]
@@ -62,7 +63,8 @@ class Runs(Component):
         return {self.name: 1 / weight, name_of(data.setup, self.variable, TYPE_A): -1 / weight}
 
     def _factor(self, data: Data, sizes: dict[str, Array], level: Array) -> Array:
-        setup, k = data.setup, self.variable
+        setup = data.setup
+        k = self.variable
         if not setup.sides[k].stated.two_component:
             return setup.sides[k].stated.factor_at(level, setup.sides[k].mean)
         constant, slope = (sizes[name_of(setup, k, source)] for source in (TYPE_A, PROPORTIONAL))
@@ -81,7 +83,8 @@ class Runs(Component):
         return statistic
 
     def in_words(self, data: Data, sizes: dict[str, Array]) -> str:
-        measure, size = "CV" if data.setup.sides[self.variable].stated.proportional else "sd", sizes[self.name]
+        measure = "CV" if data.setup.sides[self.variable].stated.proportional else "sd"
+        size = sizes[self.name]
         if self.source == RUNS:
             return f"{measure} {np.sqrt(size):.3g} between runs" if size >= 0 else "no scatter between runs"
         return f"sd {np.sqrt(size):.3g} of a {self.source}" if size >= 0 else f"no {self.source}"
@@ -91,7 +94,8 @@ class Runs(Component):
 class RunOffset(Runs):
     """The same for an error that is equal at all levels, whatever the variance factors are."""
 
-    source, since = RUN_OFFSET, 4
+    source = RUN_OFFSET
+    since = 4
 
     def _factor(self, data: Data, sizes: dict[str, Array], level: Array) -> Array:
         return jnp.ones_like(level)
@@ -101,7 +105,8 @@ class RunOffset(Runs):
 class RunGain(Runs):
     """The same for one that is a fraction of the level. Beside an offset, neither estimate can be negative."""
 
-    source, since = RUN_GAIN, 4
+    source = RUN_GAIN
+    since = 4
 
     def _factor(self, data: Data, sizes: dict[str, Array], level: Array) -> Array:
         return level**2

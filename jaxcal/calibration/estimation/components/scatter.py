@@ -32,7 +32,8 @@ class TypeA(Component):
     variable: int
 
     def terms(self, data: Data) -> tuple[Term, ...]:
-        k, side = self.variable, data.setup.sides[self.variable]
+        k = self.variable
+        side = data.setup.sides[self.variable]
         factors = side.stated.factors(data.levels[k])
         return (Pointwise(factors if side.replicates is None else factors / side.counts, k, k, name=self.name),)
 
