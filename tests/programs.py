@@ -21,6 +21,7 @@ from jaxcal.simulation.covering import judging
 from jaxcal.simulation.grids import points_of
 from jaxcal.simulation.schedules import make_schedule
 
+COMMUTATIVE = {"add", "mul", "and", "or", "max", "min"}
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -59,10 +60,14 @@ def of_scan(parameters, inputs):
 
 def of_equation(equation, inputs):
     name, parameters = equation.primitive.name, equation.params
+    if name in COMMUTATIVE:
+        inputs = tuple(sorted(inputs))
     if name in CALLS:
         return flow(parameters[CALLS[name]], inputs)
     if name == "while":
         whole = of_loop(parameters, inputs)
+    elif name == "cond":
+        whole = digest(name, inputs[0], [flow(branch, inputs[1:]) for branch in parameters["branches"]])
     elif name == "scan" and "num_consts" in parameters:
         whole = of_scan(parameters, inputs)
     else:

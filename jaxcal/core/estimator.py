@@ -49,7 +49,11 @@ def _standardisation(task: Task, unknowns: Unknowns, latest: Round) -> Standardi
         change = change._replace(params=small.matmul(matrix, change.params))
         return jax.tree.map(lambda move, scale: move * scale**power, change, scales)
 
-    return Standardisation(into=partial(scaled, latest.step.lower.T, -1), back=partial(scaled, latest.step.basis, 1))
+    basis = latest.step.basis
+    return Standardisation(
+        into=lambda change: scaled(latest.step.lower.T, -1, change),
+        back=lambda change: scaled(basis, 1, change),
+    )
 
 
 class _Pass(NamedTuple):
