@@ -17,7 +17,7 @@ nav:
   - Calibrate: [fitting.md, covariances.md, intervals.md, warnings.md, assays.md, comparing.md, many.md, multivariate.md]
   - Issue a certificate: [command.md, files.md, reports.md, traceability.md, saving.md]
   - Background: [methods.md, validation.md, performance.md]
-  - Look up: [interface.md, reference.md]
+  - Look up: [reference.md, upgrading.md]
   - Development: [contributing.md, architecture.md]
 plugins:
   - search

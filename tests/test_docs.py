@@ -18,6 +18,7 @@ from samples import thorough
 
 import jaxcal as jc
 from jaxcal.cli import main
+from jaxcal.cli.parsers import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -105,12 +106,17 @@ def test_every_public_name_has_a_docstring_that_names_its_arguments():
     assert faults == []
 
 
-def test_every_exported_name_is_in_the_interface_and_the_reference():
-    interface, reference = ((ROOT / "docs" / f"{page}.md").read_text("utf-8") for page in ("interface", "reference"))
+def test_every_exported_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [name for name, found in public() if "." not in getattr(found, "__qualname__", "")]
     assert [name for name in names if f"::: {name}\n" not in reference] == []
-    names += [name for name in dir(jc.Fit) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"[`.]{name.rpartition('.')[2]}\b", interface)] == []
+
+
+def test_every_flag_in_the_manual_exists():
+    flags = {flag for parser in COMMANDS.values() for flag in parser().flags} | {"--help"}
+    for page in PAGES:
+        lines = [line for line in page.read_text("utf-8").splitlines() if not re.search(r"\.py\b|pytest", line)]
+        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", "\n".join(lines))) - flags == set(), page.name
 
 
 def test_links_lead_somewhere():

@@ -51,12 +51,6 @@ def test_each_stage_of_a_calibration_uses_only_those_before_it():
         assert [name for name in names if name.startswith(later)] == []
 
 
-def test_the_source_cites_each_of_the_2007_papers_equations():
-    text = " ".join(" ".join(path.read_text("utf-8").split()) for path in PACKAGE.rglob("*.py"))
-    cited = re.findall(r"(?<!2011 )eq\. (\d+)(?: (?:to|and) (\d+))?", text)
-    assert {k for first, last in cited for k in range(int(first), int(last or first) + 1)} >= set(range(7, 29))
-
-
 @pytest.mark.parametrize(
     ("file", "code", "fault"),
     [

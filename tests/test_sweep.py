@@ -96,17 +96,26 @@ def test_every_question_is_traced_or_refused(case, request):
     assert refused == names & (for_its_model | ({"linearised"} if "sandwich" in str(case) else set()))
 
 
-@pytest.mark.parametrize("case", [*SAMPLE[8:9], *thorough(*SAMPLE[9:20])], ids=str)
-def test_gradients_bootstraps_and_studies_are_traced_or_refused(case):
-    def ask(*data):
-        fit = case.fit(*data)
-        found = [jax.grad(lambda y: case.fit(*data[:-1], y).confint().upper[-1])(data[-1])]
-        with contextlib.suppress(jc.InputError):
-            found.append(jc.bootstrap(0, fit, 8).confint(method="studentised").upper)
-        return found
+@pytest.mark.parametrize("case", thorough(*SAMPLE[9:13]), ids=str)
+def test_a_gradient_agrees_with_differences(case):
+    *others, y = case.data()
+    direction = 0.01 * np.random.default_rng(0).normal(size=y.shape)
 
-    data = case.data()
-    assert jax.eval_shape(ask, *data)[0].shape == data[-1].shape
+    def upper_end(y):
+        return case.fit(*others, y).confint().upper[-1]
+
+    step = 1e-3
+    difference = (upper_end(y + step * direction) - upper_end(y - step * direction)) / (2 * step)
+    assert_allclose(np.sum(jax.jit(jax.grad(upper_end))(y) * direction), difference, rtol=1e-4)
+
+
+@pytest.mark.parametrize("case", [*SAMPLE[8:9], *thorough(*SAMPLE[9:20])], ids=str)
+def test_a_bootstrap_is_traced_unless_the_fit_has_a_sandwich(case):
+    def upper_ends(*data):
+        return jc.bootstrap(0, case.fit(*data), 8).confint(method="studentised").upper
+
+    with pytest.raises(jc.InputError, match="sandwich") if "sandwich" in str(case) else contextlib.nullcontext():
+        jax.eval_shape(upper_ends, *case.data())
 
 
 @pytest.mark.thorough

@@ -71,7 +71,10 @@ class Fit(GivesCopies):
 
     @property
     def stderr(self) -> Array:
-        """Their standard uncertainties (p,): the root of the diagonal of ``cov``."""
+        """Their standard uncertainties (p,): the root of the diagonal of ``cov``.
+
+        That of a fixed parameter is zero. They are NaN if nothing gives an uncertainty.
+        """
         return to_device(self._solved.estimates.stderr)
 
     @property
@@ -101,12 +104,15 @@ class Fit(GivesCopies):
 
     @property
     def components(self) -> dict[str, Array]:
-        """Every estimated variance component by name, such as "x type A", "y runs", "pairing" or "excess"."""
+        """Every estimated variance component by name, such as "x type A", "y runs", "pairing" or "excess".
+
+        The parameters of a ``Covariance`` or of a power are among them.
+        """
         return to_device(self._solved.components)
 
     @property
     def chi2(self) -> Array:
-        """The minimum of the weighted sum of squares, before any rescaling."""
+        """The minimum of the weighted sum of squares, before any rescaling. With no uncertainties, all weights are 1."""
         return to_device(self._solved.solution.chi2)
 
     @property

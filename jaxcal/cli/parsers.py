@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 
 from jaxcal import __version__
+from jaxcal.base.messages import flag_for
 from jaxcal.cli import arguments as kinds
 from jaxcal.cli.arguments import SWITCH, Parser, UsageError
 from jaxcal.report.text import DETAILS
@@ -53,10 +54,11 @@ def _fit() -> Parser:
         "jaxcal fit",
         "FILE [options]",
         "Fit y = f(x) to two instruments' readings of the same objects.\n"
-        "x is the instrument to calibrate, and y the reference.",
+        "x is the instrument to calibrate, and y the reference. For example:\n\n"
+        "  jaxcal fit readings.xlsx --x Sensor --y Reference --save cal.json --report cal.html\n\n"
+        "Most fits need only the first group of flags below.",
         examples=[
             "fit readings.csv",
-            "fit readings.xlsx --x Sensor --y Reference --save cal.json --report cal.html",
             "fit balance.csv --x Indication --y Reference --report cal.html --serial B-17 --tolerance 0.001",
             "fit lots.csv --where Lot=A --exclude 'row=7: air bubble'",
             "fit lots.csv --by Lot --csv results.csv",
@@ -71,9 +73,26 @@ def _fit() -> Parser:
     )
     add = parser.group()
     add("file", "FILE", "CSV, TSV, text, xlsx, xls or ods; - for standard input")
-    add = parser.group("the table", "Give columns by name or number. Those left out are found by their headers.")
+    add = parser.group("the usual flags", "Give columns by name or number. Those left out are found by their headers.")
     add("--x", "COLUMNS", "the instrument to calibrate: its column or columns; in long form, its name")
     add("--y", "COLUMNS", "the reference, likewise")
+    add(
+        "--label",
+        "COLUMN",
+        "the column that names the objects, or none. Rows with one name are replicates",
+        kinds.column,
+    )
+    add(
+        "--model",
+        "MODEL",
+        "line (default), line_through_origin, polynomial, power, exponential, logistic4, logistic5, "
+        "or a formula in x (with --predictor, in x1, x2, ...)",
+    )
+    add("--save", "FILE", "write the calibration, for the other commands")
+    add("--report", "FILE", "write a report that can be printed and signed")
+    add("--plot", "FILE", "draw the curve and the residuals as png, pdf or svg")
+
+    add = parser.group("more about the table")
     add("--predictor", "COLUMNS", "a further x, such as a temperature; may be repeated", action="append")
     add("--u-x", "COLUMN", "the column of x's standard uncertainties, or none", kinds.column)
     add("--u-y", "COLUMN", "the same for y", kinds.column)
@@ -82,12 +101,6 @@ def _fit() -> Parser:
         "COLUMN",
         "the column of correlations between the errors of x and y; or none; or a number",
         kinds.column_or_number,
-    )
-    add(
-        "--label",
-        "COLUMN",
-        "the column that names the objects, or none. Rows with one name are replicates",
-        kinds.column,
     )
     add(
         "--shared",
@@ -143,12 +156,6 @@ def _fit() -> Parser:
     add("--times", "COLUMN", "when each object was read, as a number; by default the rows are in the order of time")
 
     add = parser.group("the model and the method")
-    add(
-        "--model",
-        "MODEL",
-        "line (default), line_through_origin, polynomial, power, exponential, logistic4, logistic5, "
-        "or a formula in x (with --predictor, in x1, x2, ...)",
-    )
     add(
         "--degree",
         "N",
@@ -207,7 +214,7 @@ def _fit() -> Parser:
     add("--details", "FILE", "a TOML file with values for the flags below and for --at")
     add("--title", "TEXT", "the report's heading")
     for name, heading in DETAILS.items():
-        add(kinds.flag_for(name), "TEXT", heading.lower())
+        add(flag_for(name), "TEXT", heading.lower())
     add(
         "--purpose",
         ("instrument", "assay", "comparison"),
@@ -234,9 +241,6 @@ def _fit() -> Parser:
     add("--cov-reference", "COV", "eiv: the covariance of one reference value's errors", kinds.numbers_or_file)
 
     add = _outputs(parser)
-    add("--save", "FILE", "write the calibration, for the other commands")
-    add("--plot", "FILE", "draw the curve and the residuals as png, pdf or svg")
-    add("--report", "FILE", "write a report that can be printed and signed")
     add("--csv", "FILE", "with --by or --each: write the table, unrounded")
     return parser
 
@@ -389,7 +393,12 @@ def _design() -> Parser:
         "the range of the true x, with a pair for each predictor (default: the present range)",
         kinds.numbers,
     )
-    add("--candidates", "X,X", "the only places that objects can have", kinds.numbers)
+    add(
+        "--candidates",
+        "X,X",
+        "the only places that objects can have; with several predictors, each place's numbers in turn",
+        kinds.numbers,
+    )
     add(
         "--constraint", "RULE", "a rule that every place must meet, as 'x1 + x2 <= 1'; may be repeated", action="append"
     )
