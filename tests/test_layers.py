@@ -1,4 +1,4 @@
-"""Imports point down, and reach JAX through its public interface alone."""
+"""Imports point down, and none reaches into JAX's private modules."""
 
 import ast
 import re

@@ -112,7 +112,7 @@ class Fit(GivesCopies):
 
     @property
     def chi2(self) -> Array:
-        """The minimum of the weighted sum of squares, before any rescaling. With no uncertainties, all weights are 1."""
+        """The minimum of the weighted sum of squares, before any rescaling. By default all weights are 1."""
         return to_device(self._solved.solution.chi2)
 
     @property
