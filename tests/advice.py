@@ -6,7 +6,7 @@ import jaxcal as jc
 from jaxcal.base.messages import Option, parts_of
 
 # Between the options of one piece of advice there stands only one of these.
-TOGETHER = (" ", " with ", " and ")
+TOGETHER = (" ", " with ", " and ", ", and fit with ")
 NAMES = {"Covariance": jc.Covariance, "polynomial": jc.models.polynomial, "formula": jc.models.formula}
 
 

@@ -18,7 +18,7 @@ from jaxcal.calibration.estimation.options import FitOptions, require_known
 from jaxcal.calibration.estimation.padding import solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
-from jaxcal.calibration.fitting import finish
+from jaxcal.calibration.fitting import fit_setup
 from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.models.builtin import line, polynomial
 from jaxcal.calibration.result import Fit
@@ -147,4 +147,4 @@ def select_degree(
     chosen, least = (int(np.argmin(np.where(allowed, scores, np.inf))) for allowed in (monotonic, ~np.isnan(scores)))
     notes = [f"Degree {least + 1} has less, but its curve turns."] * (least != chosen)
     notes += ["It is the highest that was tried."] * (chosen + 1 == most)
-    return DegreeChoice(chosen + 1, finish(candidates[chosen]), criterion, rows, tuple(notes))
+    return DegreeChoice(chosen + 1, fit_setup(candidates[chosen]), criterion, rows, tuple(notes))

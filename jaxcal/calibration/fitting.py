@@ -21,7 +21,7 @@ from jaxcal.calibration.solving import solve_or_raise
 from jaxcal.runtime.devices import entry_point
 
 
-def finish(setup: Setup, labels: Labels | None = None) -> Fit:
+def fit_setup(setup: Setup, labels: Labels | None = None) -> Fit:
     labels = labels or Labels()
     return Fit(solve_or_raise(setup, labels), labels)
 
@@ -88,7 +88,7 @@ def fit(
         [1.02, 2.0]
     """
     options = cast(FitOptions, {name: value for name, value in locals().items() if name in FIT_OPTIONS})
-    return finish(setup_of_curve(x, y, model, **options), labels_of_curve(x, y))
+    return fit_setup(setup_of_curve(x, y, model, **options), labels_of_curve(x, y))
 
 
 @entry_point
@@ -125,4 +125,4 @@ def fit_implicit(
         A ``Fit``, which has no band, predictions or inverse.
     """
     options = cast(FitOptions, {name: value for name, value in locals().items() if name in FIT_OPTIONS})
-    return finish(setup_of_constraint(constraint, variables, cov, **options))
+    return fit_setup(setup_of_constraint(constraint, variables, cov, **options))

@@ -21,6 +21,7 @@ These words have one meaning throughout:
 - A level is the size of a reading, on which a relative error depends. A confidence is an interval's probability.
 - A round moves all unknowns once. A pass is one evaluation of the linearised model.
 - A distance is the squared length of a move, in standard uncertainties.
+- A spread is a factor C of the variances' covariance W = C C'. A basis is a factor T of Phi = T T'.
 - ``lower`` is the Cholesky factor L of the normal matrix, unless it is a field of ``Bounds``.
 - A constant that is called a power of eps serves both precisions. The figure beside it is for float64.
 """

@@ -56,7 +56,7 @@ def _standardisation(task: Task, unknowns: Unknowns, latest: Round) -> Standardi
     )
 
 
-class _Pass(NamedTuple):
+class _Fit(NamedTuple):
     """One of the two fits of a correction for the bend."""
 
     unknowns: Unknowns
@@ -71,10 +71,10 @@ def _with_offset(task: Task, offset: Array | None) -> Task:
 def _corrected_for_bend(find: Finder, task: Task) -> tuple[Task, Unknowns, Report]:
     """Fit, and fit again with the misclosure that the first fit's bend is expected to give, at the same levels.
 
-    The two fits are passes of one loop, so that the search is compiled once.
+    The two fits are turns of one loop, so that the search is compiled once.
     """
 
-    def fit(task: Task, _: None) -> tuple[Task, _Pass]:
+    def fit(task: Task, _: None) -> tuple[Task, _Fit]:
         unknowns, report = find(task)
         problem, evidence, raw_theta = task.at(unknowns)
         theta = evidence.mixed(raw_theta)
@@ -83,13 +83,13 @@ def _corrected_for_bend(find: Finder, task: Task) -> tuple[Task, Unknowns, Repor
         offset = bend(problem, theta, unknowns.params, step, factor)[0]
         held_levels = task.levels and task.levels._replace(start=unknowns.levels, may_move=jnp.array(False))
         following = _with_offset(task, jnp.where(jnp.isfinite(offset), offset, 0))._replace(levels=held_levels)
-        return following, _Pass(unknowns, report, problem.offset)
+        return following, _Fit(unknowns, report, problem.offset)
 
     step = jax.eval_shape(take_step, task.problem, task.evidence.raw_theta, task.starts[0], ())
     misclosure = step.linearisation.misclosure
-    _, passes = lax.scan(fit, _with_offset(task, jnp.zeros(misclosure.shape, misclosure.dtype)), length=2)
-    first: _Pass = jax.tree.map(lambda both: both[0], passes)
-    second: _Pass = jax.tree.map(lambda both: both[1], passes)
+    _, fits = lax.scan(fit, _with_offset(task, jnp.zeros(misclosure.shape, misclosure.dtype)), length=2)
+    first: _Fit = jax.tree.map(lambda both: both[0], fits)
+    second: _Fit = jax.tree.map(lambda both: both[1], fits)
     status = jnp.where(first.report.status == Status.OK, second.report.status, first.report.status)
     report = Report(status, first.report.effort.plus(second.report.effort))
     return _with_offset(task, second.offset), second.unknowns, report
@@ -100,8 +100,8 @@ def estimate(
 ) -> Solution:
     """The estimates, which are differentiable in the task. ``second_order`` allows for noise in the true values.
 
-    Without the safeguards, the status is a failure wherever the plain iteration does not do. With ``groups``, the
-    covariance is their sandwich.
+    Without the safeguards, the status is a failure wherever the plain iteration fails or may have found only a local
+    minimum. With ``groups``, the covariance is their sandwich.
     """
     find = partial(fixed_point, _search if with_safeguards else plain_search, _differentiable_round, _standardisation)
     if second_order and task.problem.curved:

@@ -1,7 +1,7 @@
 """The papers' algorithm (2007, section 3): repeat ``one_round`` until nothing moves.
 
-No step is controlled. The loop only watches whether all goes well, and ``search`` calls on the safeguards if it does
-not. After each round ``_advance`` measures the move, applies the stopping rule, and looks for signs of trouble.
+No step is checked before it is taken. The loop only watches whether all goes well, and ``search`` calls on the
+safeguards if not. After each round ``_advance`` measures the move, applies the stopping rule, and looks for trouble.
 
 A distance is the squared length of a move in standard uncertainties, so that no result depends on units.
 """
@@ -75,8 +75,8 @@ class _Move(NamedTuple):
     parts: Variables  # the move of the parameters, and then of each variable's true values, in standard uncertainties
     of_fit: Array  # their distance
     of_weights: Array  # that of the variance components and the levels
-    scale: Array  # the variance of a residual: 1 if V is known, or more if chi-square says so
-    distance: Array  # both together, with the first measured against that scale
+    residual_variance: Array  # 1 if V is known, or more if chi-square says so
+    distance: Array  # both together, with the first measured against that variance
 
 
 def _product(left: Variables, right: Variables) -> Array:
@@ -100,9 +100,9 @@ def _measure(task: Task, old: Unknowns, latest: Round, after_descent: Array) -> 
     # A descent has its own stopping rule, so after one only the weights can still be moving.
     of_fit = jnp.where(after_descent, 0, _product(parts, parts))
     of_weights = _distance_of_weights(task, old, latest)
-    least_scale = 1 - task.evidence.from_residuals.astype(step.chi2.dtype)
-    scale = jnp.maximum(least_scale, step.chi2 / problem.count)
-    return _Move(parts, of_fit, of_weights, scale, safe_divide(of_fit, scale) + of_weights)
+    least_variance = 1 - task.evidence.from_residuals.astype(step.chi2.dtype)
+    residual_variance = jnp.maximum(least_variance, step.chi2 / problem.count)
+    return _Move(parts, of_fit, of_weights, residual_variance, safe_divide(of_fit, residual_variance) + of_weights)
 
 
 def _stopping_rule(state: Progress, latest: Round, move: _Move, after_descent: Array) -> tuple[Array, Array]:
@@ -110,9 +110,9 @@ def _stopping_rule(state: Progress, latest: Round, move: _Move, after_descent: A
     eps = epsilon(state.unknowns.params)
     floor = rounding_floor(latest.problem, state.unknowns.params, latest.step)
     target = eps**tolerances.ARRIVED
-    is_negligible = (move.of_fit <= target * move.scale + floor) & (move.of_weights <= target)
+    is_negligible = (move.of_fit <= target * move.residual_variance + floor) & (move.of_weights <= target)
 
-    is_small = tolerances.is_stationary(move.of_fit, move.scale, floor)
+    is_small = tolerances.is_stationary(move.of_fit, move.residual_variance, floor)
     is_small &= move.of_weights <= eps**tolerances.STATIONARY
     # This round's move is made too. It shrinks what is left by the factor that the last one did.
     has_rate = jnp.isfinite(state.last_distance) & ~after_descent
@@ -170,7 +170,7 @@ def _next_unknowns(
     is_far = jnp.array(False)
     if not latest.problem.linear:
         # Far from the minimum only the parameters move, so that chi-square can show whether each step helps.
-        is_far = ~after_descent & (jnp.sum(move.parts[0] ** 2) > move.scale)
+        is_far = ~after_descent & (jnp.sum(move.parts[0] ** 2) > move.residual_variance)
         moved = choose(is_far, old._replace(params=moved.params), moved)
     chi2 = jnp.where(is_far, latest.step.chi2, jnp.inf)
     memory = _Memory((moved.params, moved.shift), move.parts, chi2, _effects(latest))

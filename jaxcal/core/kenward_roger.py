@@ -33,10 +33,10 @@ class Expansion(NamedTuple):
     """The covariance function Phi about the estimated variance components, for W = C C'."""
 
     first: Array  # its derivative along each column of C, (K, p, p)
-    bias: Array  # the sum of W_ij times its second derivatives, (p, p): Phi_A = Phi - bias is 2007 eq. 22
+    bias: Array  # that of Phi, (p, p), which is -2 Lambda of 2007 eq. 21. So Phi_A = Phi - bias is eq. 22
 
 
-class Reference(NamedTuple):
+class FLaw(NamedTuple):
     """The law F(q, dof) of ``scale`` times the Wald statistic over q: m and lambda in 2007 eq. 27 to 29."""
 
     dof: Array
@@ -58,7 +58,7 @@ def expand(cov_fn: Callable[[Array], Array], theta: Array, spread: Array) -> Exp
     return Expansion(first, jnp.sum(second, axis=0))
 
 
-def normal_matrix(data: Observations, model: Linearisation, theta: Array, value: Array | None = None) -> Array:
+def normal_matrix(data: Observations, linearised: Linearisation, theta: Array, value: Array | None = None) -> Array:
     """A' Z(theta)^-1 A, the inverse of Phi (2007 eq. 13 and 19), with the linearisation held fixed.
 
     The solve is differentiated through its equation, Z s = A, which costs far less than through the factorisation.
@@ -66,23 +66,23 @@ def normal_matrix(data: Observations, model: Linearisation, theta: Array, value:
     """
     terms = data.terms(theta)
     value = theta if value is None else value
-    factorised = data.structure(*lax.stop_gradient((value, model.slopes)))
+    factorised = data.structure(*lax.stop_gradient((value, linearised.slopes)))
 
     def times_z(vectors: Array) -> Array:
-        return jax.vmap(partial(multiply, terms, model.slopes))(vectors) + (vectors - data.masked(vectors))
+        return jax.vmap(partial(multiply, terms, linearised.slopes))(vectors) + (vectors - data.masked(vectors))
 
     def solve(_: object, vectors: Array) -> Array:
         return factorised.solve(factorised.whiten(vectors))[0]
 
-    solved = lax.custom_linear_solve(times_z, model.design, solve, symmetric=True)
-    products = small.gram(*((each.reshape(len(each), -1),) for each in (model.design, solved)))
+    solved = lax.custom_linear_solve(times_z, linearised.design, solve, symmetric=True)
+    products = small.gram(*((each.reshape(len(each), -1),) for each in (linearised.design, solved)))
     return (products + products.T) / 2
 
 
 @jax.jit
-def expand_linearised(data: Observations, model: Linearisation, theta: Array, spread: Array) -> Expansion:
+def expand_linearised(data: Observations, linearised: Linearisation, theta: Array, spread: Array) -> Expansion:
     """``expand`` for the Phi of a linearised model."""
-    return expand(lambda moved: small.inverse(normal_matrix(data, model, moved, theta)), theta, spread)
+    return expand(lambda moved: small.inverse(normal_matrix(data, linearised, moved, theta)), theta, spread)
 
 
 def moments(relative: Array) -> tuple[Array, Array]:
@@ -92,12 +92,12 @@ def moments(relative: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnums=2)
-def reference(a1: Array, a2: Array, rank: int, least: Array | float = 0) -> Reference:
+def reference(a1: Array, a2: Array, rank: int, least: Array | float = 0) -> FLaw:
     """``reference_of_rank`` for a rank that is known when it is traced."""
     return reference_of_rank(a1, a2, rank, least)
 
 
-def reference_of_rank(a1: Array, a2: Array, rank: Array | int, least: Array | float = 0) -> Reference:
+def reference_of_rank(a1: Array, a2: Array, rank: Array | int, least: Array | float = 0) -> FLaw:
     """Match the statistic's first two moments, as 2007 eq. 23 to 27 do for the rank q = 2.
 
         B = (A1 + 6 A2) / 2q                                                            (eq. 23)
@@ -111,7 +111,7 @@ def reference_of_rank(a1: Array, a2: Array, rank: Array | int, least: Array | fl
     """
     q = rank
     share = a2 / rank
-    single = Reference(at_least(2 * reciprocal(a2), least), jnp.ones_like(a2), jnp.zeros_like(a2, bool))
+    single = FLaw(at_least(2 * reciprocal(a2), least), jnp.ones_like(a2), jnp.zeros_like(a2, bool))
     if isinstance(q, int) and q == 1:
         return single
     ratio = safe_divide(a1, a2)
@@ -119,16 +119,16 @@ def reference_of_rank(a1: Array, a2: Array, rank: Array | int, least: Array | fl
     removable = (q - ratio < epsilon(a2) ** PROPORTIONAL) & (jnp.abs(1 - share) < NEAR_TWO)
     a = jnp.where(removable, 0.5, share)
     g = ((q + 1) * ratio - (q + 4)) / (q + 2)
-    b = a * (ratio + 6) / 2 / (3 * q + 2 * (1 - g))
-    x1 = g * b
-    x2 = (q - g) * b
-    x3 = (q + 2 - g) * b
-    above = a * (a - 2) - x2 * (x2 - 2) + x1 * (1 - a) ** 2 + x3 * (1 - x2) ** 2
-    inverse_dof = safe_divide(above, 4 * above + (q + 2) * (1 - x2) ** 2 * (1 - x3))
+    b_over_d = a * (ratio + 6) / 2 / (3 * q + 2 * (1 - g))
+    x1 = g * b_over_d
+    x2 = (q - g) * b_over_d
+    x3 = (q + 2 - g) * b_over_d
+    numerator = a * (a - 2) - x2 * (x2 - 2) + x1 * (1 - a) ** 2 + x3 * (1 - x2) ** 2
+    inverse_dof = safe_divide(numerator, 4 * numerator + (q + 2) * (1 - x2) ** 2 * (1 - x3))
     scale = safe_divide(1 - a, 1 - 2 * inverse_dof)
     fallback = ~removable & (a > 1e-30) & ~((inverse_dof > 0) & (inverse_dof * least <= 1) & (scale > 0))
     inverse_dof = jnp.where(removable, share / 2, jnp.where(fallback, a2 / 2, inverse_dof))
-    law = Reference(at_least(reciprocal(inverse_dof), least), jnp.where(removable | fallback, 1, scale), fallback)
+    law = FLaw(at_least(reciprocal(inverse_dof), least), jnp.where(removable | fallback, 1, scale), fallback)
     return law if isinstance(q, int) else choose(q == 1, single, law)
 
 

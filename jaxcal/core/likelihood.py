@@ -23,7 +23,7 @@ from jaxcal.core.numerics import at_least, epsilon, safe_divide, safe_rsqrt
 from jaxcal.core.observations import Observations
 from jaxcal.core.problem import Linearisation
 from jaxcal.core.step import Step
-from jaxcal.core.variances import STEEPEST_FALL, Basis, Evidence, Scoring, deviance_parts, select
+from jaxcal.core.variances import STEEPEST_FALL, Evidence, KnownFrom, Scoring, deviance_parts, select
 
 # Steps in one linearisation. A start that is wrong by a factor of ten needs up to about 30.
 MAX_STEPS = 50
@@ -66,8 +66,8 @@ class Likelihood(NamedTuple):
     def _scored(self, values: Array) -> Array:
         return select(values, self.evidence.scored_places)
 
-    def _has(self, basis: Basis) -> np.ndarray:
-        return self.evidence.has(basis)[self.evidence.scored_places]
+    def _has(self, source: KnownFrom) -> np.ndarray:
+        return self.evidence.has(source)[self.evidence.scored_places]
 
     def theta(self, scored_theta: Array) -> Array:
         return self.evidence.mixed(self.evidence.completed(scored_theta))
@@ -75,10 +75,10 @@ class Likelihood(NamedTuple):
     def parts(self, scored_theta: Array) -> Array:
         """The three parts of -2 log L, with those of the mean squares that MINQUE uses."""
         parts = deviance_parts(self.data, self.theta(scored_theta), self.model)
-        if not self._has(Basis.BOTH).any():
+        if not self._has(KnownFrom.BOTH).any():
             return parts
         pooled = self._scored(self.evidence.pooled)
-        counts = self._has(Basis.BOTH) & (pooled > 0)
+        counts = self._has(KnownFrom.BOTH) & (pooled > 0)
         dof = jnp.where(counts, self._scored(self.evidence.dof), 0)
         ratios = jnp.where(counts, safe_divide(pooled, scored_theta), 1)
         return parts + jnp.stack([-jnp.sum(dof * jnp.log(ratios)), 0, jnp.sum(dof * ratios)])
@@ -89,12 +89,12 @@ class Likelihood(NamedTuple):
     def bounds(self) -> Bounds:
         """A variance is at least zero, and stays there if its replicates are identical."""
         lower = list(jnp.zeros_like(self.evidence.pooled))
-        upper = list(jnp.where(self.evidence.has(Basis.BOTH) & (self.evidence.pooled == 0), 0, jnp.inf + lower[0]))
+        upper = list(jnp.where(self.evidence.has(KnownFrom.BOTH) & (self.evidence.pooled == 0), 0, jnp.inf + lower[0]))
         for function in self.data.functions:
             for k, low, high in zip(function.places, *function.bounds, strict=True):
                 lower[k] = low
                 upper[k] = high
-        share = jnp.where(self._has(Basis.RESIDUALS), 0, epsilon(self.start) ** MARGIN).astype(self.start.dtype)
+        share = jnp.where(self._has(KnownFrom.RESIDUALS), 0, epsilon(self.start) ** MARGIN).astype(self.start.dtype)
 
         def with_margin(ends: list[Array]) -> Array:
             scored_ends = self._scored(jnp.stack(ends))

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcal.core import small
-from jaxcal.core.kenward_roger import Reference
+from jaxcal.core.kenward_roger import FLaw
 from jaxcal.core.numerics import at_least, epsilon, reciprocal, safe_divide
 from jaxcal.core.step import Step
 
@@ -49,7 +49,7 @@ class Sandwich(NamedTuple):
         share = safe_divide(jnp.sum(outer * self.own), jnp.trace(turned))
         return share**2 * jnp.einsum("abcd,ab,cd->", self.scatter, turned, turned)
 
-    def law(self, rows: Array, others: Array, least: ArrayLike) -> Reference:
+    def law(self, rows: Array, others: Array, least: ArrayLike) -> FLaw:
         """Hotelling's, for orthonormal contrasts (r, q). ``others`` is A2 of the estimated errors that points share."""
         rank = len(rows)
         turned = rows @ self.directions.T
@@ -59,7 +59,7 @@ class Sandwich(NamedTuple):
         share = jnp.sum(rows.T @ rows * self.own) / rank
         total = others + share**2 * jnp.einsum("abcd,ac,bd->", self.scatter, projector, projector)
         dof = at_least(rank * (rank + 1) * reciprocal(total) - rank + 1, at_least(least, 1.0)).astype(rows.dtype)
-        return Reference(dof, 1 / (1 + (rank - 1) * reciprocal(dof)), jnp.zeros((), bool))
+        return FLaw(dof, 1 / (1 + (rank - 1) * reciprocal(dof)), jnp.zeros((), bool))
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The search for the estimates: the plain iteration, and the safeguards for the data on which it does not do.
+"""The search for the estimates: the plain iteration, and the safeguards for the data on which it goes wrong.
 
 The plain iteration may circle, leave the model's domain, or end at an optimum that is only local. The search
 then starts afresh, with its safeguards. These find the parameters by a controlled descent before each round, and pace

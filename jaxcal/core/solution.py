@@ -30,7 +30,7 @@ EXACT = 4**2
 class Solution(NamedTuple):
     """What step (iv) of the algorithm reports, in the constraint's own parameters.
 
-    Covariances and variance components are those of V(theta); the estimates of them are ``factor`` times those.
+    Multiply Phi and theta by ``factor`` to get their estimates. It is 1 unless chi-square gives the size of V.
     """
 
     params: Array  # (p,)

@@ -102,7 +102,11 @@ def solve_linearised(projection: Projection, design: Array) -> Step:
 
 @jax.jit
 def take_step(problem: Problem, theta: Array, params: Array, shift: Variables) -> Step:
-    """Step (ii) of the 2007 algorithm, from these parameters and the true values ``observed + shift``."""
+    """2007 eq. 7 to 9 at fixed variances, from these parameters and the true values ``observed + shift``.
+
+    It linearises twice, because A = [1 mu_0] must be taken at the true values that have just been projected. A line's
+    B and w do not depend on mu_0, so a line need not keep its true values from one round to the next.
+    """
     projection = project_once(problem, theta, params, shift)
     return solve_linearised(projection, linearise(problem, theta, params, projection.shift).design)
 

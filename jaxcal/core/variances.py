@@ -34,7 +34,7 @@ NEWTON_WITHIN = 4
 RIDGE = 0.75
 
 
-class Basis(enum.Enum):
+class KnownFrom(enum.Enum):
     """What a component's size is estimated from."""
 
     SCATTER = "its own sum of squares"
@@ -44,7 +44,7 @@ class Basis(enum.Enum):
     CHI_SQUARE = "nothing, unless it is all of V: then chi-square gives it"
 
 
-SCORED = Basis.BOTH, Basis.RESIDUALS, Basis.FUNCTION
+SCORED = KnownFrom.BOTH, KnownFrom.RESIDUALS, KnownFrom.FUNCTION
 
 
 @pytree
@@ -65,7 +65,7 @@ class Evidence:
     for one, also holds some repeatability. So the estimator works on ``raw_theta``, which the statistics estimate, and
     ``mixed`` turns that into the papers' theta. The entries of it that the residuals inform are ``scored_theta``.
 
-    Components of ``Basis.CHI_SQUARE`` come last.
+    Components of ``KnownFrom.CHI_SQUARE`` come last.
     """
 
     pooled: Array  # (K,)
@@ -73,7 +73,7 @@ class Evidence:
     dof: Array  # (K,)
     raw_theta: Array  # (K,): the pooled ones; or, if ``from_residuals``, 1 for that component and 0 for the others
     from_residuals: Array  # one component is all of V, and chi-square gives its size
-    bases: tuple[Basis, ...] = static()
+    known_from: tuple[KnownFrom, ...] = static()
     correlation: Array | None = None  # of the statistics, (K, K), unless they are independent
     mixing: Array | None = None  # (K, K), unless each statistic estimates its own component
     separate: tuple[SeparateEstimates, ...] = ()
@@ -88,13 +88,13 @@ class Evidence:
         """Theta, from a raw one (K, ...)."""
         return raw_theta if self.mixing is None else small.matmul(self.mixing, raw_theta)
 
-    def has(self, *bases: Basis) -> np.ndarray:
-        return np.array([basis in bases for basis in self.bases], bool)
+    def has(self, *sources: KnownFrom) -> np.ndarray:
+        return np.array([source in sources for source in self.known_from], bool)
 
     @property
     def estimated(self) -> int:
         """How many components have an uncertainty of their own."""
-        return int(np.sum(~self.has(Basis.CHI_SQUARE)))
+        return int(np.sum(~self.has(KnownFrom.CHI_SQUARE)))
 
     @property
     def scored_places(self) -> list[int]:
@@ -181,10 +181,10 @@ def yardsticks_of(data: Observations, evidence: Evidence, raw_theta: Array, step
 
     One with scatter is its own yardstick. One without has the value at which it would matter about as much as all of V.
     """
-    yardsticks = list(jnp.where(evidence.has(Basis.BOTH), raw_theta, evidence.yardsticks))
-    for k in np.flatnonzero(evidence.has(Basis.FUNCTION)):
+    yardsticks = list(jnp.where(evidence.has(KnownFrom.BOTH), raw_theta, evidence.yardsticks))
+    for k in np.flatnonzero(evidence.has(KnownFrom.FUNCTION)):
         yardsticks[k] = lax.stop_gradient(jnp.where(raw_theta[k] != 0, jnp.abs(raw_theta[k]), 1))
-    for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)):
+    for k in np.flatnonzero(evidence.has(KnownFrom.RESIDUALS)):
         weight = sum(variance(data.components[k], z, variable) for variable, z in enumerate(data.observed))
         share = data.mean(jnp.sum(step.structure.precision(), axis=0) * weight)
         yardsticks[k] = lax.stop_gradient(jnp.where(share > 0, safe_divide(1, share), 1))
@@ -194,7 +194,7 @@ def yardsticks_of(data: Observations, evidence: Evidence, raw_theta: Array, step
 def _own_dof(evidence: Evidence) -> Array:
     """f_k: none without scatter, and else positive and finite."""
     dof = at_most(jnp.where(evidence.dof > 0, evidence.dof, 1), 1 / epsilon(evidence.dof))
-    return jnp.where(evidence.has(Basis.RESIDUALS, Basis.FUNCTION), 0, dof)
+    return jnp.where(evidence.has(KnownFrom.RESIDUALS, KnownFrom.FUNCTION), 0, dof)
 
 
 class Scoring(NamedTuple):
@@ -240,7 +240,7 @@ def score(data: Observations, evidence: Evidence, raw_theta: Array, step: Step, 
     scored_theta = select(raw_theta, places)
     yardsticks = select(all_yardsticks, places)
     dof = select(_own_dof(evidence), places)
-    has_no_replicates = evidence.has(Basis.RESIDUALS)[places]
+    has_no_replicates = evidence.has(KnownFrom.RESIDUALS)[places]
 
     pull = of_residuals.quadratic - of_residuals.first
     gradient = dof * safe_divide(select(evidence.pooled, places) - scored_theta, yardsticks) + pull  # q - S theta
@@ -251,7 +251,7 @@ def score(data: Observations, evidence: Evidence, raw_theta: Array, step: Step, 
 
     lowest = scored_theta / STEEPEST_FALL
     for k in np.flatnonzero(has_no_replicates):
-        can_be_zero = has_no_replicates & may_vanish(data, jnp.where(evidence.has(Basis.RESIDUALS), 0, theta))
+        can_be_zero = has_no_replicates & may_vanish(data, jnp.where(evidence.has(KnownFrom.RESIDUALS), 0, theta))
         lowest = jnp.where(can_be_zero, 0, lowest)
         change = _held_above(change, k, (lowest[k] - scored_theta[k]) / yardsticks[k], sensitivity)
     return Scoring(yardsticks * change, lowest, yardsticks * safe_sqrt(2 * small.diagonal(sensitivity)))
@@ -260,7 +260,7 @@ def score(data: Observations, evidence: Evidence, raw_theta: Array, step: Step, 
 def _root_with_functions(evidence: Evidence, information: Array, scatter: Array) -> Array:
     """A factor of the sandwich. It is not formed, since in a short series the information is all but singular."""
     own = small.diagonal(information)
-    ridge = jnp.diag(jnp.where(evidence.has(Basis.FUNCTION), epsilon(own) ** RIDGE * own, 0))
+    ridge = jnp.diag(jnp.where(evidence.has(KnownFrom.FUNCTION), epsilon(own) ** RIDGE * own, 0))
     is_idle = ~(own > 0)
 
     def regular(matrix: Array) -> Array:

@@ -12,7 +12,7 @@ import jaxcal as jc
 from jaxcal.calibration.estimation.components import choosing
 from jaxcal.calibration.estimation.components.base import Component
 from jaxcal.core.terms import Pointwise
-from jaxcal.core.variances import Basis
+from jaxcal.core.variances import KnownFrom
 
 DESIGN = np.column_stack([np.ones(10), LEVELS])
 
@@ -295,7 +295,7 @@ def test_a_new_kind_of_variance_is_one_class(monkeypatch):
         def in_words(self, data, sizes):
             return f"The roughness is {sizes[self.name]:.3g}."
 
-    monkeypatch.setattr(choosing, "_of_options", lambda setup: [Roughness("roughness", None, Basis.RESIDUALS)])
+    monkeypatch.setattr(choosing, "_of_options", lambda setup: [Roughness("roughness", None, KnownFrom.RESIDUALS)])
     fit, found = answers()
     assert_allclose(found, expected, rtol=1e-8)
     assert f"The roughness is {excess:.3g}." in str(fit)

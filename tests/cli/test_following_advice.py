@@ -191,8 +191,14 @@ def test_the_first_remedy_runs_loses_no_reading_and_ends_its_finding(kind, analy
 
 def _corrected(analysis, finding):
     y = np.array(analysis.columns["y"])
-    y[(*finding.rows, *([] if finding.replicate is None else [finding.replicate]))] -= 5
+    y[finding.rows[0], finding.replicate] -= 5
     return analysis._replace(columns=analysis.columns | {"y": y})
+
+
+def _excluded(analysis, finding):
+    (option,) = options_in(finding.advice)
+    rows = f"row={finding.rows[0] + 2}"
+    return analysis._replace(flags=f"{option.flag} '{rows}: a slip'", keywords={option.name: {rows: "a slip"}})
 
 
 def _with_resolution(analysis, finding):
@@ -224,7 +230,7 @@ MENDED_BY_HAND = [
     (
         Kind.WILD_OBJECT,
         Analysis({"x": X, "y": with_slip(2 * X + 0.1 * noise(12), 7, 5), "u_y": [0.1] * 12}),
-        _corrected,
+        _excluded,
     ),
     (Kind.WILD_REPLICATE, Analysis({"x": X, "y": with_slip(replicated(0.2), (11, 2), 5)}), _corrected),
     slow(

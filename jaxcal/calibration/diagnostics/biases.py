@@ -18,7 +18,7 @@ from jaxcal.core.bounds import allowed
 from jaxcal.core.numerics import safe_divide, safe_sqrt
 from jaxcal.core.second_order import bend, estimates_bias, slope_inflation, widening
 from jaxcal.core.terms import own_variances
-from jaxcal.core.variances import Basis
+from jaxcal.core.variances import KnownFrom
 
 # A variance that is estimated near zero has any relative error. But it is estimated from the scatter of all of Z, whose
 # relative error is below this with even one degree of freedom.
@@ -106,7 +106,7 @@ def slope_widening(solved: Solved) -> Array:
     """What the second order multiplies the uncertainty of a line's slope by."""
     problem, step = solved.relinearise()
     solution = solved.solution
-    spread = solution.spread[:, : sum(each.basis != Basis.CHI_SQUARE for each in solved.setup.components)]
+    spread = solution.spread[:, : sum(each.known_from != KnownFrom.CHI_SQUARE for each in solved.setup.components)]
     return jnp.sqrt(slope_inflation(problem, solution.theta, spread, solution.params, step, solution.factor))
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from jaxcal.base.findings import Finding, Kind, causes_among
 from jaxcal.base.labelled import Labels
+from jaxcal.base.messages import option
 from jaxcal.calibration.diagnostics import from_approximations, functions
-from jaxcal.calibration.diagnostics.remedies import use_first
+from jaxcal.calibration.diagnostics.remedies import IF_RUNS, use_first
 from jaxcal.calibration.estimation.padding import on_host
 from jaxcal.calibration.estimation.solved import Solved
 
@@ -13,8 +14,9 @@ from jaxcal.calibration.estimation.solved import Solved
 MOST_UNASKED = 10_000
 # No option mends these, so they are listed before others that are as grave.
 FOR_THE_USER = (Kind.BEND, Kind.WILD_OBJECT)
+EXCLUDE = "If it is a slip, correct it, or leave it out with " + option("exclude") + "."
 # The faults that both instruments often share, each with the condition of its advice.
-IN_BOTH = {Kind.RUNS: "If each column is one run", Kind.UNEQUAL_REPLICATES: ""}
+IN_BOTH = {Kind.RUNS: IF_RUNS, Kind.UNEQUAL_REPLICATES: ""}
 
 
 def each_finding(solved: Solved, grave_only: bool = False) -> Iterator[Finding]:
@@ -72,4 +74,6 @@ def _merged(findings: list[Finding]) -> list[Finding]:
 def listed(findings: list[Finding], labels: Labels) -> list[Finding]:
     """As the user gets them: without their symptoms, the most important first, and with the objects' names."""
     causes = sorted(_merged(causes_among(findings)), key=lambda each: (not each.grave, each.kind not in FOR_THE_USER))
+    if labels.file_rows is not None:
+        causes = [each._replace(advice=EXCLUDE) if each.kind == Kind.WILD_OBJECT else each for each in causes]
     return [finding.reworded(labels.identified) for finding in causes]

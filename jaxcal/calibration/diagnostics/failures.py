@@ -14,7 +14,7 @@ from jaxcal.calibration.estimation.curves import Curve, as_x
 from jaxcal.calibration.estimation.padding import padded_setup, solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.models.functions import Function
-from jaxcal.core.variances import Basis
+from jaxcal.core.variances import KnownFrom
 from jaxcal.runtime.compiling import compiled
 
 FAILURES = {
@@ -49,7 +49,7 @@ def _finite_at_start(setup: Setup) -> Array:
 
 
 def _of_functions(setup: Setup, status: Status) -> str:
-    names = ", ".join(each.name for each in setup.components if each.basis == Basis.FUNCTION)
+    names = ", ".join(each.name for each in setup.components if each.known_from == KnownFrom.FUNCTION)
     causes = {
         Status.NOT_IDENTIFIED: (
             f"the data cannot separate the parameters of the covariance ({names}): one has no effect, or does only "

@@ -9,7 +9,7 @@ from jaxcal.base.formatting import chance
 from jaxcal.base.messages import option, row_name
 from jaxcal.calibration.data.type_b import POWER
 from jaxcal.calibration.diagnostics import replicate_tests as tests
-from jaxcal.calibration.diagnostics.remedies import GRAVE, GRAVE_AMONG_MANY, usable, use_first
+from jaxcal.calibration.diagnostics.remedies import GRAVE, GRAVE_AMONG_MANY, IF_RUNS, usable, use_first
 from jaxcal.calibration.diagnostics.replicate_tests import NOTHING, Evidence, Scatter
 from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, name_of
 from jaxcal.calibration.estimation.setup import Setup
@@ -51,8 +51,8 @@ def _of_blank(setup: Setup, k: int, blank: Evidence) -> Finding:
 def _of_runs(setup: Setup, k: int, scatter: Scatter, runs: Evidence, errors: str) -> Finding:
     stated = setup.sides[k].stated
     remedies = usable(setup, setup.option("by_run", errors, k))
-    otherwise = "If each column is one run, state the error of their mean as one that all objects share."
-    advice = use_first(remedies, otherwise, "If each column is one run")
+    otherwise = f"{IF_RUNS}, state the error of their mean as one that all objects share."
+    advice = use_first(remedies, otherwise, IF_RUNS)
     if scatter.changes and errors == "gain" and not stated.rule:
         for remedy in usable(setup, setup.option("variance_factors", "two-component", k)):
             advice += " If not, the scatter changes with the level: use " + remedy + "."
@@ -60,8 +60,8 @@ def _of_runs(setup: Setup, k: int, scatter: Scatter, runs: Evidence, errors: str
     return Finding(
         Kind.RUNS,
         f"the columns of {setup.labels[k]} differ as runs or days do",
-        f", {RUN_WORDS[errors]}, by {runs.size:.2g} times the sd of a reading ({chance(runs.pvalue)}){beyond}. "
-        "Averaging over the objects does not remove that, so the intervals are too narrow.",
+        f", {RUN_WORDS[errors]}, by {runs.size:.2g} times the sd within a run ({chance(runs.pvalue)}){beyond}. "
+        "Averaging over the objects does not remove that, so the curve's intervals are too narrow.",
         advice,
         runs.pvalue < GRAVE * scatter.level,
         remedies,

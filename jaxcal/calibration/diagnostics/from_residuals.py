@@ -46,8 +46,8 @@ def _of_bend(setup: Setup, bend: Evidence) -> Finding:
     return Finding(
         Kind.BEND,
         "the residuals bend",
-        f": {term} would fit them ({evidence}). So the curve has the wrong shape, or the readings drift, and no option "
-        "makes its intervals hold.",
+        f": {term} would fit them ({evidence}). So the curve has the wrong shape, or the readings drift, and no other "
+        "weighting makes its intervals hold.",
         _other_model(setup, degree),
         bend.pvalue < GRAVE_AMONG_MANY,
         explains=ANY_LACK_OF_FIT | {Kind.DRIFT, Kind.UNEQUAL_RESIDUALS},

@@ -74,7 +74,7 @@ def _as_shared(setup: Setup, variable: int) -> str:
     others = [other for other in setup.sides if other is not side]
     if side.origin.has_u_column and end:
         other_is_shared = any(other.origin.has_u_column and other.stated.u_common is not None for other in others)
-        advice = "read its column with " + option("shared", "both" if other_is_shared else end)
+        advice = "read the file with " + option("shared", "both" if other_is_shared else end)
     else:
         name = "u" if side.stated.u is not None else "u_rel"
         typed = name.capitalize() if side.origin.certified else name
@@ -83,7 +83,7 @@ def _as_shared(setup: Setup, variable: int) -> str:
     # Shared errors explain no scatter about the curve, so something else must.
     scatters = setup.has_replicates or setup.has_function or setup.options.excess
     if not (scatters or any(other.independent_variance().any() for other in others)):
-        advice += " and " + setup.option("excess", True)
+        advice += ", and fit with " + setup.option("excess", True) + ", since a shared error explains no scatter"
     return advice
 
 

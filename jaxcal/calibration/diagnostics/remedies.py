@@ -15,6 +15,8 @@ from jaxcal.calibration.refitting import changed_setup
 GRAVE = 1e-3
 # The tests of the residuals and of serial correlation are many, and count as one of the others together.
 GRAVE_AMONG_MANY = 1e-4
+# Replicates that a file has in rows become columns too.
+IF_RUNS = "If the first replicates of all objects are one run, the second ones another, and so on"
 
 
 def applied(remedy: str, setup: Setup) -> Setup:

@@ -6,5 +6,5 @@
 - ``problems`` writes it in the papers' terms: the observations, their covariance, and the constraint of ``curves``.
 - ``starting`` is step (i) of the 2007 algorithm. ``core.estimator`` takes the other steps.
 - ``solved`` calls those two, and turns the solution into the user's parameters.
-- ``inferences`` adds the law from which every interval and test follows.
+- ``inferences`` adds the law of the joint region. The questions in ``inference`` go on from there to each interval.
 """

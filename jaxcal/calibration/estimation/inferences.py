@@ -14,7 +14,7 @@ from jax import Array
 from jaxcal.base.tracing import namespace
 from jaxcal.base.types import Numbers
 from jaxcal.calibration.estimation.options import LABELLED, Options
-from jaxcal.core.kenward_roger import Reference, moments, reference
+from jaxcal.core.kenward_roger import FLaw, moments, reference
 from jaxcal.core.sandwich import Groups
 from jaxcal.core.solution import Solution
 
@@ -45,7 +45,7 @@ class Inference:
         """The estimator's results, with the covariance that this way takes. They may be those of many fits."""
         return estimates
 
-    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> Reference:
+    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> FLaw:
         """That of the Wald statistic of some orthonormal rows (r, q) of loadings; by default, of all parameters."""
         raise NotImplementedError
 
@@ -71,7 +71,7 @@ class KenwardRoger(Inference):
 
     law_name = "Kenward-Roger"
 
-    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> Reference:
+    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> FLaw:
         derivatives = _derivatives_along(solution, rows)
         return reference(*moments(derivatives), derivatives.shape[1], self.least_dof(setup))
 
@@ -91,7 +91,7 @@ class Sandwiched(Inference):
         before = np.arange(setup.rows) if setup.present is None else (jnp.cumsum(setup.present) - 1).clip(0)
         return Groups(jnp.asarray(before * blocks // setup.count, int), blocks)
 
-    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> Reference:
+    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> FLaw:
         assert solution.sandwich is not None
         _, of_shared_errors = moments(_derivatives_along(solution, rows))
         rows = jnp.eye(len(solution.params), dtype=solution.params.dtype) if rows is None else rows
@@ -131,14 +131,14 @@ class Wald(Inference):
         return estimates._replace(
             solution=solution._replace(**jax.tree.map(lambda numbers: set_to(0, numbers), errors)),
             cov_adjusted=estimates.cov,
-            reference=Reference(set_to(np.inf, law.dof), set_to(1, law.scale), xp.zeros_like(law.fallback)),
+            reference=FLaw(set_to(np.inf, law.dof), set_to(1, law.scale), xp.zeros_like(law.fallback)),
             variances_cov=set_to(0, estimates.variances_cov),
             values=estimates.values and estimates.values._replace(spread=set_to(0, estimates.values.spread)),
         )
 
-    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> Reference:
+    def law(self, setup: "Setup", solution: Solution, rows: Array | None = None) -> FLaw:
         dtype = solution.params.dtype
-        return Reference(jnp.full((), np.inf, dtype), jnp.ones((), dtype), jnp.array(False))
+        return FLaw(jnp.full((), np.inf, dtype), jnp.ones((), dtype), jnp.array(False))
 
     def least_dof(self, setup: "Setup") -> float:
         return np.inf

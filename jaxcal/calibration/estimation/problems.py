@@ -48,7 +48,7 @@ def make_observations(data: Data) -> Observations:
 
 
 def make_problem(data: Data, frame: Frame | None = None, offset: Array | None = None) -> Problem:
-    """Those with their constraint (2007 eq. 4): in the model's own parameters, or in its coefficients in a frame."""
+    """The observations with their constraint (2007 eq. 4): in the model's parameters, or in a frame's coefficients."""
     setup = jax.tree.map(jnp.asarray, data.setup)
     return in_frame(
         Problem(
@@ -122,7 +122,7 @@ def make_evidence(data: Data) -> Evidence:
         dof=jnp.array([each.dof for each in statistics], dtype),
         raw_theta=raw_theta,
         from_residuals=from_residuals,
-        bases=tuple(each.basis for each in components),
+        known_from=tuple(each.known_from for each in components),
         correlation=_matrix(names, correlations, pooled),
         mixing=None if mixing is None else jnp.where(from_residuals, np.eye(len(names), dtype=bool), mixing),
         separate=tuple(_separate_estimates(data)),

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcal.base.messages import argument, option
 from jaxcal.calibration.estimation.components.base import has_type_a
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.core.variances import Basis
+from jaxcal.core.variances import KnownFrom
 
 
 def _of_parameters(setup: Setup) -> Iterator[str]:
@@ -39,7 +39,7 @@ def _of_errors(setup: Setup) -> Iterator[str]:
 
 
 def _of_functions(setup: Setup) -> Iterator[str]:
-    unknown = sum(each.basis in (Basis.FUNCTION, Basis.RESIDUALS) for each in setup.components)
+    unknown = sum(each.known_from in (KnownFrom.FUNCTION, KnownFrom.RESIDUALS) for each in setup.components)
     has_own_scatter = any(side.stated.is_power and side.replicates is not None for side in setup.sides)
     if setup.has_function and not has_own_scatter and setup.redundancy < unknown:
         yield (

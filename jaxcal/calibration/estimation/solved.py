@@ -1,4 +1,7 @@
-"""A solved fit, as a pure function of its setup. Every fit, study, bootstrap and design criterion runs ``solve``."""
+"""A solved fit, as a pure function of its setup.
+
+Every fit, study and bootstrap runs ``_estimate``: through ``solve`` if it is traced, and else through ``padding``.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +22,7 @@ from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.starting import make_start
 from jaxcal.calibration.models.base import Frame
 from jaxcal.core import estimator, small
-from jaxcal.core.kenward_roger import Reference
+from jaxcal.core.kenward_roger import FLaw
 from jaxcal.core.numerics import nan_if_failed, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.core.problem import Problem
@@ -28,7 +31,7 @@ from jaxcal.core.step import Step, take_step
 from jaxcal.runtime.compiling import compiled
 
 
-class Values(NamedTuple):
+class ShownComponents(NamedTuple):
     """The components as users see them, where that is not as the estimator has them."""
 
     theta: Array  # (K,)
@@ -41,14 +44,14 @@ class Estimates(NamedTuple):
     solution: Solution
     frame: Frame | None
     params: Array
-    loadings: Array  # (p, q), with cov = loadings loadings'
+    loadings: Array  # (all parameters, free ones), with cov = loadings loadings'
     cov: Array  # Phi, 2007 eq. 13
     stderr: Array
     cov_adjusted: Array  # Phi_A, eq. 22
-    reference: Reference  # m and lambda, eq. 27
+    reference: FLaw  # m and lambda, eq. 27
     variances: Array
     variances_cov: Array  # W, eq. 18
-    values: Values | None = None
+    values: ShownComponents | None = None
 
 
 @pytree
@@ -85,8 +88,8 @@ class Solved:
         return tuple(move + mean for mean, move in zip(self.setup.means, self.solution.shift, strict=True))
 
     @property
-    def values(self) -> Values:
-        return self.estimates.values or Values(self.solution.theta, self.solution.spread)
+    def values(self) -> ShownComponents:
+        return self.estimates.values or ShownComponents(self.solution.theta, self.solution.spread)
 
     @property
     def components(self) -> dict[str, Array]:
@@ -173,14 +176,14 @@ def corrects_bend(setup: Setup) -> bool:
     return setup.options.second_order and not setup.model.straight
 
 
-def values_of(setup: Setup, solution: Solution) -> Values | None:
+def values_of(setup: Setup, solution: Solution) -> ShownComponents | None:
     if not setup.has_function:
         return None
     theta, change = jax.linearize(partial(to_values, setup), solution.theta)
-    return Values(theta, jax.vmap(change, in_axes=1, out_axes=1)(solution.spread))
+    return ShownComponents(theta, jax.vmap(change, in_axes=1, out_axes=1)(solution.spread))
 
 
-def _variances(setup: Setup, factor: Array, values: Values) -> tuple[Array, Array]:
+def _variances(setup: Setup, factor: Array, values: ShownComponents) -> tuple[Array, Array]:
     """Those that ``variance_names`` lists, and their covariance."""
     theta, spread = values
     shares = [{part.name: share for part, share in each.parts(setup)} for each in setup.components]
@@ -203,7 +206,9 @@ def to_estimates(setup: Setup, solution: Solution, frame: Frame | None) -> Estim
     law = setup.inference.law(setup, solution)
 
     values = values_of(setup, solution)
-    variances, variances_cov = _variances(setup, solution.factor, values or Values(solution.theta, solution.spread))
+    variances, variances_cov = _variances(
+        setup, solution.factor, values or ShownComponents(solution.theta, solution.spread)
+    )
     return Estimates(
         solution=solution,
         frame=frame,

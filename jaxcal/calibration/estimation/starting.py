@@ -25,7 +25,7 @@ from jaxcal.core.problem import Problem, linearise
 from jaxcal.core.step import Step, project_once, solve_linearised, take_step
 from jaxcal.core.task import Levels, Task
 from jaxcal.core.terms import Pointwise, own_variances, variance
-from jaxcal.core.variances import Basis, Evidence, may_vanish, select
+from jaxcal.core.variances import Evidence, KnownFrom, may_vanish, select
 
 
 @pytree
@@ -118,7 +118,7 @@ def _with_excess(
     """The raw theta with an excess started as the scatter that nothing else explains; and how much it inflates V."""
     theta = lax.stop_gradient(evidence.mixed(raw_theta))
     inflation = jnp.ones_like(rough.variances[0])
-    for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)):
+    for k in np.flatnonzero(evidence.has(KnownFrom.RESIDUALS)):
         scatter = jnp.sum(rough.squares) / at_least(setup.redundancy, 1)
         inflation = at_least(scatter / problem.mean(rough.variances), 1)
         explained_share = jnp.where(may_vanish(lax.stop_gradient(problem.observations), theta), 1 / inflation, 0)
@@ -158,22 +158,24 @@ def _guess_for_curve(setup: Setup, problem: Problem, evidence: Evidence, raw_the
     problem = in_frame(problem, frame)
 
     only_y = (Pointwise(variances, setup.response, setup.response),)
-    plain = replace(lax.stop_gradient(problem), known=only_y, components=(), functions=(), curved=False, line=None)
+    with_exact_x = replace(
+        lax.stop_gradient(problem), known=only_y, components=(), functions=(), curved=False, line=None
+    )
     no_theta = theta[:0]
     starts = [_coefficients(setup, Curve.of(setup, frame), around, weights)]
     identified = jnp.array(True)
     if setup.model.linear:  # 2007 eq. 15, with weights
-        step = take_step(plain, no_theta, jnp.zeros_like(starts[0]), ())
+        step = take_step(with_exact_x, no_theta, jnp.zeros_like(starts[0]), ())
         identified = jnp.all(small.diagonal(step.lower) != 0)
         starts = [step.change] + ([] if setup.start is None else starts)
 
-    rough = _Rough(variances, weights, linearise(plain, no_theta, starts[0], ()).misclosure[0] ** 2)
+    rough = _Rough(variances, weights, linearise(with_exact_x, no_theta, starts[0], ()).misclosure[0] ** 2)
     raw_theta, inflation = _with_excess(setup, problem, evidence, raw_theta, rough)
     if problem.line is not None:  # undoing the flattening saves the iteration a round
         slope = starts[0][-1] * _flattening(setup, problem, theta, rough, step, inflation)
         starts[0] = jnp.append(starts[0][:-1], slope)
     needs_safer_start = problem.curved and not problem.linear
-    return _Guess(problem, starts, raw_theta, frame, identified, plain if needs_safer_start else None)
+    return _Guess(problem, starts, raw_theta, frame, identified, with_exact_x if needs_safer_start else None)
 
 
 def make_start(setup: Setup) -> Start:

@@ -328,7 +328,7 @@ def within_bounds(setup: Setup, params: Array) -> Array:
 
 
 def half_widths(solved: Solved, confidence: Array) -> tuple[Array, Array]:
-    """Those of the parameters' linearised intervals, and their degrees of freedom.
+    """The half-widths of the parameters' linearised intervals, and their degrees of freedom.
 
     For one parameter, 2007 eq. 23 to 29 reduce to Student's t on Satterthwaite's degrees of freedom, times the root of
     that parameter's entry in Phi_A.

@@ -19,7 +19,7 @@ from jaxcal.core.observations import Observations
 from jaxcal.core.step import Step
 from jaxcal.core.terms import own_variances
 from jaxcal.core.tolerances import BLUR
-from jaxcal.core.variances import Basis, Evidence, deviance, may_vanish, select
+from jaxcal.core.variances import Evidence, KnownFrom, deviance, may_vanish, select
 
 # -2 log L is a sum of terms that each turn over about a decade of a variance. A scan has three points in each decade,
 # and a parabola finds the optimum between them. It spans a range of more than twelve decades more thinly.
@@ -53,11 +53,11 @@ def is_unique(data: Observations, evidence: Evidence, raw_theta: Array, step: St
     terms = data.terms(raw_theta)
     redundancy = data.count * len(step.linearisation.misclosure) - len(step.lower)
     unique = jnp.array(not any(term.is_dense for term in terms))
-    for k in np.flatnonzero(evidence.has(Basis.RESIDUALS)).tolist():
+    for k in np.flatnonzero(evidence.has(KnownFrom.RESIDUALS)).tolist():
         ratios = _others_over_own(data, evidence, raw_theta, step, k)
         unique &= ~(jnp.nanmax(ratios) > 2 * jnp.nanmin(ratios))
         unique &= step.chi2 <= 4 * redundancy if any(term.is_shared for term in terms) else True
-    if (replicated := evidence.has(Basis.BOTH)).any():
+    if (replicated := evidence.has(KnownFrom.BOTH)).any():
         fewest = jnp.min(jnp.where(replicated & (evidence.pooled > 0), evidence.dof, jnp.inf))
         unique &= step.chi2 <= fewest + jnp.minimum(fewest, redundancy) / 2
     return unique
@@ -91,7 +91,7 @@ class _Visit(NamedTuple):
 
 
 def _range_of(data: Observations, evidence: Evidence, raw_theta: Array, step: Step, k: int) -> _Range:
-    replicated = evidence.has(Basis.BOTH)
+    replicated = evidence.has(KnownFrom.BOTH)
     model = step.orthonormal
     is_scanned = np.arange(len(raw_theta)) == k
     others = jnp.where(replicated & replicated[k], evidence.pooled, raw_theta)
@@ -143,7 +143,7 @@ def _scan(objective: Callable[[Array], Array], present: Array, best: _Best, span
 @jax.jit
 def better_theta(data: Observations, evidence: Evidence, raw_theta: Array, step: Step) -> tuple[Array, Array]:
     """Scan each scored component in this linearisation: the best scored theta, and whether it is better."""
-    replicated = evidence.has(Basis.BOTH)
+    replicated = evidence.has(KnownFrom.BOTH)
     model = step.orthonormal
 
     def objective(raw_theta: Array) -> Array:

@@ -17,11 +17,11 @@ from jaxcal.calibration.estimation.components.base import shown, variance_names
 from jaxcal.calibration.estimation.components.choosing import with_components
 from jaxcal.calibration.estimation.options import LABELLED, METHODS, Options, as_method
 from jaxcal.calibration.estimation.setup import Roles, Setup
-from jaxcal.calibration.estimation.solved import Estimates, Solved, Values, corrects_bend
+from jaxcal.calibration.estimation.solved import Estimates, ShownComponents, Solved, corrects_bend
 from jaxcal.calibration.models.base import Frame, Model
 from jaxcal.calibration.models.logistic import Logistic
 from jaxcal.calibration.result import Fit, solved_of
-from jaxcal.core.kenward_roger import Expansion, Reference
+from jaxcal.core.kenward_roger import Expansion, FLaw
 from jaxcal.core.safeguards.descent import Effort
 from jaxcal.core.sandwich import Sandwich
 from jaxcal.core.solution import Solution
@@ -297,7 +297,7 @@ def _read_estimates(fields: Fields, setup: Setup) -> Estimates:
     values = None
     if setup.has_function:
         theta: Any = np.array([results.part("components").array(each.name) for each in setup.components])
-        values = Values(theta, numbers("components_cov_root", len(theta), len(theta)))
+        values = ShownComponents(theta, numbers("components_cov_root", len(theta), len(theta)))
     return Estimates(
         *_read_solution(fields, setup),
         params=numbers("params", p),
@@ -305,7 +305,7 @@ def _read_estimates(fields: Fields, setup: Setup) -> Estimates:
         cov=numbers("cov", p, p),
         stderr=numbers("stderr", p),
         cov_adjusted=numbers("cov_adjusted", p, p),
-        reference=Reference(numbers("dof"), numbers("scale"), np.array(results.flag("fallback"))),  # type: ignore[arg-type]
+        reference=FLaw(numbers("dof"), numbers("scale"), np.array(results.flag("fallback"))),  # type: ignore[arg-type]
         variances=numbers("variances", count),
         variances_cov=numbers("variances_cov", count, count),
         values=values,

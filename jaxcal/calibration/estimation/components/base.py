@@ -12,7 +12,7 @@ from jaxcal.calibration.data import anova
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.core.observations import Variables
 from jaxcal.core.terms import Term
-from jaxcal.core.variances import Basis
+from jaxcal.core.variances import KnownFrom
 
 EXCESS = "excess"
 PAIRING = "pairing"
@@ -54,7 +54,7 @@ class Statistic(NamedTuple):
 class Component:
     name: str
     variable: int | None  # whose readings it describes; None if it is no one instrument's
-    basis: Basis
+    known_from: KnownFrom
 
     reads_columns: ClassVar[bool] = False  # it needs the single readings, each in its own column
     ties_objects: ClassVar[bool] = False  # its errors are shared between objects

@@ -112,7 +112,7 @@ class DemingTypeA(TypeA):
     def parts(self, setup: Setup) -> list[tuple[Component, Numbers | int]]:
         assert setup.variance_ratio is not None
         shares: dict[int, Numbers | int] = {setup.predictor: 1 / setup.variance_ratio, setup.response: 1}
-        return [(TypeA(name_of(setup, k, TYPE_A), k, self.basis), share) for k, share in shares.items()]
+        return [(TypeA(name_of(setup, k, TYPE_A), k, self.known_from), share) for k, share in shares.items()]
 
     def terms(self, data: Data) -> tuple[Term, ...]:
         return tuple(term.scaled(share) for part, share in self.parts(data.setup) for term in part.terms(data))
