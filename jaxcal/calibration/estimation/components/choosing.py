@@ -28,7 +28,7 @@ RESERVED = (TYPE_A, PROPORTIONAL, RUNS, RUN_OFFSET, RUN_GAIN, *FORMS)
 
 
 def _replicated(setup: Setup) -> KnownFrom:
-    """The basis of a variance that replicates estimate."""
+    """What a variance is known from, if there are replicates."""
     return KnownFrom.BOTH if setup.options.variances == "minque" else KnownFrom.SCATTER
 
 
@@ -56,8 +56,8 @@ def _of_response(setup: Setup) -> Iterator[Component]:
     """A curve's response has a type A variance even without replicates, unless an excess or a function stands in."""
     name = name_of(setup, setup.response, TYPE_A)
     if setup.variance_ratio is not None:
-        basis = _replicated(setup) if setup.has_replicates else KnownFrom.CHI_SQUARE
-        yield DemingTypeA(name, setup.response, basis)
+        known_from = _replicated(setup) if setup.has_replicates else KnownFrom.CHI_SQUARE
+        yield DemingTypeA(name, setup.response, known_from)
     elif setup.y.replicates is None and not (setup.options.excess or setup.has_function):
         kind = FallbackTypeA if setup.has_stated else TypeA
         yield kind(name, setup.response, KnownFrom.CHI_SQUARE)
