@@ -15,7 +15,7 @@ from jaxcal.base.labelled import Labels
 from jaxcal.base.messages import Argument, Row, Term, reworded
 from jaxcal.calibration.data.sides import Side
 from jaxcal.calibration.diagnostics.from_approximations import BIAS_LIMIT, WIDENING_LIMIT
-from jaxcal.calibration.diagnostics.residual_tests import limit_of_residuals
+from jaxcal.calibration.diagnostics.residual_faults import limit_of_residuals
 from jaxcal.calibration.diagnostics.residuals import LACK_OF_FIT_LEVEL
 from jaxcal.calibration.diagnostics.summary import kind_of_fit
 from jaxcal.calibration.estimation.components.base import has_columns

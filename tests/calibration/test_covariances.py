@@ -292,6 +292,21 @@ def test_remedied_chooses_them_and_keeps_the_scatter_in_a_prediction(name, remed
     assert_allclose(sum(mended.budget(x=5.0).variances.values()), at.u**2 + sd**2, rtol=1e-9)
 
 
+def test_a_drift_behind_noise_in_x_is_seldom_called_a_bend_and_a_bend_still_is():
+    rng, x = np.random.default_rng(0), np.linspace(1, 10, 50)
+    drift = np.linalg.cholesky(0.04 * 0.9 ** np.abs(np.subtract.outer(np.arange(50), np.arange(50))))
+
+    def share_of_bends(errors):
+        readings = (jc.Readings(x + 0.05 * rng.normal(size=50), u=0.05) for _ in range(200))
+        warned = (jc.fit(each, 1 + 2 * x + errors()).warnings() for each in readings)
+        return np.mean([any("the residuals bend" in warning for warning in each) for each in warned])
+
+    bend = ((x - 5.5) / 4.5) ** 2
+    assert share_of_bends(lambda: drift @ rng.normal(size=50)) < 0.06
+    assert share_of_bends(lambda: 0.4 * bend) > 0.85
+    assert share_of_bends(lambda: 2.4 * bend + 0.2 * rng.normal(size=50)) > 0.95
+
+
 @pytest.mark.thorough
 def test_a_drift_that_noise_in_x_hides_is_not_taken_for_an_excess():
     """Neither series is plain enough for the warning of drift."""

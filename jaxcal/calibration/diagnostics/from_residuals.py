@@ -11,7 +11,7 @@ from jaxcal.base.messages import joined, option, row_name
 from jaxcal.calibration.data.type_b import POWER
 from jaxcal.calibration.diagnostics.remedies import GRAVE, GRAVE_AMONG_MANY, is_accepted, usable, use_first
 from jaxcal.calibration.diagnostics.replicate_tests import Evidence
-from jaxcal.calibration.diagnostics.residual_tests import faults_of, rest_fits
+from jaxcal.calibration.diagnostics.residual_faults import LEANING_LEVEL, faults_of, rest_fits
 from jaxcal.calibration.diagnostics.residuals import LACK_OF_FIT_LEVEL, of_residuals
 from jaxcal.calibration.estimation.components.base import EXCESS
 from jaxcal.calibration.estimation.setup import SERIAL, Setup
@@ -19,9 +19,6 @@ from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.inference.asking import ask
 from jaxcal.calibration.models.builtin import Polynomial, polynomial
 
-# The level of the test that only chooses between two forms of an error that is known to be missing. A model of drift
-# holds independent errors as a special case, so choosing it wrongly costs little.
-LEANING_LEVEL = 0.25
 # Wrong weights or correlated replicates seldom make chi-square more than this many times what it should be.
 GROSS = 10
 OF_UNEQUAL_REPLICATES = (Kind.UNEQUAL_REPLICATES, Kind.NOISY_BLANK, Kind.HYSTERESIS)
