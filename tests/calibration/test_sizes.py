@@ -66,6 +66,6 @@ def test_large_fits_waste_at_most_an_eighth():
 
 @pytest.mark.parametrize(("variables", "objects", "width"), [(23, 1, 46), (3, 10, 48), (2, 12, 64), (2, 40, 128)])
 def test_a_joint_covariance_is_not_padded_to_a_large_matrix(variables, objects, width, monkeypatch):
-    monkeypatch.setattr(fitting, "finish", padded_setup)
+    monkeypatch.setattr(fitting, "fit_setup", padded_setup)
     readings, cov = list(RNG.normal(size=(variables, objects))), np.eye(variables * objects)
     assert jc.fit_implicit(lambda z, p: z - p[0], readings, [0.0], cov=cov).cov.shape == (width, width)
