@@ -161,7 +161,7 @@ def _data_of(model, errors):
 def is_accepted(case):
     """Whether the arguments pass their checks. Anything but an ``InputError`` is a fault."""
     data = _data_of(case.model, case.errors)
-    with mock.patch.object(fitting, "finish"), contextlib.suppress(jc.InputError):
+    with mock.patch.object(fitting, "fit_setup"), contextlib.suppress(jc.InputError):
         return case.fit(*data) is not None
     return False
 
