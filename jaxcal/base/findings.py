@@ -82,8 +82,16 @@ class Finding(NamedTuple):
         return self._replace(fact=reworded(self.fact, words_for), detail=reworded(self.detail, words_for))
 
 
+def _as_grave_as_its_symptoms(cause: Finding, findings: list[Finding]) -> Finding:
+    """A symptom that has the same remedy as its cause is further evidence of that one fault."""
+    symptoms = [each for each in findings if each.kind in cause.explains]
+    is_confirmed = any(each.grave and each.remedies and each.remedies[:1] == cause.remedies[:1] for each in symptoms)
+    return cause._replace(grave=True) if is_confirmed else cause
+
+
 def causes_among(findings: list[Finding]) -> list[Finding]:
     """Those that no other one explains. It takes a grave cause to explain a grave symptom."""
+    findings = [_as_grave_as_its_symptoms(finding, findings) for finding in findings]
 
     def is_symptom(finding: Finding) -> bool:
         return any(finding.kind in cause.explains and cause.grave >= finding.grave for cause in findings)

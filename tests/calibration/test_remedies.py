@@ -226,3 +226,11 @@ def test_a_jump_of_the_instrument_is_not_only_called_a_slip():
     found = jc.fit(X, X + NOISE + 30 * NOISE.std() * (np.arange(24) % 16 > 7)).warnings()
     assert any("(index 8)" in each and "jumped" in each for each in found)
     assert "jumped" not in jc.fit(X, X + NOISE + 50 * (np.arange(24) == 8)).warnings()[0]
+
+
+def test_logged_replicates_get_one_warning_and_not_those_of_their_symptoms():
+    """Their means stray further than their scatter suggests, which looks like lack of fit or a wild object."""
+    rng, x = np.random.default_rng(0), np.linspace(1, 10, 10)
+    root = np.linalg.cholesky(0.04 * 0.6 ** np.abs(np.subtract.outer(np.arange(10), np.arange(10))))
+    warned = [jc.fit(x, 1 + 2 * x[:, None] + rng.normal(size=(10, 10)) @ root.T).warnings() for _ in range(200)]
+    assert np.mean([len(each) == 1 and "is correlated with the next" in each[0] for each in warned]) > 0.8

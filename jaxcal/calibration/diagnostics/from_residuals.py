@@ -133,7 +133,7 @@ def findings(solved: Solved, of_readings: Sequence[Finding]) -> Iterator[Finding
     known = {finding.kind for finding in of_readings}
     with_wild_replicate = {row for each in of_readings if each.kind == Kind.WILD_REPLICATE for row in each.rows}
     # Hysteresis explains why neighbours are alike, and the turn from rising to falling would then look wild.
-    faults = faults_of(solved, serial=Kind.HYSTERESIS not in known)
+    faults = faults_of(solved, serial=Kind.HYSTERESIS not in known, is_size_wrong=Kind.SERIAL_REPLICATES in known)
     if bend := faults.get("bend"):
         yield _of_bend(setup, bend)
     if (wild := faults.get("wild")) and not with_wild_replicate.issuperset(wild.place):

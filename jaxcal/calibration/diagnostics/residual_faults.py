@@ -172,15 +172,17 @@ def _bend_without_excess(solved: Solved, level: float) -> dict[str, Evidence]:
     return {}
 
 
-def faults_of(solved: Solved, serial: bool, serial_level: float | None = None) -> dict[str, Evidence]:
-    """Of a concrete fit, by their kind."""
+def faults_of(
+    solved: Solved, serial: bool, serial_level: float | None = None, is_size_wrong: bool = False
+) -> dict[str, Evidence]:
+    """Of a concrete fit, by their kind. Residuals whose stated size is wrong are judged by each other alone."""
     setup = solved.setup
     if solved.solution.exact or setup.redundancy < 2:
         return {}
     level = (LEVEL_BESIDE_REPLICATES if setup.has_replicates else LEVEL) / setup.model.outputs
     levels = dict.fromkeys(["bend", "wild", "scatter"], level) | ({"serial": serial_level or level} if serial else {})
     faults: dict[str, Evidence] = {}
-    for residuals in _residuals_of(solved, _dof_of_stated_size(solved)):
+    for residuals in _residuals_of(solved, 0 if is_size_wrong else _dof_of_stated_size(solved)):
         if _faults(residuals, levels):  # seldom, so most fits are spared the search for a rounding step
             faults |= _faults(residuals.rounded(_rounding(setup)), levels)
     if setup.options.excess and "bend" not in faults:
