@@ -84,7 +84,7 @@ class Finding(NamedTuple):
 
 def _as_grave_as_its_symptoms(cause: Finding, findings: list[Finding]) -> Finding:
     """A symptom that has the same remedy as its cause is further evidence of that one fault."""
-    symptoms = [each for each in findings if each.kind in cause.explains]
+    symptoms = [each for each in findings if each.kind in cause.explains and cause.kind not in each.explains]
     is_confirmed = any(each.grave and each.remedies and each.remedies[:1] == cause.remedies[:1] for each in symptoms)
     return cause._replace(grave=True) if is_confirmed else cause
 

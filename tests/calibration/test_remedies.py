@@ -234,3 +234,11 @@ def test_logged_replicates_get_one_warning_and_not_those_of_their_symptoms():
     root = np.linalg.cholesky(0.04 * 0.6 ** np.abs(np.subtract.outer(np.arange(10), np.arange(10))))
     warned = [jc.fit(x, 1 + 2 * x[:, None] + rng.normal(size=(10, 10)) @ root.T).warnings() for _ in range(200)]
     assert np.mean([len(each) == 1 and "is correlated with the next" in each[0] for each in warned]) > 0.8
+
+
+def test_two_findings_that_explain_each_other_do_not_both_vanish():
+    """A relative excess shows as lack of fit and as scatter that grows, and either may be named for both."""
+    rng, x = np.random.default_rng(0), np.linspace(1, 10, 50)
+    for _ in range(50):
+        y = (1 + 2 * x) * (1 + 0.1 * rng.normal(size=50))
+        assert jc.fit(x, jc.Readings(y, u=0.05)).warnings()
