@@ -49,7 +49,11 @@ class Kind(enum.Enum):
     SWAPPED_SIDES = enum.auto()
 
 
+# The symptoms that several causes have.
+MILD_LACK_OF_FIT = frozenset([Kind.LACK_OF_FIT])
 ANY_LACK_OF_FIT = frozenset([Kind.LACK_OF_FIT, Kind.GROSS_LACK_OF_FIT])
+# Where the objects get wrong weights, the residuals over those weights look wrong too.
+FROM_WRONG_WEIGHTS = frozenset([Kind.LACK_OF_FIT, Kind.UNEQUAL_RESIDUALS])
 
 
 class Finding(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcal.base.findings import Finding, Kind
+from jaxcal.base.findings import FROM_WRONG_WEIGHTS, MILD_LACK_OF_FIT, Finding, Kind
 from jaxcal.base.messages import option
 from jaxcal.calibration.diagnostics import biases
 from jaxcal.calibration.diagnostics.remedies import usable, use_first
@@ -45,7 +45,7 @@ def of_levels(solved: Solved, grave_only: bool) -> Iterator[Finding]:
             use_first(remedies),
             bias > GRAVE_BIAS,
             remedies,
-            explains=frozenset([Kind.LACK_OF_FIT]),
+            explains=MILD_LACK_OF_FIT,
         )
 
 
@@ -168,7 +168,7 @@ def _of_weights(solved: Solved) -> Iterator[Finding]:
                     "If they come from replicates, pool them with Readings.from_summary, or with columns of the mean, "
                     "SD and n.",
                     bool(dof < GRAVELY_FEW_DOF + 0.5),
-                    explains=frozenset([Kind.LACK_OF_FIT, Kind.UNEQUAL_RESIDUALS]),
+                    explains=FROM_WRONG_WEIGHTS,
                 )
 
 

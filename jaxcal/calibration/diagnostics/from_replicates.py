@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from jaxcal.base.findings import Finding, Kind
+from jaxcal.base.findings import FROM_WRONG_WEIGHTS, MILD_LACK_OF_FIT, Finding, Kind
 from jaxcal.base.formatting import chance
 from jaxcal.base.messages import option, row_name
 from jaxcal.calibration.data.type_b import POWER
@@ -15,9 +15,6 @@ from jaxcal.calibration.estimation.components.base import PROPORTIONAL, TYPE_A, 
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 
-# Where the replicates give the objects wrong weights, the residuals over those weights look wrong too.
-FROM_WRONG_WEIGHTS = frozenset([Kind.LACK_OF_FIT, Kind.UNEQUAL_RESIDUALS])
-LACK_OF_FIT = frozenset([Kind.LACK_OF_FIT])
 RUN_WORDS = {"offset": "in their offset", "gain": "in their gain", "both": "in their offset and their gain"}
 
 
@@ -116,7 +113,7 @@ def _of_serial(setup: Setup, k: int, serial: Evidence) -> Finding:
         use_first(remedies, "Read them further apart in time.", "To take the extra uncertainty from the residuals"),
         serial.pvalue < GRAVE_AMONG_MANY,
         remedies,
-        LACK_OF_FIT,
+        MILD_LACK_OF_FIT,
     )
 
 
@@ -185,7 +182,7 @@ def _of_pairs(setup: Setup, x: Scatter, y: Scatter) -> Iterator[Finding]:
         use_first(remedies, condition="If they were read together"),
         paired.pvalue < GRAVE,
         remedies,
-        LACK_OF_FIT,
+        MILD_LACK_OF_FIT,
     )
 
 
