@@ -87,9 +87,8 @@ def _straightened(residuals: Residuals, bend: Evidence) -> Residuals:
     return left
 
 
-def _is_drift(residuals: Residuals, bend: Evidence) -> bool:
+def _is_drift(residuals: Residuals, bend: Evidence, straightened: Residuals) -> bool:
     """Whether residuals that both bend and follow each other are better taken for a drift."""
-    straightened = _straightened(residuals, bend)
     if straightened.dof < 2 or straightened.squares < SMOOTH * residuals.squares:
         return False
     serial = residuals.without("bend", bend).serial()
@@ -101,7 +100,7 @@ def _is_drift(residuals: Residuals, bend: Evidence) -> bool:
     return bool(beside_drift > ODDS_OF_BEND * serial.pvalue)
 
 
-def _is_hidden_drift(residuals: Residuals, bend: Evidence) -> bool:
+def _is_hidden_drift(residuals: Residuals, bend: Evidence, straightened: Residuals) -> bool:
     """Whether a mild bend is better taken for a drift of y that the stated noise of x hides.
 
     If the residuals are too large even without the bend, and still lean the same way as their neighbours, then a
@@ -109,7 +108,6 @@ def _is_hidden_drift(residuals: Residuals, bend: Evidence) -> bool:
     """
     if not (residuals.known and residuals.y_states_nothing and residuals.serial().pvalue < LEANING_LEVEL):
         return False
-    straightened = _straightened(residuals, bend)
     is_mild = straightened.squares > SMOOTH_BEHIND_NOISE * residuals.squares
     explains_all = straightened.fits(straightened.squares, straightened.dof, LEANING_LEVEL)
     rest = residuals.without("bend", bend).values
@@ -124,18 +122,19 @@ def _faults(residuals: Residuals, levels: dict[str, float]) -> dict[str, Evidenc
     while levels and left.dof > 1 and left.squares > 0:
         tests: dict[str, Evidence] = {kind: getattr(left, kind)() for kind in levels}
         shown = {kind: evidence for kind, evidence in tests.items() if evidence.pvalue < levels[kind]}
-        if "bend" in shown and _is_hidden_drift(left, shown["bend"]):
+        straightened = _straightened(left, shown["bend"]) if "bend" in shown else left
+        if "bend" in shown and _is_hidden_drift(left, shown["bend"], straightened):
             del shown["bend"], levels["bend"]
         if not shown:
             break
         kind = min(shown, key=shown.__getitem__)
         if kind in ("bend", "serial") and {"bend", "serial"} <= set(shown):
-            kind = "serial" if _is_drift(left, shown["bend"]) else "bend"
+            kind = "serial" if _is_drift(left, shown["bend"], straightened) else "bend"
         faults[kind] = shown[kind]
         del levels[kind]
         if kind == "serial" and "bend" in levels:
             levels["bend"] = 0 if "bend" in shown else BEND_BESIDE_DRIFT
-        left = _straightened(left, shown[kind]) if kind == "bend" else left.without(kind, shown[kind])
+        left = straightened if kind == "bend" else left.without(kind, shown[kind])
     return faults
 
 
