@@ -5,6 +5,7 @@ turning points. Lists of places are short arrays that are padded with NaN. Nothi
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxcal.base.host import shielded
 from jaxcal.core import small
 from jaxcal.core.numerics import choose, epsilon, safe_divide
 
@@ -146,11 +148,28 @@ def follow(function: Scalar, root: Array, elsewhere: ArrayLike = 0) -> Array:
     If there is none, the function is evaluated ``elsewhere``, to no effect.
     """
     has_root = jnp.isfinite(root)
-
-    def divided(linear: Scalar, change: Array) -> Array:
-        slope = linear(jnp.ones_like(change))
-        usable = has_root & jnp.isfinite(slope)
-        return safe_divide(jnp.where(usable, change, 0), jnp.where(usable, slope, 0))
-
     at = jnp.where(has_root, lax.stop_gradient(root), elsewhere)
-    return jnp.where(has_root, lax.custom_root(function, at, lambda _, at: at, divided), root)
+    traced = jax.make_jaxpr(function)(at)  # which makes arguments of the values that it closes over
+    jaxpr = traced.jaxpr
+
+    def value(at: Array, inputs: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, inputs, at)[0]
+
+    return jnp.where(has_root, _as_root(value, at, has_root, list(traced.consts)), root)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_root(function: Callable[..., Array], at: Array, has_root: Array, inputs: list[Array]) -> Array:
+    """``lax.custom_root`` would do, but from JAX 0.12 on it is a call that no single kernel can hold."""
+    return at
+
+
+@_as_root.defjvp
+@shielded  # JAX may call it after jaxcal has returned
+def _move_of_root(function: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    _, has_root, inputs = primals
+    at = _as_root(function, *primals)
+    _, slope = jax.jvp(lambda at: function(at, inputs), (at,), (jnp.ones_like(at),))
+    _, change = jax.jvp(partial(function, at), (inputs,), (tangents[-1],))
+    usable = has_root & jnp.isfinite(slope)
+    return at, -safe_divide(jnp.where(usable, change, 0), jnp.where(usable, slope, 0))

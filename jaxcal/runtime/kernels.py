@@ -24,7 +24,7 @@ SMALL_PRODUCT = 64 * 64
 _SELF_CONTAINED = ELEMENTWISE | frozenset(
     """argmax argmin broadcast_in_dim concatenate cond cummax cumsum custom_jvp_call custom_linear_solve dynamic_slice
     dynamic_update_slice gather iota jit pad platform_index random_wrap
-    reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev scan slice split squeeze stack transpose
+    reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rev scan slice split squeeze stack tile transpose
     unstack while""".split()  # noqa: SIM905
 )
 
