@@ -31,10 +31,14 @@ from jaxcal.runtime.packing import Layout
 from jaxcal.runtime.processor import features
 
 MAX_BYTES = 256 * 2**20
+# A process prunes the folder with its first entry, and again whenever it has added this share of the limit.
+SLACK = 0.02
 SUFFIX = ".program"
 
 # An executable, and the layout of its results if they come as one packed vector.
 Entry = tuple[Compiled, Layout | None]
+
+_unpruned_bytes: dict[Path, int] = {}
 
 
 class _Unidentified(Exception):
@@ -146,7 +150,16 @@ def _store(path: Path, executable: Compiled, results: Layout | None) -> None:
     placed = devices[0].platform, {device.id for device in devices}
     stored = zlib.compress(pickle.dumps((serialize_executable.serialize(executable), *placed, results)), 1)
     write_atomically(path, hashlib.sha256(stored).digest() + stored, private=True)
-    _prune(path.parent)
+    if _is_time_to_prune(path.parent, len(stored)):
+        _prune(path.parent)
+
+
+def _is_time_to_prune(place: Path, added: int) -> bool:
+    """Listing a full folder takes as long as compiling a small program, so it is not done for each entry."""
+    unpruned = _unpruned_bytes.get(place, MAX_BYTES) + added
+    is_time = unpruned > SLACK * MAX_BYTES
+    _unpruned_bytes[place] = 0 if is_time else unpruned
+    return is_time
 
 
 def _prune(place: Path) -> None:

@@ -28,10 +28,12 @@ def _mapped_share() -> float:
 
 def _make_room() -> None:
     """Drop the older half of the programs if there are too many."""
-    if len(_programs) >= MAX_PROGRAMS or _mapped_share() > MAX_MAPPED_SHARE:
+    lacks_mappings = _mapped_share() > MAX_MAPPED_SHARE
+    if lacks_mappings or len(_programs) >= MAX_PROGRAMS:
         with _lock:
             for _ in range(len(_programs) // 2):
                 _programs.popitem(last=False)
+    if lacks_mappings:  # a full collection can take seconds
         gc.collect()
 
 
