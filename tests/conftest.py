@@ -8,6 +8,7 @@ from collections import OrderedDict
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # in the workers, which fill the cores. Its idle threads would spin
 
 import jax  # noqa: E402
 
