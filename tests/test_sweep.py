@@ -17,11 +17,14 @@ from samples import thorough
 import jaxcal as jc
 from jaxcal.calibration.diagnostics import biases
 from jaxcal.calibration.inference import profiles
+from jaxcal.calibration.many.fitting import FEW_SETS
 from jaxcal.calibration.result import solved_of
 from jaxcal.runtime.compiling import jit_quickly
 
 SAMPLE = stored_cases()
 QUESTIONS_OF_A_CASE = 3
+# These get enough sets for ``fit_many`` to run in stages. A dense function's would take a minute to compile.
+IN_STAGES = [case for case in SAMPLE[4:] + SAMPLE[:3] if case.errors != "covariance function"]
 
 
 def at(fit):
@@ -150,7 +153,8 @@ def test_one_answer_from_fit_fit_many_jit_and_a_file(case, tmp_path):
     others = [loaded, jit_quickly(case.fit)(*data)]
     if curve.predictors:
         (*xs, y), keywords = case.arguments(*data)
-        others.append(jc.fit_many([xs if len(xs) > 1 else xs[0]], [y], curve.model, **keywords)[0])
+        sets = FEW_SETS + 1 if case in IN_STAGES else 1
+        others.append(jc.fit_many([xs if len(xs) > 1 else xs[0]] * sets, [y] * sets, curve.model, **keywords)[0])
         assert loaded.predict(at(fit)) == fit.predict(at(fit))
     for other in others:
         assert_allclose(figures(other), figures(fit), rtol=1e-6, atol=1e-12)

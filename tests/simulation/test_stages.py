@@ -30,8 +30,20 @@ def test_one_estimator_serves_every_statistic_interval_and_size(compilations):
     jc.study(0, [line(8), line(15)], lambda fit, *_: fit.params[1], 100)
     x, y = jc.simulate(0, line(8))
     jc.bootstrap(0, jc.fit(x, y), 100)
-    jc.fit_many([x.values] * 3, [y.values] * 3)
+    jc.fit_many([x.values] * 20, [y.values] * 20)
     assert stages_among(compilations) and "_estimate_one" not in stages_among(compilations)
+
+
+def test_a_few_sets_take_the_program_of_a_single_fit_and_get_the_numbers_of_many(compilations):
+    x, y = (side.values for side in jc.simulate(0, line(8)))
+    ys = [y + 0.01 * k * x**2 for k in range(20)]
+    jc.fit(x, y)
+    compilations.clear()
+    few = jc.fit_many([x] * 3, ys[:3])
+    assert [entry for entry in compilations if "estimate" in str(entry[0][:2])] == []
+    many = jc.fit_many([x] * 20, ys)
+    assert "_estimate_one" in stages_among(compilations)
+    assert_allclose([few.params, few.stderr], [many.params[:3], many.stderr[:3]], rtol=1e-9)
 
 
 def test_an_estimator_that_is_added_or_dropped_leaves_the_others_compiled(compilations):

@@ -47,7 +47,7 @@ def trimmed(estimates: Estimates, setup: Setup) -> Solved:
 
 
 def solve_padded(setup: Setup) -> Solved:
-    """For a concrete setup whose objects are all present."""
+    """For one concrete setup."""
     longer = padded_setup(for_estimator(setup))
     estimates = estimate_plainly(longer)
     if estimates.solution.status:

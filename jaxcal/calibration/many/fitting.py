@@ -1,5 +1,6 @@
 """``fit_many``: check the arguments, sort the data sets into groups, and fit each group with one program."""
 
+import operator
 from collections.abc import Callable, Iterator, Sized, ValuesView
 from dataclasses import replace
 from typing import Any, Unpack
@@ -15,7 +16,7 @@ from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import as_model, mark_refused, predictors_in
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
 from jaxcal.calibration.estimation.options import OF_OBJECTS, FitOptions, require_known
-from jaxcal.calibration.estimation.padding import solve_each
+from jaxcal.calibration.estimation.padding import solve_each, solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Estimates, solve
 from jaxcal.calibration.many import gaps, groups
@@ -27,6 +28,9 @@ from jaxcal.runtime.devices import entry_point
 from jaxcal.runtime.mapping import is_short, map_rows
 from jaxcal.runtime.progress import Progress, reporter
 
+# So few sets take a few milliseconds with the program of ``fit``, which compiles in a fraction of the time of a stage.
+FEW_SETS = 16
+
 
 def _setup_of_one(shared: Setup, own: dict[str, Any]) -> Setup:
     return mark_refused(groups.setup_of(shared, own))
@@ -36,12 +40,19 @@ def solve_one(shared: Setup, own: dict[str, Any]) -> Estimates:
     return solve(_setup_of_one(shared, own)).estimates
 
 
+def _one_by_one(setups: Setup, count: int) -> Estimates:
+    estimates = [solve_padded(jax.tree.map(operator.itemgetter((k, ...)), setups)).estimates for k in range(count)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
+
+
 def _solve_group(group: groups.Group, report: Callable[[int], None]) -> Estimates:
     if not is_short(group.own):
         return map_rows(solve_one, (), group.shared, group.own, report)
-    solved = solve_each(stages.each(_setup_of_one, group.shared, group.own))
-    report(len(group.members))
-    return solved.estimates
+    count = len(group.members)
+    setups = stages.each(_setup_of_one, group.shared, group.own)
+    estimates = _one_by_one(setups, count) if count <= FEW_SETS else solve_each(setups).estimates
+    report(count)
+    return estimates
 
 
 def _is_list(sets: Any) -> bool:
