@@ -14,7 +14,7 @@ from jaxcal.runtime.compiling import jit_quickly
 from jaxcal.runtime.lanes import CPU, Style, lanes_last
 
 SIZES, STEPS, LANES = (1, 2, 3, 5, 6, 7), 14, 6
-STYLES = {"cpu": CPU, "gpu": Style(4, stores=False)}  # a GPU's has axes of up to 16, which take longer and show no more
+STYLES = CPU, Style(4, stores=False)  # a GPU's has axes of up to 16, which take longer and show no more
 
 
 def like(rng, shape, values):
@@ -111,17 +111,18 @@ def extended(rng, values, steps, kinds):
     return values
 
 
-@pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("seed", [*range(6), *thorough(*range(6, 30))])
-def test_a_generated_program_equals_vmap(seed, style):
+def test_a_generated_program_equals_vmap(seed):
     rng, numbers = random.Random(seed), np.random.default_rng(seed)
     batch = [numbers.normal(size=(*rng.choices(SIZES, k=rank), LANES)) for rank in (0, 1, 2)]
 
-    def both(batch, shared):
+    def every_way(batch, shared):
         def program(inputs):
             return extended(random.Random(seed), [shared, *inputs], STEPS, (*SIMPLE, controlled))
 
-        return lanes_last(program, batch, STYLES[style]), jax.vmap(program, -1, -1)(batch)
+        return jax.vmap(program, -1, -1)(batch), [lanes_last(program, batch, style) for style in STYLES]
 
-    for got, want in zip(*jit_quickly(both)(batch, numbers.normal(size=4)), strict=True):
-        assert_allclose(got, want, rtol=1e-9, atol=1e-11, strict=True)
+    expected, in_each_style = jit_quickly(every_way)(batch, numbers.normal(size=4))
+    for values in in_each_style:
+        for got, want in zip(values, expected, strict=True):
+            assert_allclose(got, want, rtol=1e-9, atol=1e-11, strict=True)
