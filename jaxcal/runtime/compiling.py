@@ -16,7 +16,7 @@ from jaxcal.base.host import inside_transform, tracing_settings
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import cache, devices, loaded
 from jaxcal.runtime.assumptions import require_known_jax
-from jaxcal.runtime.kernels import IN_ONE_THREAD, WITHOUT_LIBRARIES, as_one_kernel, is_self_contained
+from jaxcal.runtime.kernels import IN_ONE_THREAD, WITHOUT_LIBRARIES, WITHOUT_THREADS, as_one_kernel, is_self_contained
 from jaxcal.runtime.packing import Layout, can_pack, pack, to_device
 from jaxcal.runtime.walking import all_equations
 
@@ -46,6 +46,18 @@ def supported(options: CompilerOptions, platform: str | None = None) -> dict[str
 
 def batch_options(platform: str | None = None) -> dict[str, Any]:
     return supported(QUICK_TO_RUN, platform)
+
+
+def compile_batch(lower: Callable[[bool], jax.stages.Lowered], platform: str) -> jax.stages.Compiled:
+    """A long batch's program, from ``lower(in_one_kernel)``.
+
+    A CPU takes about as long to go from one of its hundreds of kernels to the next as to run them.
+    """
+    if platform == "cpu":
+        # XLA's own passes may bring in an operation that it cannot write into one kernel.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lower(True).compile(supported((*QUICK_TO_RUN, *WITHOUT_THREADS), platform))
+    return lower(False).compile(batch_options(platform))
 
 
 def jit_quickly(function: Callable[..., Any]) -> Any:

@@ -12,7 +12,8 @@ from jax.stages import Lowered, Traced
 
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import devices, stages
-from jaxcal.runtime.compiling import Built, batch_options, keep
+from jaxcal.runtime.compiling import Built, compile_batch, keep
+from jaxcal.runtime.kernels import in_one_kernel_if_possible
 from jaxcal.runtime.lanes import lanes_last
 from jaxcal.runtime.lapack import trace_safely
 from jaxcal.runtime.packing import Layout, pack
@@ -42,7 +43,11 @@ def _longest_axis(layout: Layout) -> int:
 
 
 def lower(
-    function: Callable[[PyTree, PyTree], PyTree], layouts: tuple[Layout, Layout], mesh: Mesh, block: int
+    function: Callable[[PyTree, PyTree], PyTree],
+    layouts: tuple[Layout, Layout],
+    mesh: Mesh,
+    block: int,
+    in_one_kernel: bool = False,
 ) -> tuple[Lowered, Layout]:
     """The program of a call, which takes and gives a packed vector for each row; and the layout of its results."""
     (shared, own), results, platform = layouts, [], mesh.devices.flat[0].platform
@@ -60,7 +65,8 @@ def lower(
             found = lanes_last(one, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), own.unpack(rows)), style)
             return jnp.concatenate([leaf.reshape(-1, chunk).astype(float) for leaf in found]).T
 
-        return lax.map(of_chunk, rows.reshape(-1, chunk, own.size)).reshape(block, -1)
+        each = functools.partial(in_one_kernel_if_possible, of_chunk) if style and in_one_kernel else of_chunk
+        return lax.map(each, rows.reshape(-1, chunk, own.size)).reshape(block, -1)
 
     whole, split = PartitionSpec(), PartitionSpec("rows")
     examples = jax.ShapeDtypeStruct((shared.size,), float), jax.ShapeDtypeStruct((mesh.size * block, own.size), float)
@@ -102,8 +108,14 @@ def map_rows(
     block = block if on_cpu else min(block, power_of_two(count, LEAST_GPU_BLOCK))
 
     def build() -> Built:
-        lowered, results = lower(functools.partial(function, *static), layouts, mesh, block)
-        return Built(lowered.compile(batch_options(platform)), results)
+        results = []
+
+        def lowered(in_one_kernel: bool) -> Lowered:
+            program, layout = lower(functools.partial(function, *static), layouts, mesh, block, in_one_kernel)
+            results.append(layout)
+            return program
+
+        return Built(compile_batch(lowered, platform), results[0])
 
     program, results = keep((function, static, *map(_signature, layouts), mesh, block), build)
     assert results is not None

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcal.base.types import Numbers, PyTree
 from jaxcal.runtime import devices
-from jaxcal.runtime.compiling import Built, batch_options, keep
+from jaxcal.runtime.compiling import Built, compile_batch, keep
 from jaxcal.runtime.lapack import trace_safely
 from jaxcal.runtime.sizes import divide_up, power_of_two
 from jaxcal.runtime.threads import cores, in_order
@@ -129,11 +129,11 @@ class Batch:
         signature = self.mesh, self.plan, self.tree, self.generator, self.delivery
         key = "blocks", *signature, tuple((leaf.shape, leaf.dtype) for leaf in self.leaves)
 
-        def build() -> Built:
-            options = batch_options(self.local.platform)
-            return Built(lower(*signature, self._arguments(self._work(0, 1))).compile(options))
+        def lowered(in_one_kernel: bool) -> jax.stages.Lowered:
+            plan = self.plan._replace(in_one_kernel=in_one_kernel)
+            return lower(self.mesh, plan, self.tree, self.generator, self.delivery, self._arguments(self._work(0, 1)))
 
-        return keep(key, build).executable
+        return keep(key, lambda: Built(compile_batch(lowered, self.local.platform))).executable
 
     def _shrink(self, factor: int) -> None:
         self.plan = self.plan._replace(chunk=max(self.plan.chunk // factor, 1))

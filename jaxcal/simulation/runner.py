@@ -21,6 +21,7 @@ from jax.extend.core import Jaxpr
 from jaxcal.base.host import shielded
 from jaxcal.base.types import Numbers, PyTree
 from jaxcal.runtime import devices
+from jaxcal.runtime.kernels import in_one_kernel_if_possible
 from jaxcal.runtime.keys import is_key
 from jaxcal.runtime.lanes import CPU, Style, lanes_last, styled
 from jaxcal.runtime.programs import without_addresses
@@ -59,6 +60,7 @@ class Plan(NamedTuple):
     chunk: int  # runs fitted at a time: part of a block on a CPU, and on a GPU several blocks if they fit
     cpu: bool
     style: Style | None  # of its lanes; None for ``vmap``
+    in_one_kernel: bool = False  # a chunk's runs, if that is possible. See ``compile_batch``
 
     @property
     def blocks_at_once(self) -> int:
@@ -148,6 +150,8 @@ def _run_block(plan: Plan, job: Job, shared: PyTree, key: Array, work: Work, mos
         run_all = jax.vmap(run_one, -1, -1, axis_name=RUNS)
     else:
         run_all = functools.partial(lanes_last, run_one, style=plan.style)
+    if plan.style and plan.in_one_kernel:
+        run_all = functools.partial(in_one_kernel_if_possible, run_all)
     is_chunked = plan.cpu or plan.chunk < plan.block
     results = _in_chunks(run_all, noise, plan.chunk) if is_chunked else run_all(noise)
     is_wanted = jnp.arange(most_runs or plan.block) < work.runs
