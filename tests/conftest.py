@@ -25,10 +25,11 @@ gc.set_threshold(100_000, 20, 1000)
 
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """Keep the cache out of the user's home. The workers share it, as a user's processes would."""
+def private_cache(tmp_path_factory, pytestconfig):
+    """Keep the cache out of the user's home. The workers share it, and so do runs with the same ``--programs``."""
     base = tmp_path_factory.getbasetemp()
-    os.environ["JAXCAL_CACHE"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
+    of_this_run = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    os.environ["JAXCAL_CACHE"] = pytestconfig.getoption("--programs") or str(of_this_run)
 
 
 @pytest.fixture(autouse=True)
@@ -62,6 +63,7 @@ def as_long_studies(monkeypatch):
 
 def pytest_addoption(parser):
     parser.addoption("--every-question", action="store_true", help="each case of the sweep asks all questions")
+    parser.addoption("--programs", help="a folder in which to keep compiled programs for the next run")
 
 
 @pytest.fixture
