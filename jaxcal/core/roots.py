@@ -160,7 +160,7 @@ def follow(function: Scalar, root: Array, elsewhere: ArrayLike = 0) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _as_root(function: Callable[..., Array], at: Array, has_root: Array, inputs: list[Array]) -> Array:
-    """``lax.custom_root`` would do, but from JAX 0.12 on it is a call that no single kernel can hold."""
+    """``lax.custom_root`` would do, but later releases of JAX make it a call that no single kernel can hold."""
     return at
 
 

@@ -4,6 +4,8 @@
   them. ``require_known_jax`` traces one of each, and stops with an error if any has another name.
 - The meaning of their parameters. A rule of ours applies only to an equation that ``is_understood``. Any other is left
   to JAX, which is slower and gives the same numbers.
+- The names of the functions that JAX traces as opaque calls, such as ``interp``'s search. A model with any other opaque
+  call is refused.
 - XLA's options, the mark that makes one kernel of a program, and the operations that such a kernel can hold
   (``compiling``, ``kernels``). Each option is tried before it is used, and an unknown operation gets ordinary kernels.
 - That a compiled program can be serialised (``cache``). If not, it is compiled again. The key holds all of JAX's flags.
@@ -24,6 +26,8 @@ from jax.extend.core import JaxprEqn
 SUPPORTED = "0.10 to 0.12"
 # JAX's coming form of calls, whose contents we cannot see.
 OPAQUE_CALL = "call_hi_primitive"
+# JAX's own functions that have that form by default in some release, and bring their own rules for derivatives.
+_OF_JAX = frozenset(["CustomRoot", "Frexp", "Ldexp", "Nonzero", "SearchSorted"])
 # The flags that make loops into such calls. With them JAX 0.12 gives a fit wrong degrees of freedom.
 _OF_LOOPS = ("jax_scan3",)
 
@@ -87,6 +91,11 @@ _UNSET = {"num_streams": 1}
 def is_understood(equation: JaxprEqn) -> bool:
     known = _PARAMETERS.get(equation.primitive.name, frozenset())
     return all(name in known or value is _UNSET.get(name) for name, value in equation.params.items())
+
+
+def hides_its_contents(equation: JaxprEqn) -> bool:
+    """Whether it is an opaque call that may hold any of a user's operations, out of our interpreters' reach."""
+    return equation.primitive.name == OPAQUE_CALL and type(equation.params.get("_prim")).__name__ not in _OF_JAX
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import extrema
+from jaxcal.runtime.assumptions import OPAQUE_CALL
 from jaxcal.runtime.walking import (
     AnyJaxpr,
     all_equations,
@@ -47,8 +48,8 @@ def _bind(equation: JaxprEqn, inputs: list[Array], single: bool) -> list[Array]:
     if equation.primitive.name in _CONTROL_FLOW:
         equation = with_inner_programs(equation, _retraced)
     # An operation whose parameters may name a precision runs in the one that it was traced in.
-    typed = any("type" in key or "aval" in key for key in equation.params) or any(inner_programs(equation))
-    if single and typed:
+    is_call = equation.primitive.name == OPAQUE_CALL or any(inner_programs(equation))
+    if single and (is_call or any("type" in key or "aval" in key for key in equation.params)):
         inputs = [
             _converted(value, np.float32, type_of(atom).dtype)
             for value, atom in zip(inputs, equation.invars, strict=True)

@@ -25,7 +25,7 @@ from jaxcal.base.errors import InputError
 from jaxcal.base.host import shielded
 from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.types import PyTree
-from jaxcal.runtime.assumptions import OPAQUE_CALL
+from jaxcal.runtime.assumptions import hides_its_contents
 from jaxcal.runtime.evaluating import evaluate
 from jaxcal.runtime.keys import is_key
 from jaxcal.runtime.walking import all_equations, inner_programs, opened, type_of, with_inner_programs
@@ -231,7 +231,7 @@ def freeze(function: Callable[..., PyTree], *examples: PyTree, order: int, any_n
     With ``any_numbers``, functions that differ only in the real numbers that they hold share their compiled code.
     """
     closed, shapes = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*examples)
-    if order and any(equation.primitive.name == OPAQUE_CALL for equation in all_equations(closed)):
+    if order and any(map(hides_its_contents, all_equations(closed))):
         raise InputError(
             "the function holds a call that jaxcal cannot look into, so its derivatives could be wrong. Switch off "
             "JAX's upgrade flags, such as JAX_REMAT3 and JAX_CUSTOM_JVP3"

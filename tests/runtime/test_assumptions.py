@@ -14,6 +14,7 @@ from jax.interpreters import batching
 from numpy.testing import assert_allclose
 from samples import stated
 
+import jaxcal as jc
 from jaxcal.base import host
 from jaxcal.runtime import assumptions, cache
 from jaxcal.runtime.lanes import lanes_last
@@ -53,6 +54,41 @@ def test_the_coming_form_of_loops_is_refused():
     command = [sys.executable, "-c", "import jaxcal; jaxcal.fit([1, 2, 3], [2, 4, 7])"]
     finished = subprocess.run(command, env=os.environ | {"JAX_SCAN3": "1"}, capture_output=True, text=True)
     assert finished.returncode and "traces scan in a way" in finished.stderr
+
+
+@pytest.mark.thorough
+@pytest.mark.skipif(not hasattr(jax.config, "jax_remat3"), reason="this JAX has no such flag")
+def test_a_model_is_refused_if_a_call_hides_its_operations():
+    script = "import jax, jaxcal; jaxcal.fit([1, 2, 3], [2, 4, 7], jax.checkpoint(lambda x, p: p[0] * x), start=[2])"
+    command = [sys.executable, "-c", script]
+    finished = subprocess.run(command, env=os.environ | {"JAX_REMAT3": "1"}, capture_output=True, text=True)
+    assert finished.returncode and "cannot look into" in finished.stderr
+
+
+def _through_a_table(x, p):
+    return jnp.interp(p[0] + p[1] * x, np.array([-99.0, 0, 99]), np.array([-99.0, 0, 99]))
+
+
+def _through_a_root(x, p):
+    return lax.custom_root(lambda y: y - p[0] - p[1] * x, x, lambda f, y: y - f(y), lambda _, change: change)
+
+
+def _through_its_exponent(x, p):
+    return jnp.ldexp(*jnp.frexp(p[0] + p[1] * x))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("line", [_through_a_table, _through_a_root, _through_its_exponent])
+def test_a_model_may_use_the_functions_that_jax_makes_opaque(line, as_long_studies):
+    straight = jc.Experiment(np.linspace(1, 8, 6), [1.0, 2.0], jc.Instrument(u=0.1), jc.Instrument(u=0.2))
+    data = jc.simulate(0, straight)
+    fit, expected = jc.fit(*data, line, start=[0.5, 1.5]), jc.fit(*data)
+    assert_allclose([fit.params, fit.stderr], [expected.params, expected.stderr], rtol=1e-6)
+    roundabout = straight.replace(model=fit.model)
+    slopes = [
+        jc.study(0, each, lambda fit, *_: fit.params[1], 64, precision="float32") for each in (roundabout, straight)
+    ]
+    assert_allclose(slopes[0].mean, slopes[1].mean, rtol=1e-4)
 
 
 def test_a_fit_does_not_need_the_flag_of_threefry(monkeypatch):
