@@ -23,8 +23,9 @@ from jaxcal.runtime.compiling import jit_quickly
 
 SAMPLE = stored_cases()
 QUESTIONS_OF_A_CASE = 3
+QUICK_CASE, THOROUGH_CASES = SAMPLE[3], SAMPLE[:3] + SAMPLE[4:7]
 # These get enough sets for ``fit_many`` to run in stages. A dense function's would take a minute to compile.
-IN_STAGES = [case for case in SAMPLE[4:] + SAMPLE[:3] if case.errors != "covariance function"]
+IN_STAGES = [case for case in THOROUGH_CASES if case.errors != "covariance function"]
 
 
 def at(fit):
@@ -143,7 +144,7 @@ def figures(fit):
     return np.concatenate([fit.params, fit.stderr, fit.variances, [fit.chi2, 1 / fit.dof]])
 
 
-@pytest.mark.parametrize("case", [SAMPLE[3], *thorough(*SAMPLE[:3], *SAMPLE[4:7])], ids=str)
+@pytest.mark.parametrize("case", [QUICK_CASE, *thorough(*THOROUGH_CASES)], ids=str)
 def test_one_answer_from_fit_fit_many_jit_and_a_file(case, tmp_path):
     data, curve = case.data(), case.curve
     fit = case.fit(*data)

@@ -1,9 +1,11 @@
-"""Dataclasses that JAX can trace."""
+"""Dataclasses that JAX can trace, and stacks of them."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 Tree = TypeVar("Tree")
 
@@ -29,3 +31,8 @@ def dropped(default: Tree, kw_only: bool = False) -> Tree:
 def record(cls: type[Tree]) -> type[Tree]:
     """A dataclass and pytree that every fit makes anew. Only mypy holds it frozen, since Python's way is slow."""
     return pytree(dataclasses.dataclass(cls))
+
+
+def stacked(trees: Iterable[Tree]) -> Tree:
+    """Concrete trees of one structure as one, with a new first axis in each array."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

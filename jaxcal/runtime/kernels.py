@@ -63,15 +63,17 @@ def in_one_kernel_if_possible(function: Callable[[PyTree], PyTree], arrays: PyTr
     function = jax.jit(function)
     traced = jax.make_jaxpr(function)(arrays)
     closed_over = [value for value in traced.consts if isinstance(value, jax.core.Tracer)]
-    inputs = jax.tree.leaves(without_keys([arrays, closed_over]))
-    is_small = all(0 < array.size <= MOST_NUMBERS for array in inputs)
+
+    def inputs(arrays: PyTree) -> list[Array]:
+        return jax.tree.leaves(without_keys([arrays, closed_over]))
+
+    is_small = all(0 < array.size <= MOST_NUMBERS for array in inputs(arrays))
     is_short = sum(1 for _ in all_equations(traced)) <= MOST_OPERATIONS
     if not (is_small and is_short and is_self_contained(traced)):
         return function(arrays)
 
     def reading_every_input(arrays: PyTree) -> tuple[PyTree, list[Array]]:
-        samples = [jnp.ravel(array)[0] for array in jax.tree.leaves(without_keys([arrays, closed_over]))]
-        return function(arrays), samples
+        return function(arrays), [jnp.ravel(array)[0] for array in inputs(arrays)]
 
     results, _ = lax.optimization_barrier(as_one_kernel(reading_every_input)(arrays))  # or JAX would drop the samples
     return results

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcal.base.errors import InputError
+from jaxcal.base.pytrees import stacked
 from jaxcal.base.types import PyTree
 from jaxcal.calibration.solving import warn_of_untold_scatter
 from jaxcal.runtime.devices import span_hosts
@@ -121,8 +122,8 @@ class Schedule(NamedTuple):
             values = jnp.stack([jnp.concatenate(of_job.values, axis=1)[:, : self.runs].T for of_job in blocks])
         if values is not None and probabilities.size:
             quantiles = jnp.where(jnp.isnan(mean), jnp.nan, jnp.nanquantile(values, probabilities, axis=1))
-        stacked = jax.tree.map(lambda *leaves: jnp.stack([in_one_row(leaf, self.runs) for leaf in leaves]), *margins)
-        return Figures._make([mean, *others, quantiles, values, None, stacked])
+        in_rows = jax.tree.map(lambda *leaves: jnp.stack([in_one_row(leaf, self.runs) for leaf in leaves]), *margins)
+        return Figures._make([mean, *others, quantiles, values, None, in_rows])
 
     @property
     def _block_sizes(self) -> np.ndarray:
@@ -141,10 +142,9 @@ class Schedule(NamedTuple):
         is_nested = any(task.part.prepared[number].nested for task in tasks)
         if is_short(self.runs * len(group), size, SHORT) and not is_nested:
             return ShortBatch(jobs, self.key, streams, runs, size)
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *jobs)
         plan = plan_for(size, len(group), runs, self.devices)
         thins = not plan.cpu and all(task.tally.needs_only_quantiles for task in tasks)
-        return Batch(stacked, self.key, streams, runs, plan, self.devices, Thinning() if thins else WHOLE)
+        return Batch(stacked(jobs), self.key, streams, runs, plan, self.devices, Thinning() if thins else WHOLE)
 
     def _add_blocks(self, tasks: list[Task], most_blocks: int) -> Iterator[int]:
         """Tally the blocks that are not yet done, up to that many of each job. Yield the runs of each call."""

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcal.base.pytrees import stacked
 from jaxcal.base.types import PyTree
 from jaxcal.runtime import devices, stages
 from jaxcal.runtime.sizes import divide_up
@@ -72,4 +73,4 @@ class ShortBatch:
             of_block = jax.tree.map(lambda leaf: np.moveaxis(leaf[places.clip(max=count - 1)], 0, -1), results)
             return job.reduce(of_block, places < count)
 
-        return jax.tree.map(lambda *parts: np.stack(parts), *map(reduced, range(0, count, self.block)))
+        return stacked(map(reduced, range(0, count, self.block)))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError, warn
 from jaxcal.base.labelled import warn_of_order
+from jaxcal.base.pytrees import stacked
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import as_model, mark_refused, predictors_in
@@ -41,8 +42,8 @@ def solve_one(shared: Setup, own: dict[str, Any]) -> Estimates:
 
 
 def _one_by_one(setups: Setup, count: int) -> Estimates:
-    estimates = [solve_padded(jax.tree.map(operator.itemgetter((k, ...)), setups)).estimates for k in range(count)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *estimates)
+    each = (jax.tree.map(operator.itemgetter((k, ...)), setups) for k in range(count))
+    return stacked(solve_padded(setup).estimates for setup in each)
 
 
 def _solve_group(group: groups.Group, report: Callable[[int], None]) -> Estimates:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcal.base import validate
 from jaxcal.base.errors import InputError
-from jaxcal.base.pytrees import pytree
+from jaxcal.base.pytrees import pytree, stacked
 from jaxcal.base.types import Numbers, Values
 from jaxcal.calibration.arguments import Predictors, check_values, setup_of_curve
 from jaxcal.calibration.data.readings import Readings, as_side, to_readings
@@ -121,14 +121,14 @@ def of_setups(setups: dict[int, Setup]) -> list[Group]:
             rows = padded_rows_of_many(largest, setup.has_matrix) if are_few else power_of_two(setup.rows, 8)
         leaves, tree = jax.tree.flatten(_own_fields(padded_setup(setup, rows)))
         kinds.setdefault((rows, setup.options, tree, tuple(map(np.shape, leaves))), []).append(index)
-    return [_stacked(setups, members, rows) for (rows, *_), members in kinds.items()]
+    return [_group_of(setups, members, rows) for (rows, *_), members in kinds.items()]
 
 
 def _own_fields(setup: Setup) -> dict[str, Any]:
     return {name: getattr(setup, name) for name in ("sides", "corr_xy", "cov_xy", "present", "groups")}
 
 
-def _stacked(setups: dict[int, Setup], members: Sequence[int], rows: int) -> Group:
-    own = jax.tree.map(lambda *leaves: np.stack(leaves), *(_own_fields(padded_setup(setups[k], rows)) for k in members))
+def _group_of(setups: dict[int, Setup], members: Sequence[int], rows: int) -> Group:
+    own = stacked(_own_fields(padded_setup(setups[k], rows)) for k in members)
     shared = replace(setups[members[0]], sides=(None,) * len(own["sides"]), corr_xy=None, cov_xy=None, groups=None)  # type: ignore[arg-type]
     return Group(np.array(members), shared, own)
