@@ -75,6 +75,7 @@ _PARAMETERS = {
         "round": "rounding_method",
         "scan": "reverse length jaxpr unroll num_consts num_carry ft_in ft_out",
         "slice": "start_indices limit_indices strides",
+        "sort": "dimension is_stable num_keys",
         "split": "sizes axis",
         "squeeze": "dimensions",
         "stack": "axis",

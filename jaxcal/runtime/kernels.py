@@ -33,10 +33,10 @@ MOST_OPERATIONS = 12_000
 # What else XLA can write into one kernel. It cannot sort, scatter, or call LAPACK or a callback from there.
 _SELF_CONTAINED = ELEMENTWISE | frozenset(
     """argmax argmin bitcast_convert_type broadcast_in_dim concatenate cond cummax cumsum custom_jvp_call
-    custom_linear_solve dynamic_slice dynamic_update_slice gather iota jit optimization_barrier pad platform_index
-    random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum reshape reshard rev
-    scan shift_left shift_right_arithmetic shift_right_logical slice split squeeze stack tile transpose unstack
-    while""".split()  # noqa: SIM905
+    custom_linear_solve custom_vmap_call device_put dynamic_slice dynamic_update_slice gather iota jit
+    optimization_barrier pad platform_index random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max
+    reduce_min reduce_or reduce_sum reshape reshard rev scan shift_left shift_right_arithmetic shift_right_logical slice
+    split squeeze stack tile transpose unstack while""".split()  # noqa: SIM905
 )
 
 

@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose
 
 from jaxcal.runtime import kernels
 from jaxcal.runtime.compiling import compile_batch
+from jaxcal.runtime.lanes import lanes_last
 
 pytestmark = pytest.mark.optimised
+KEY = jax.random.key(0)
 ROWS = np.random.default_rng(0).normal(size=(3, 40))
 
 
@@ -40,8 +42,10 @@ def compiled_with(function, shared):
         (lambda row, shared: row + jnp.sum(shared), np.ones(0), False),
         (lambda row, shared: row + jnp.sum(shared), np.ones(kernels.MOST_NUMBERS + 1), False),
         (lambda row, shared: jnp.sort(row), 2.0, False),
+        (lambda row, shared: lanes_last(jnp.median, jax.device_put(row)[:, None] * shared), np.arange(4.0), True),
+        (lambda row, shared: jax.random.key_data(jax.random.fold_in(KEY, shared)), 3, True),
     ],
-    ids=["passed on", "constant", "unread", "large integer", "empty", "large", "sorted"],
+    ids=["passed on", "constant", "unread", "large integer", "empty", "large", "sorted", "sorted across lanes", "keys"],
 )
 def test_a_chunk_is_one_kernel_where_it_can_be(function, shared, is_one_kernel):
     program = compiled_with(function, shared)

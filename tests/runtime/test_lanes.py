@@ -26,6 +26,7 @@ def shapes(a):
         jnp.split(tiny, [1], axis=1)[1],
         jnp.any(a > 1, axis=0) & jnp.all(tiny < 2),
         jnp.sort(long)[jnp.argmax(a[0])] + a[:0].sum(),
+        jnp.argsort(long),
         (a * WEIGHTS).astype(int) % 3,
     ]
 
@@ -76,6 +77,17 @@ def test_equals_vmap(function, style):
     for mine, theirs in zip(jax.tree.leaves(got), jax.tree.leaves(want), strict=True):
         assert mine.shape == theirs.shape and mine.dtype == theirs.dtype
         assert_allclose(mine, theirs, rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(1,), (2,), (7, 3), (3, 16), (199,)])
+def test_sorted_lanes_equal_numpys_with_ties_and_gaps(shape):
+    values = np.random.default_rng(0).choice([*range(-40, 40), np.nan, np.inf, -np.inf], (*shape, 64))
+    axis = int(np.argmax(shape))
+    kinds = [values, values.astype(np.float32), values > 0, np.nan_to_num(values, posinf=0, neginf=0).astype(int)]
+    program = jax.jit(lambda kinds: lanes_last(lambda own: [jnp.sort(each, axis) for each in own], kinds))
+    assert (" sort[" in str(program.trace(kinds).jaxpr)) == (shape == (1,))
+    for ordered, given in zip(program(kinds), kinds, strict=True):
+        np.testing.assert_array_equal(ordered, np.sort(given, axis), strict=True)
 
 
 @pytest.mark.parametrize("features", ["flags: avx2 fma", "flags: avx2 avx512f"])

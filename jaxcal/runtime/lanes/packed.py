@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcal.runtime.lanes.cells import Params, stored
+from jaxcal.runtime.lanes.cells import STYLE, Params, stored
 
 # Dense algebra up to this size is written out across the lanes; above it, LAPACK is faster.
 SMALL = 16
@@ -52,10 +52,38 @@ def _triangular_solve(params: Params, shape: tuple[int, ...], lower: Array, righ
     return jnp.stack([rows[j] for j in range(size)])
 
 
+def _sort(params: Params, shape: tuple[int, ...], values: Array, *companions: Array) -> Array | None:
+    """Batcher's (1968) bitonic network, whose comparisons are the same in every lane. NaN comes last.
+
+    On a CPU, XLA would sort one lane at a time, with a call for each comparison.
+    """
+    axis = params["dimension"]
+    size = shape[axis]
+    if companions or size < 2 or not STYLE.get().stores:
+        return None
+    places = jnp.arange(size, dtype=np.int32)
+
+    def exchange(values: Array, mask: Array) -> tuple[Array, None]:
+        partners = jnp.where(places ^ mask < size, places ^ mask, places)
+        others = values.at[partners].get(mode="promise_in_bounds")
+        is_first = jnp.expand_dims(places < partners, range(1, values.ndim))
+        first = jnp.where(is_first, values, others)
+        second = jnp.where(is_first, others, values)
+        return jnp.where((second < first) | jnp.isnan(first), others, values), None
+
+    # Sorted runs are merged in pairs: each place is compared with its mirror image, and then at halving distances.
+    masks = []
+    for power in range((size - 1).bit_length()):
+        masks += [2 ** (power + 1) - 1, *(2**lower for lower in reversed(range(power)))]
+    ordered, _ = lax.scan(exchange, jnp.moveaxis(values, axis, 0), jnp.array(masks, np.int32))
+    return jnp.moveaxis(ordered, 0, axis)
+
+
 Rule = Callable[..., Array | None]
 MOVES: dict[str, Rule] = {
     "concatenate": lambda p, shape, *arrays: lax.concatenate(arrays, p["dimension"]),
     "reshape": lambda p, shape, a: a.reshape(shape) if p["dimensions"] is None else None,
+    "sort": _sort,
     "stack": lambda p, shape, *arrays: jnp.stack(arrays, p["axis"]),
 }
 # For operands and a result of one real type.
