@@ -8,7 +8,7 @@ import math
 import numba
 import numpy as np
 
-compiled = numba.njit(fastmath=True, error_model="numpy", inline="always")
+compiled = numba.njit(fastmath=True, error_model="numpy", inline="always", nogil=True)
 TOLERANCE = 1e-16  # of the squared step, in standard uncertainties
 
 
@@ -101,3 +101,16 @@ def logistic(random, runs, amounts, params, noise):
                 break
         covered += distance < 9.49 * noise**2
     return covered / runs
+
+
+def of_study(name, experiment):
+    """The loop for one of ``kinds.studies``, as a function of a generator and a number of runs; or None."""
+    true, params = np.asarray(experiment.x_true), np.asarray(experiment.params)
+    x, y = experiment.x, experiment.y
+    if name == "logistic":
+        noise = float(y.sd / y.replicates**0.5)
+        return lambda random, runs: logistic(random, runs, true, params, noise)
+    if name not in ("line", "excess", "inverse"):
+        return None
+    sizes = float(x.sd), float(y.sd), int(x.replicates), float(experiment.excess_sd or 0)
+    return lambda random, runs: line(random, runs, true, *params, *sizes, name == "inverse")

@@ -4,6 +4,7 @@ All data are simulated. Times are processor time, summed over the cores, so a lo
 """
 
 import argparse
+import functools
 import os
 import time
 import warnings
@@ -26,15 +27,6 @@ def seconds(function):
     return time.process_time() - began
 
 
-def loop_of(name, experiment):
-    true, params, (x, y) = np.asarray(experiment.x_true), np.asarray(experiment.params), (experiment.x, experiment.y)
-    if name == "logistic":
-        return lambda: loops.logistic(RNG, RUNS, true, params, float(y.sd / y.replicates**0.5))
-    sizes = float(x.sd), float(y.sd), int(x.replicates), float(experiment.excess_sd or 0)
-    known = name in ("line", "excess", "inverse")
-    return (lambda: loops.line(RNG, RUNS, true, *params, *sizes, name == "inverse")) if known else None
-
-
 def coverage_of(experiment, keywords, runs=RUNS):
     return lambda: jc.coverage(0, experiment, runs, progress=False, **keywords)
 
@@ -50,8 +42,9 @@ def studies(objects):
     print("\n| `coverage` of | ns a run | Over the line | Over a Numba loop | Compiling |\n|---|---|---|---|---|")
     line = coverage_of(*kinds.studies(objects)["line"])
     for name, (experiment, keywords) in kinds.studies(objects).items():
-        loop = loop_of(name, experiment)
-        compiling, warm, to_line, *to_loop = beside(coverage_of(experiment, keywords), line, *filter(None, [loop]))
+        loop = loops.of_study(name, experiment)
+        rivals = [line, functools.partial(loop, RNG, RUNS)] if loop else [line]
+        compiling, warm, to_line, *to_loop = beside(coverage_of(experiment, keywords), *rivals)
         ratios = f"{to_line:.1f} | {f'{to_loop[0]:.2f}' if to_loop else ''}"
         print(f"| {name} | {warm / RUNS * 1e9:,.0f} | {ratios} | {compiling:.0f} s |", flush=True)
 
