@@ -26,7 +26,8 @@ def shapes(a):
         jnp.split(tiny, [1], axis=1)[1],
         jnp.any(a > 1, axis=0) & jnp.all(tiny < 2),
         jnp.sort(long)[jnp.argmax(a[0])] + a[:0].sum(),
-        jnp.argsort(long),
+        jnp.lexsort((long, a[2] > 0)),
+        jnp.argsort(jnp.round(long), descending=True),
         (a * WEIGHTS).astype(int) % 3,
     ]
 
@@ -79,15 +80,22 @@ def test_equals_vmap(function, style):
         assert_allclose(mine, theirs, rtol=1e-12, atol=1e-13)
 
 
-@pytest.mark.parametrize("shape", [(1,), (2,), (7, 3), (3, 16), (199,)])
-def test_sorted_lanes_equal_numpys_with_ties_and_gaps(shape):
-    values = np.random.default_rng(0).choice([*range(-40, 40), np.nan, np.inf, -np.inf], (*shape, 64))
+@pytest.mark.parametrize("shape", [(0,), (1,), (2,), (7, 3), (3, 16), (199,)])
+def test_sorted_lanes_equal_numpys_stable_sort_with_ties_and_gaps(shape):
+    values = np.random.default_rng(0).choice([*range(-9, 9), -0.0, np.nan, np.inf, -np.inf], (*shape, 64))
     axis = int(np.argmax(shape))
-    kinds = [values, values.astype(np.float32), values > 0, np.nan_to_num(values, posinf=0, neginf=0).astype(int)]
+    kinds = [
+        values,
+        values.astype(np.float32),
+        abs(values),
+        values > 0,
+        np.nan_to_num(values, posinf=0, neginf=0).astype(int),
+    ]
+
     program = jax.jit(lambda kinds: lanes_last(lambda own: [jnp.sort(each, axis) for each in own], kinds))
-    assert (" sort[" in str(program.trace(kinds).jaxpr)) == (shape == (1,))
+    assert " sort[" not in str(program.trace(kinds).jaxpr) or shape[axis] < 2
     for ordered, given in zip(program(kinds), kinds, strict=True):
-        np.testing.assert_array_equal(ordered, np.sort(given, axis), strict=True)
+        assert np.asarray(ordered).tobytes() == np.sort(given, axis, kind="stable").tobytes()  # zeros keep their signs
 
 
 @pytest.mark.parametrize("features", ["flags: avx2 fma", "flags: avx2 avx512f"])

@@ -52,15 +52,9 @@ def _triangular_solve(params: Params, shape: tuple[int, ...], lower: Array, righ
     return jnp.stack([rows[j] for j in range(size)])
 
 
-def _sort(params: Params, shape: tuple[int, ...], values: Array, *companions: Array) -> Array | None:
-    """Batcher's (1968) bitonic network, whose comparisons are the same in every lane. NaN comes last.
-
-    On a CPU, XLA would sort one lane at a time, with a call for each comparison.
-    """
-    axis = params["dimension"]
-    size = shape[axis]
-    if companions or size < 2 or not STYLE.get().stores:
-        return None
+def _by_network(values: Array) -> Array:
+    """Sort the first axis by Batcher's (1968) bitonic network, whose comparisons are the same in every lane."""
+    size = len(values)
     places = jnp.arange(size, dtype=np.int32)
 
     def exchange(values: Array, mask: Array) -> tuple[Array, None]:
@@ -75,7 +69,27 @@ def _sort(params: Params, shape: tuple[int, ...], values: Array, *companions: Ar
     masks = []
     for power in range((size - 1).bit_length()):
         masks += [2 ** (power + 1) - 1, *(2**lower for lower in reversed(range(power)))]
-    ordered, _ = lax.scan(exchange, jnp.moveaxis(values, axis, 0), jnp.array(masks, np.int32))
+    return lax.scan(exchange, values, jnp.array(masks, np.int32))[0]
+
+
+def _with_zeros_in_order(ordered: Array, given: Array) -> Array:
+    """A stable sort leaves 0 and -0 in their order, and the network does not. So their signs are sorted by place."""
+    place_and_sign = 2 * lax.broadcasted_iota(np.int32, given.shape, 0) + jnp.signbit(given).astype(np.int32)
+    marks = jnp.where(given == 0, place_and_sign, jnp.where(given < 0, np.int32(-1), np.int32(2 * len(given))))
+    zeros = jnp.where(_by_network(marks) % 2 == 1, -0.0, 0.0).astype(given.dtype)
+    return jnp.where(ordered == 0, zeros, ordered)
+
+
+def _sort(params: Params, shape: tuple[int, ...], values: Array, *companions: Array) -> Array | None:
+    """On a CPU, XLA would sort one lane at a time, with a call for each comparison."""
+    axis = params["dimension"]
+    if companions or shape[axis] < 2 or not STYLE.get().stores:
+        return None
+    given = jnp.moveaxis(values, axis, 0)
+    ordered = _by_network(given)
+    if jnp.issubdtype(given.dtype, jnp.floating):
+        has_negative_zero = jnp.any((given == 0) & jnp.signbit(given))
+        ordered = lax.cond(has_negative_zero, _with_zeros_in_order, lambda ordered, _: ordered, ordered, given)
     return jnp.moveaxis(ordered, 0, axis)
 
 
