@@ -203,6 +203,26 @@ def test_apply_gives_what_the_fit_gives_when_asked_directly(kind):
     assert_allclose(fit.band(ends).apply(jnp.mean).dof, fit.dof)
 
 
+@jax.custom_vjp
+def _doubled(values):
+    return 2 * values
+
+
+_doubled.defvjp(lambda values: (2 * values, None), lambda _, change: (2 * change,))
+
+
+def _sum_of_low(values):
+    return jax.lax.fori_loop(0, jnp.sum(values < 0.55), lambda k, total: total + values[k], 0.0)
+
+
+def test_apply_takes_a_function_that_has_only_one_mode_of_derivative():
+    predicted = jc.fit(X, jc.Readings(Y, u=0.01)).predict([5.0, 10.0, 20.0])
+    assert_allclose(predicted.apply(_sum_of_low).u, predicted.cov[:2, :2].sum() ** 0.5)
+    assert_allclose(predicted.apply(_doubled).u, 2 * predicted.u)
+    with pytest.raises(jc.InputError, match="apply cannot differentiate"):
+        predicted.apply(lambda values: _sum_of_low(_doubled(values)))
+
+
 def test_apply_follows_welch_and_satterthwaite_through_the_new_readings_errors():
     """A mean of two readings halves their own variance, and keeps the common one. A difference cancels that."""
     y = jc.Readings(2 * LEVELS, u=0.1, u_common=0.15, u_dof={"u": 3, "u_common": 5})

@@ -1,5 +1,6 @@
 """First-order propagation of uncertainty through a function (GUM 5.2), with its degrees of freedom."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -156,11 +157,25 @@ def _carried(given: Values, value: Array, slopes: Array, old: Provenance | None)
     return Values(value, u, value - down * unit, value + up * unit, dof, outside, shared), new
 
 
+def _jacobian(function: Program, values: Array) -> Array:
+    """In the cheaper mode that the function allows: a loop has no reverse mode, and a custom_vjp no forward one."""
+    is_reducing = function.code.shapes.size < values.size
+    cheaper, other = (jax.jacrev, jax.jacfwd) if is_reducing else (jax.jacfwd, jax.jacrev)
+    with contextlib.suppress(TypeError, ValueError):
+        return cheaper(function)(values)
+    largest = max(function.code.shapes.size, values.size)
+    validate.require_memory("the derivative of this function", 80.0 * largest**2, "take fewer values at a time")
+    try:
+        return other(function)(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"apply cannot differentiate this function: {str(error).splitlines()[0]}") from error
+
+
 @compiled(on_host=True)
 def _linearised(function: Program, values: Array) -> tuple[Array, Array]:
     """The function's result, and its Jacobian as a matrix."""
     result = function(values)
-    slopes = (jax.jacrev if result.size < values.size else jax.jacfwd)(function)(values).reshape(result.size, -1)
+    slopes = _jacobian(function, values).reshape(result.size, -1)
     # A value that is not a number must not spoil the results that do not use it.
     return result, jnp.where(jnp.isnan(values).ravel() & jnp.isnan(slopes), 0, slopes)
 
