@@ -2,15 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxcal.runtime.assumptions import is_understood
-from jaxcal.runtime.walking import all_equations, type_of, with_inner_programs
+from jaxcal.runtime.walking import type_of, with_replaced
 
 # Beyond this size LAPACK gains more than its call costs.
 MOST_ROWS = 16
@@ -53,26 +51,16 @@ def _triangular_solve(
 _LOOPS: dict[str, Callable[..., Array]] = {"cholesky": _cholesky, "triangular_solve": _triangular_solve}
 
 
-def _has_a_loop(equation: JaxprEqn) -> bool:
+def _loop_for(equation: JaxprEqn) -> Callable[..., Array] | None:
     if equation.primitive.name not in _LOOPS or not is_understood(equation):
-        return False
+        return None
     matrix = type_of(equation.invars[0])
     is_real = jnp.issubdtype(matrix.dtype, jnp.floating)
-    return is_real and 0 < matrix.shape[-1] <= MOST_ROWS and not equation.params.get("unit_diagonal")
+    if not is_real or not 0 < matrix.shape[-1] <= MOST_ROWS or equation.params.get("unit_diagonal"):
+        return None
+    return functools.partial(_LOOPS[equation.primitive.name], **equation.params)
 
 
-def _as_loop(equation: JaxprEqn) -> JaxprEqn:
-    if not _has_a_loop(equation):
-        return with_inner_programs(equation, with_loops)
-    loop = jax.jit(functools.partial(_LOOPS[equation.primitive.name], **equation.params))
-    (call,) = jax.make_jaxpr(loop)(*(atom.aval for atom in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
-
-
-def with_loops(program: Any) -> Any:
+def with_loops(program: ClosedJaxpr) -> ClosedJaxpr:
     """The same jaxpr with those loops. It is for compiling, not for differentiating."""
-    if not any(map(_has_a_loop, all_equations(program))):  # JAX lowers a jaxpr that stays the same object only once
-        return program
-    jaxpr = getattr(program, "jaxpr", program)
-    changed = jaxpr.replace(eqns=list(map(_as_loop, jaxpr.eqns)))
-    return ClosedJaxpr(changed, program.consts) if hasattr(program, "consts") else changed
+    return with_replaced(program, _loop_for)

@@ -28,6 +28,7 @@ from jaxcal.base.types import PyTree
 from jaxcal.runtime.assumptions import hides_its_contents
 from jaxcal.runtime.evaluating import evaluate
 from jaxcal.runtime.keys import is_key
+from jaxcal.runtime.lapack import with_safe_batches
 from jaxcal.runtime.walking import all_equations, inner_programs, opened, type_of, with_inner_programs
 
 # Parameters of these types are all in a program's text.
@@ -74,7 +75,7 @@ class Program:
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         """Run it on arguments of the shapes that it was traced with. They may be float32 in place of float64."""
-        jaxpr, leaves = self.code.jaxpr, jax.tree.leaves(arguments)
+        jaxpr, leaves = with_safe_batches(self.code.jaxpr), jax.tree.leaves(arguments)
         if not all(np.array_equal(*pair, equal_nan=True) for pair in self.code.rule_arrays):
             raise InputError("an array in the function's rule for derivatives was edited after the fit: fit it again")
         constants = [

@@ -79,3 +79,19 @@ def with_inner_programs(equation: JaxprEqn, change: Callable[[Any], Any]) -> Jax
 
     holding = {name: value for name, value in equation.params.items() if any(map(is_program, jax.tree.leaves(value)))}
     return equation.replace(params=equation.params | jax.tree.map(changed, holding)) if holding else equation
+
+
+def with_replaced(program: Any, replacement: Callable[[JaxprEqn], Callable[..., Any] | None]) -> Any:
+    """The same jaxpr, in which an equation that has a ``replacement`` calls that function of its operands instead."""
+    if not any(map(replacement, all_equations(program))):  # JAX lowers a jaxpr that stays the same object only once
+        return program
+
+    def replaced(equation: JaxprEqn) -> JaxprEqn:
+        if (function := replacement(equation)) is None:
+            return with_inner_programs(equation, lambda inner: with_replaced(inner, replacement))
+        (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    jaxpr = getattr(program, "jaxpr", program)
+    changed = jaxpr.replace(eqns=list(map(replaced, jaxpr.eqns)))
+    return ClosedJaxpr(changed, program.consts) if hasattr(program, "consts") else changed

@@ -13,6 +13,7 @@ import jaxcal as jc
 from jaxcal.design import criteria, sizes
 from jaxcal.design.brief import Brief, checked_analysis
 from jaxcal.runtime import lapack
+from jaxcal.runtime.programs import freeze
 
 STUDY = """
 import numpy as np, jaxcal as jc
@@ -20,6 +21,21 @@ cov = 0.01 * 0.7 ** np.abs(np.subtract.outer(np.arange(40), np.arange(40)))
 experiment = jc.Experiment(np.linspace(10, 20, 40), [0, 3.0], jc.Instrument(0.05, 5), jc.Instrument(0.05, 5, cov=cov))
 print(np.mean([jc.coverage(seed, experiment, 1200, progress=False).rate for seed in range(4)]))
 """
+RESAMPLING = """
+import jax, jax.numpy as jnp, jaxcal as jc
+x = jnp.arange(7.0)
+def slope(y, key):
+    return jax.vmap(lambda noise: jnp.polyfit(x, y + noise, 1)[0])(jax.random.normal(key, (%d, 7))).mean()
+scenario = jc.Scenario(lambda key: 2 * x + jax.random.normal(key, (7,)), truth=2.0)
+print(jc.evaluate(0, scenario, {"slope": slope}, 1100, progress=False).table()["bias"][0])
+"""
+CALLS = {
+    "cholesky": lambda a: jnp.linalg.cholesky(a @ a.mT),
+    "solve": lambda a: jnp.linalg.solve(a, a[..., :2]),
+    "svd": lambda a: jnp.linalg.svd(a[..., :3], compute_uv=False),
+    "qr": jnp.linalg.qr,
+    "complex": lambda a: jnp.linalg.eigvalsh(a + 1j * a.mT),
+}
 
 
 @pytest.mark.parametrize(("rows", "chunk"), [(10, 64), (20, 16), (40, 2), (100, 1)])
@@ -30,6 +46,29 @@ def test_a_chunk_shrinks_with_the_matrices_inside_its_loops(monkeypatch, rows, c
 
     monkeypatch.setattr(lapack, "SHARES_BATCHES_OUT", True)
     assert lapack.trace_safely(trace, 64).out_info.shape[1] == chunk
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_large_batch_in_a_users_function_is_split_on_a_cpu(name, monkeypatch):
+    monkeypatch.setattr(lapack, "SHARES_BATCHES_OUT", True)
+    matrices = np.random.default_rng(0).normal(size=(5, 61, 10, 10)) + 9 * np.eye(10)
+    program = freeze(CALLS[name], matrices, order=0)
+    with jax.default_device("cpu"):
+        lowered = jax.jit(lambda matrices: program(matrices)).lower(matrices)
+    calls = [line for line in lowered.as_text().splitlines() if "custom_call @lapack" in line]
+    assert calls and not any("5x61x" in call or "305x" in call for call in calls)
+    for result, expected in zip(
+        *map(jax.tree.leaves, (lowered.compile()(matrices), CALLS[name](matrices))), strict=True
+    ):
+        np.testing.assert_allclose(result, expected, atol=1e-12)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("fits", [20, 999])
+def test_a_study_ends_though_each_run_has_a_batch_of_its_own(fits):
+    command = [sys.executable, "-c", RESAMPLING % fits]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
+    assert abs(float(done.stdout)) < 4 * (28 * 1100) ** -0.5  # a slope's variance is about 1 / 28
 
 
 @pytest.mark.thorough
