@@ -181,7 +181,8 @@ class _Unprinted:
             self.objects.append(object())
             return
         self.operations += len(rule.jaxpr.eqns)
-        self.arrays += [each for each in (*rule.consts, *_numbers(rule.jaxpr)) if isinstance(each, np.ndarray)]
+        arrays = (each for each in (*rule.consts, *_numbers(rule.jaxpr)) if isinstance(each, np.ndarray))
+        self.arrays += [each for each in arrays if each.dtype != jax.dtypes.float0]  # which holds no numbers
         repeated = digest in self.rules  # a rule calls its own function, which leads back to it
         self.rules.append(digest)
         self._visit(rule.jaxpr, 0 if repeated else order - 1)
