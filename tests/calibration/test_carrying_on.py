@@ -220,7 +220,38 @@ def test_apply_takes_a_function_that_has_only_one_mode_of_derivative():
     assert_allclose(predicted.apply(_sum_of_low).u, predicted.cov[:2, :2].sum() ** 0.5)
     assert_allclose(predicted.apply(_doubled).u, 2 * predicted.u)
     with pytest.raises(jc.InputError, match="apply cannot differentiate"):
-        predicted.apply(lambda values: _sum_of_low(_doubled(values)))
+        predicted.apply(lambda values: jax.lax.while_loop(lambda v: v[0] < 9, _doubled, values))
+
+
+def test_apply_takes_a_rule_that_calls_numpy():
+    sine = jax.custom_jvp(jnp.sin)
+    sine.defjvp(lambda given, changes: (sine(given[0]), np.cos(given[0]) * changes[0]))
+    predicted = jc.fit(X, jc.Readings(Y, u=0.01)).predict([5.0, 10.0, 20.0])
+    assert_allclose(predicted.apply(sine).u, np.cos(predicted.value) * predicted.u)
+
+
+@pytest.mark.thorough
+def test_apply_goes_through_the_inverse_of_a_fit():
+    fit = jc.fit(X, jc.Readings(Y, u=0.01))
+    predicted = fit.predict([5.0, 10.0, 20.0])
+    back = predicted.apply(lambda y: fit.inverse(y).value)
+    assert_allclose([back.value, back.u], [[5, 10, 20], predicted.u / fit.params[1]])
+
+
+def test_in_a_chain_of_functions_a_value_without_a_slope_spoils_only_what_uses_it():
+    predicted = jc.fit(X, Y).predict([5.0, 10.0, 20.0])
+    roots = predicted.apply(lambda v: jnp.sqrt(v - 0.45))
+    chained = roots.apply(lambda v: jnp.stack([v[0] + v[1], v[1], v[2]]))
+    assert np.all(np.isnan([chained.lower[0], chained.dof[0]]))
+    for field in ("lower", "upper", "dof"):
+        assert_allclose(getattr(chained, field)[1:], getattr(roots, field)[1:], equal_nan=False)
+
+
+def test_an_unknown_uncertainty_stays_unknown():
+    doubled = jc.fit(X[:2], Y[:2]).predict([5.0, 10.0, 20.0]).apply(lambda v: 2 * v)
+    assert np.all(np.isfinite(doubled.value)) and np.all(
+        np.isnan([doubled.u, doubled.lower, doubled.upper, doubled.dof])
+    )
 
 
 def test_apply_follows_welch_and_satterthwaite_through_the_new_readings_errors():

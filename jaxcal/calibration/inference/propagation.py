@@ -128,6 +128,13 @@ def _reaches(given: Values, slopes: Array, weights: Array, units: Array) -> tupl
     return mean(below, above), mean(above, below)
 
 
+def _chained(outer: Array, inner: Array) -> Array:
+    """The product of two Jacobians. A value that has no finite slope spoils only the results that use it."""
+    has_slopes = jnp.all(jnp.isfinite(inner), axis=1)
+    is_spoilt = jnp.any((outer != 0) & ~has_slopes[None], axis=1)
+    return jnp.where(is_spoilt[:, None], jnp.nan, outer @ jnp.where(has_slopes[:, None], inner, 0))
+
+
 def _carried(given: Values, value: Array, slopes: Array, old: Provenance | None) -> tuple[Values, Provenance | None]:
     """``value`` (k,) changes with the ``given`` ones (m,) by ``slopes`` (k, m)."""
     used = slopes != 0
@@ -141,7 +148,7 @@ def _carried(given: Values, value: Array, slopes: Array, old: Provenance | None)
 
     new = old
     if old is not None and old.sources:
-        chained = (slopes if each.slopes is None else slopes @ each.slopes for each in old.sources)
+        chained = (slopes if each.slopes is None else _chained(slopes, each.slopes) for each in old.sources)
         sources = (each._replace(slopes=own) for each, own in zip(old.sources, chained, strict=True))
         new = old._replace(sources=tuple(sources))
         dof, unit = _dof_and_half_width(new)
@@ -154,30 +161,34 @@ def _carried(given: Values, value: Array, slopes: Array, old: Provenance | None)
         unit = u * coverage_factor(confidence, dof) / coverage_factor(confidence, before)
     shared = common if len(value) == 1 else jnp.concatenate([common, independent], axis=1)
     outside = jnp.any(used & given.extrapolated[None], axis=1)
-    return Values(value, u, value - down * unit, value + up * unit, dof, outside, shared), new
+    lower, upper, dof = (
+        jnp.where(jnp.isnan(u), jnp.nan, each) for each in (value - down * unit, value + up * unit, dof)
+    )
+    return Values(value, u, lower, upper, dof, outside, shared), new
 
 
-def _jacobian(function: Program, values: Array) -> Array:
+def _jacobian(function: Callable[[Array], Array], values: Array, size: int) -> Array:
     """In the cheaper mode that the function allows: a loop has no reverse mode, and a custom_vjp no forward one."""
-    is_reducing = function.code.shapes.size < values.size
-    cheaper, other = (jax.jacrev, jax.jacfwd) if is_reducing else (jax.jacfwd, jax.jacrev)
+    cheaper, other = (jax.jacrev, jax.jacfwd) if size < values.size else (jax.jacfwd, jax.jacrev)
     with contextlib.suppress(TypeError, ValueError):
         return cheaper(function)(values)
-    largest = max(function.code.shapes.size, values.size)
-    validate.require_memory("the derivative of this function", 80.0 * largest**2, "take fewer values at a time")
+    needed = 80.0 * max(size, values.size) ** 2
+    validate.require_memory("the derivative of this function", needed, "take fewer values at a time")
     try:
         return other(function)(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"apply cannot differentiate this function: {str(error).splitlines()[0]}") from error
 
 
-@compiled(on_host=True)
-def _linearised(function: Program, values: Array) -> tuple[Array, Array]:
+def _linearise(function: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
     """The function's result, and its Jacobian as a matrix."""
     result = function(values)
-    slopes = _jacobian(function, values).reshape(result.size, -1)
+    slopes = _jacobian(function, values, result.size).reshape(result.size, -1)
     # A value that is not a number must not spoil the results that do not use it.
     return result, jnp.where(jnp.isnan(values).ravel() & jnp.isnan(slopes), 0, slopes)
+
+
+_linearise_compiled = compiled(on_host=True)(_linearise)
 
 
 @compiled(on_host=True)
@@ -222,7 +233,11 @@ def propagate(
     function: Callable[[Array], ArrayLike], given: Values, provenance: Provenance | None
 ) -> tuple[Values, Provenance | None]:
     """The function of the values, and its own provenance."""
-    value, slopes = _linearised(_traced(function, given.value), given.value)
+    program = _traced(function, given.value)
+    try:
+        value, slopes = _linearise_compiled(program, given.value)
+    except InputError:  # a rule for a derivative may need the values themselves, as one that calls NumPy does
+        value, slopes = _linearise(lambda values: jnp.asarray(function(values), values.dtype), jnp.asarray(given.value))
     _warn_of_flat_results(slopes)
     carried, chained = _propagated(given, value, slopes, provenance)
     if provenance is not None:
