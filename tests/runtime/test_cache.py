@@ -96,6 +96,7 @@ def test_writers_readers_and_pruning_may_meet(tmp_path, monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda k: cache.fetch(k % 4, lambda: (built[k % 4], k % 4)), range(100)))
     assert [(program(1.0), note) for program, note in found] == [(1 + k % 4, k % 4) for k in range(100)]
+    cache.fetch(0, lambda: (built[0], 0))  # between them, two that prune at once may have deleted every entry
     assert {entry.suffix for entry in tmp_path.iterdir()} == {".program"}
 
 
