@@ -21,9 +21,10 @@ from jaxcal.runtime.sizes import power_of_two
 from jaxcal.runtime.walking import all_equations, bind, type_of, with_replaced
 
 SHARES_BATCHES_OUT = jax.__version_info__ < (0, 12)
-# The figures are those of jaxlib/cpu/lapack_kernels.cc, rounded up. A batch of up to this cost is not shared out.
+# A batch of up to this cost is not shared out (jaxlib/cpu/lapack_kernels.cc).
 UNSHARED = 199_999
 # A real matrix costs this, times its rows, its columns, and the lesser of the two. A complex one costs thrice that.
+# The figures are jaxlib's, rounded up, but that of qr is its factorisation's alone. Rarer calls are not guarded.
 _FACTORS = {"cholesky": 1, "triangular_solve": 1, "lu": 1, "qr": 2, "geqrf": 2, "eigh": 5, "eig": 10, "svd": 10}
 
 

@@ -29,7 +29,7 @@ from jaxcal.runtime.assumptions import hides_its_contents
 from jaxcal.runtime.evaluating import evaluate
 from jaxcal.runtime.keys import is_key
 from jaxcal.runtime.lapack import with_safe_batches
-from jaxcal.runtime.walking import all_equations, inner_programs, opened, type_of, with_inner_programs
+from jaxcal.runtime.walking import all_equations, inner_programs, opened, type_of, with_equations, with_inner_programs
 
 # Parameters of these types are all in a program's text.
 _PRINTED = (bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
@@ -127,11 +127,9 @@ def _with_equal_parts_shared(program: Any, known: dict[tuple[type, str], Any]) -
 
     The result is only for printing: parts that read the same may have held different numbers.
     """
-    jaxpr, constants = opened(program)
     shared = partial(_with_equal_parts_shared, known=known)
-    jaxpr = jaxpr.replace(eqns=[with_inner_programs(equation, shared) for equation in jaxpr.eqns])
-    rebuilt = ClosedJaxpr(jaxpr, constants) if isinstance(program, ClosedJaxpr) else jaxpr
-    return known.setdefault((type(rebuilt), without_addresses(str(jaxpr))), rebuilt)
+    rebuilt = with_equations(program, partial(with_inner_programs, change=shared))
+    return known.setdefault((type(rebuilt), without_addresses(str(opened(rebuilt)[0]))), rebuilt)
 
 
 def _derivative(equation: JaxprEqn) -> ClosedJaxpr:
@@ -205,14 +203,12 @@ def _copied(value: object) -> object:
 
 def _detached(program: Any) -> Any:
     """The same jaxpr, with copies of all arrays inside it."""
-    jaxpr = getattr(program, "jaxpr", program)
 
     def equation(old: JaxprEqn) -> JaxprEqn:
         inputs = [Literal(_copied(atom.val), atom.aval) if isinstance(atom, Literal) else atom for atom in old.invars]
         return with_inner_programs(old.replace(invars=inputs), _detached)
 
-    jaxpr = jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)))
-    return ClosedJaxpr(jaxpr, list(map(_copied, program.consts))) if hasattr(program, "consts") else jaxpr
+    return with_equations(program, equation, _copied)
 
 
 def _with_numbers_as_constants(closed: ClosedJaxpr) -> ClosedJaxpr:

@@ -71,6 +71,15 @@ def walk(
     return list(map(read, jaxpr.outvars))
 
 
+def with_equations(
+    program: Any, change: Callable[[JaxprEqn], JaxprEqn], constant: Callable[[Any], Any] = lambda value: value
+) -> Any:
+    """The same jaxpr, with ``change`` of each of its own equations and ``constant`` of each of its constants."""
+    jaxpr, constants = opened(program)
+    changed = jaxpr.replace(eqns=list(map(change, jaxpr.eqns)))
+    return ClosedJaxpr(changed, list(map(constant, constants))) if isinstance(program, ClosedJaxpr) else changed
+
+
 def with_inner_programs(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn:
     """The same equation, with ``change`` of each program among its parameters."""
 
@@ -92,6 +101,4 @@ def with_replaced(program: Any, replacement: Callable[[JaxprEqn], Callable[..., 
         (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
-    jaxpr = getattr(program, "jaxpr", program)
-    changed = jaxpr.replace(eqns=list(map(replaced, jaxpr.eqns)))
-    return ClosedJaxpr(changed, program.consts) if hasattr(program, "consts") else changed
+    return with_equations(program, replaced)
