@@ -27,6 +27,12 @@ from jaxcal.runtime.programs import Program, freeze
 
 # A wider interval than this is taken at this confidence when its degrees of freedom change.
 HIGHEST_CONFIDENCE = 1 - 1e-6
+# The memory that carrying the uncertainty through a Jacobian takes, for each of its entries.
+BYTES_OF_A_SLOPE = 80.0
+
+
+class _NoDerivative(InputError):
+    """A function has neither mode of derivative."""
 
 
 class Values(NamedTuple):
@@ -172,12 +178,12 @@ def _jacobian(function: Callable[[Array], Array], values: Array, size: int) -> A
     cheaper, other = (jax.jacrev, jax.jacfwd) if size < values.size else (jax.jacfwd, jax.jacrev)
     with contextlib.suppress(TypeError, ValueError):
         return cheaper(function)(values)
-    needed = 80.0 * max(size, values.size) ** 2
+    needed = BYTES_OF_A_SLOPE * max(size, values.size) ** 2
     validate.require_memory("the derivative of this function", needed, "take fewer values at a time")
     try:
         return other(function)(values)
     except (TypeError, ValueError) as error:
-        raise InputError(f"apply cannot differentiate this function: {str(error).splitlines()[0]}") from error
+        raise _NoDerivative(f"apply cannot differentiate this function: {str(error).splitlines()[0]}") from error
 
 
 def _linearise(function: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
@@ -215,7 +221,8 @@ def _traced(function: Callable[[Array], ArrayLike], value: Array) -> Program:
         ) from error
     size = program.code.shapes.size
     remedy = "take fewer values at a time, or for a function of each value alone, use jax.vmap"
-    validate.require_memory(f"apply, from {value.size} values to {size},", 80.0 * size * value.size, remedy)
+    needed = BYTES_OF_A_SLOPE * size * value.size
+    validate.require_memory(f"apply, from {value.size} values to {size},", needed, remedy)
     return program
 
 
@@ -236,7 +243,7 @@ def propagate(
     program = _traced(function, given.value)
     try:
         value, slopes = _linearise_compiled(program, given.value)
-    except InputError:  # a rule for a derivative may need the values themselves, as one that calls NumPy does
+    except _NoDerivative:  # a rule for a derivative may need the values themselves, as one that calls NumPy does
         value, slopes = _linearise(lambda values: jnp.asarray(function(values), values.dtype), jnp.asarray(given.value))
     _warn_of_flat_results(slopes)
     carried, chained = _propagated(given, value, slopes, provenance)
