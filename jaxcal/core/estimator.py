@@ -56,25 +56,25 @@ def _standardisation(task: Task, unknowns: Unknowns, latest: Round) -> Standardi
     )
 
 
-class _Fit(NamedTuple):
-    """One of the two fits of a correction for the bend."""
+class Located(NamedTuple):
+    """Where a search has ended."""
 
     unknowns: Unknowns
     report: Report
-    offset: Array | None  # with which it was made
+    offset: Array | None  # of the misclosure, if the search allowed for a bend
 
 
 def _with_offset(task: Task, offset: Array | None) -> Task:
     return task._replace(problem=replace(task.problem, offset=offset))
 
 
-def _corrected_for_bend(find: Finder, task: Task) -> tuple[Task, Unknowns, Report]:
+def _corrected_for_bend(find: Finder, task: Task) -> Located:
     """Fit, and fit again with the misclosure that the first fit's bend is expected to give, at the same levels.
 
     The two fits are turns of one loop, so that the search is compiled once.
     """
 
-    def fit(task: Task, _: None) -> tuple[Task, _Fit]:
+    def fit(task: Task, _: None) -> tuple[Task, Located]:
         unknowns, report = find(task)
         problem, evidence, raw_theta = task.at(unknowns)
         theta = evidence.mixed(raw_theta)
@@ -83,29 +83,35 @@ def _corrected_for_bend(find: Finder, task: Task) -> tuple[Task, Unknowns, Repor
         offset = bend(problem, theta, unknowns.params, step, factor)[0]
         held_levels = task.levels and task.levels._replace(start=unknowns.levels, may_move=jnp.array(False))
         following = _with_offset(task, jnp.where(jnp.isfinite(offset), offset, 0))._replace(levels=held_levels)
-        return following, _Fit(unknowns, report, problem.offset)
+        return following, Located(unknowns, report, problem.offset)
 
     step = jax.eval_shape(take_step, task.problem, task.evidence.raw_theta, task.starts[0], ())
     misclosure = step.linearisation.misclosure
     _, fits = lax.scan(fit, _with_offset(task, jnp.zeros(misclosure.shape, misclosure.dtype)), length=2)
-    first: _Fit = jax.tree.map(lambda both: both[0], fits)
-    second: _Fit = jax.tree.map(lambda both: both[1], fits)
+    first: Located = jax.tree.map(lambda both: both[0], fits)
+    second: Located = jax.tree.map(lambda both: both[1], fits)
     status = jnp.where(first.report.status == Status.OK, second.report.status, first.report.status)
-    report = Report(status, first.report.effort.plus(second.report.effort))
-    return _with_offset(task, second.offset), second.unknowns, report
+    return second._replace(report=Report(status, first.report.effort.plus(second.report.effort)))
 
 
-def estimate(
-    task: Task, second_order: bool = False, with_safeguards: bool = True, groups: Groups | None = None
-) -> Solution:
-    """The estimates, which are differentiable in the task. ``second_order`` allows for noise in the true values.
+def locate(task: Task, second_order: bool, with_safeguards: bool) -> Located:
+    """The unknowns, which are differentiable in the task. ``second_order`` allows for noise in the true values.
 
     Without the safeguards, the status is a failure wherever the plain iteration fails or may have found only a local
-    minimum. With ``groups``, the covariance is their sandwich.
+    minimum.
     """
     find = partial(fixed_point, _search if with_safeguards else plain_search, _differentiable_round, _standardisation)
     if second_order and task.problem.curved:
-        task, unknowns, report = _corrected_for_bend(find, task)
-    else:
-        unknowns, report = find(task)
-    return describe(task, unknowns, report.status, second_order, groups)._replace(effort=report.effort)
+        return _corrected_for_bend(find, task)
+    return Located(*find(task), task.problem.offset)
+
+
+def solution_at(task: Task, located: Located, second_order: bool = False, groups: Groups | None = None) -> Solution:
+    """With ``groups``, the covariance is their sandwich."""
+    unknowns, report, offset = located
+    solution = describe(_with_offset(task, offset), unknowns, report.status, second_order, groups)
+    return solution._replace(effort=report.effort)
+
+
+def estimate(task: Task) -> Solution:
+    return solution_at(task, locate(task, second_order=False, with_safeguards=True))

@@ -1,5 +1,7 @@
 """A short study runs in stages. An edit compiles only its own stage, and the runs are those of a long study."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import jaxcal as jc
 from jaxcal.simulation import bootstrapping, schedules
 
 TWICE = jc.Instrument(0.1, replicates=2)
+OF_ESTIMATOR = ["_locate_one", "_describe_one"]
 
 
 def line(objects):
@@ -24,14 +27,31 @@ def stages_among(compilations):
 
 def test_one_estimator_serves_every_statistic_interval_and_size(compilations):
     jc.coverage(0, line(5), 100)
-    assert stages_among(compilations).count("_estimate_one") == 1
+    assert [name for name in stages_among(compilations) if name in OF_ESTIMATOR] == OF_ESTIMATOR
     compilations.clear()
     jc.coverage(0, line(8), 3000, wald=True, interval="parameters")
     jc.study(0, [line(8), line(15)], lambda fit, *_: fit.params[1], 100)
     x, y = jc.simulate(0, line(8))
     jc.bootstrap(0, jc.fit(x, y), 100)
     jc.fit_many([x.values] * 20, [y.values] * 20)
-    assert stages_among(compilations) and "_estimate_one" not in stages_among(compilations)
+    assert stages_among(compilations) and set(OF_ESTIMATOR).isdisjoint(stages_among(compilations))
+
+
+def test_the_sets_that_need_the_safeguards_get_them_and_only_those_compile_them(compilations):
+    noise = np.random.default_rng(0).normal(size=(2, 40, 7, 2))
+    levels = np.linspace(1, 10, 7)[:, None]
+    jc.fit_many(levels + 0.1 * noise[0], 2 * levels + 0.1 * noise[1])
+    compilations.clear()
+    sd = np.tile([0.1, 2.0], 20)[:, None, None]
+    xs, ys = levels + sd * noise[0], 2 * levels + sd * noise[1]
+    fits = jc.fit_many(xs, ys)
+    assert stages_among(compilations) == ["_locate_one"]
+    # Deming's slope, at the ratio of the pooled variances.
+    for x, y, slope in zip(xs, ys, fits.params[:, 1], strict=True):
+        ratio = y.var(axis=1).sum() / x.var(axis=1).sum()
+        (xx, xy), (_, yy) = np.cov(x.mean(axis=1), y.mean(axis=1))
+        gap = yy - ratio * xx
+        assert_allclose(slope, (gap + np.sqrt(gap**2 + 4 * ratio * xy**2)) / (2 * xy), rtol=1e-7)
 
 
 def test_a_few_sets_take_the_program_of_a_single_fit_and_get_the_numbers_of_many(compilations):
@@ -40,9 +60,9 @@ def test_a_few_sets_take_the_program_of_a_single_fit_and_get_the_numbers_of_many
     jc.fit(x, y)
     compilations.clear()
     few = jc.fit_many([x] * 3, ys[:3])
-    assert [entry for entry in compilations if "estimate" in str(entry[0][:2])] == []
+    assert [entry for entry in compilations if re.search("estimate|locate", str(entry[0][:2]))] == []
     many = jc.fit_many([x] * 20, ys)
-    assert "_estimate_one" in stages_among(compilations)
+    assert set(OF_ESTIMATOR) <= set(stages_among(compilations))
     assert_allclose([few.params, few.stderr], [many.params[:3], many.stderr[:3]], rtol=1e-9)
 
 
@@ -75,6 +95,7 @@ NEIGHBOURS = 0.01 * 0.6 ** np.abs(np.subtract.outer(np.arange(7), np.arange(7)))
 SIGNAL = jc.Instrument(0.02, 3, distribution="rectangular")
 KINDS = {
     "line": (line(7), {}),
+    "noisy": (line(7).replace(x=TWICE.replace(sd=0.7), y=TWICE.replace(sd=0.7)), {}),
     "matrix": (line(7).replace(y=TWICE.replace(cov=NEIGHBOURS)), {"wald": True}),
     "logistic": (jc.Experiment(np.geomspace(0.1, 99, 20), [2, 1.2, 3, 0.1], y=SIGNAL, model=jc.models.logistic(4)), {}),
 }

@@ -19,7 +19,7 @@ from jaxcal.calibration.estimation.components.functions import places_of_deviati
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.problems import make_problem
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.starting import make_start
+from jaxcal.calibration.estimation.starting import Start, make_start
 from jaxcal.calibration.models.base import Frame
 from jaxcal.core import estimator, small
 from jaxcal.core.kenward_roger import FLaw
@@ -128,8 +128,13 @@ class Solved:
 
 
 def _estimate(setup: Setup, with_safeguards: bool) -> Estimates:
-    task, frame, identified = make_start(setup)
-    solution = estimator.estimate(task, setup.options.second_order, with_safeguards, setup.inference.groups(setup))
+    start = make_start(setup)
+    return estimates_at(setup, start, estimator.locate(start.task, setup.options.second_order, with_safeguards))
+
+
+def estimates_at(setup: Setup, start: Start, located: estimator.Located) -> Estimates:
+    task, frame, identified = start
+    solution = estimator.solution_at(task, located, setup.options.second_order, setup.inference.groups(setup))
     estimates = to_estimates(setup, solution, frame)
 
     # An exact fit may have no uncertainty, which is no failure. A parameter that overflows in the user's units is one.
