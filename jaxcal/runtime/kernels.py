@@ -23,6 +23,8 @@ WITHOUT_LIBRARIES = (
 IN_ONE_THREAD = (("xla_disable_hlo_passes", "tree_reduction_rewriter,cpu-parallel-task-assigner"),)
 # The same for a long batch, whose calls already fill the cores. Its long sums are still split, which keeps digits.
 WITHOUT_THREADS = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# Splitting a small program's code for threads takes a twentieth more processor time to compile, and saves no waiting.
+IN_ONE_PIECE = (("xla_cpu_parallel_codegen_split_count", 1),)
 # A product of larger matrices than these needs a library to be fast.
 SMALL_PRODUCT = 64 * 64
 # On larger inputs than this, kernels are long enough for the steps between them not to count. As one, those of 50

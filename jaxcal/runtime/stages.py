@@ -26,7 +26,12 @@ from jaxcal.runtime.sizes import LANES, power_of_two
 from jaxcal.runtime.threads import cores, in_order
 
 # LLVM's first level takes a third longer to compile than none, and runs a fit 5 to 15 times as fast.
-OPTIONS = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False), *kernels.WITHOUT_LIBRARIES)
+OPTIONS = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+    *kernels.WITHOUT_LIBRARIES,
+    *kernels.IN_ONE_PIECE,
+)
 # A call takes so many rows, or fewer if they would hold more than so many numbers.
 MOST_ROWS, MOST_NUMBERS = 512, 2**17
 
