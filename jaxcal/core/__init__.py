@@ -7,6 +7,7 @@ errors-in-variables model. The papers treat a line. Read the files in this order
 - ``observations``: the data and their covariance V(theta) (2007 eq. 1 to 3), and its image Z (eq. 12).
 - ``problem``: the constraint (eq. 4) and its linearisation (eq. 5 and 6).
 - ``step``: the estimates in the linearised model (eq. 7 to 13).
+- ``normal``: the inverse and the determinant of the normal matrix, for what differentiates them.
 - ``variances``: theta and its covariance W (eq. 16 to 18; 2011 eq. 8 and 9).
 - ``likelihood``: the same theta where V is not linear in it, which goes beyond the papers.
 - ``task`` and ``rounds``: the unknowns, and step (ii) of the algorithm, which moves them all once.

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcal.core import small
+from jaxcal.core import normal, small
 from jaxcal.core.numerics import at_least, choose, epsilon, reciprocal, safe_divide
 from jaxcal.core.observations import Observations
 from jaxcal.core.problem import Linearisation
@@ -81,8 +81,8 @@ def normal_matrix(data: Observations, linearised: Linearisation, theta: Array, v
 
 @jax.jit
 def expand_linearised(data: Observations, linearised: Linearisation, theta: Array, spread: Array) -> Expansion:
-    """``expand`` for the Phi of a linearised model."""
-    return expand(lambda moved: small.inverse(normal_matrix(data, linearised, moved, theta)), theta, spread)
+    """``expand`` for the Phi of a linearised model, whose design is orthonormal at theta."""
+    return expand(lambda moved: normal.inverse(normal_matrix(data, linearised, moved, theta)), theta, spread)
 
 
 def moments(relative: Array) -> tuple[Array, Array]:

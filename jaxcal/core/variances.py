@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcal.base.pytrees import pytree, static
-from jaxcal.core import small
+from jaxcal.core import normal, small
 from jaxcal.core.numerics import at_least, at_most, epsilon, safe_divide, safe_sqrt
 from jaxcal.core.observations import Observations
 from jaxcal.core.problem import Linearisation
@@ -132,16 +132,14 @@ def deviance_parts(data: Observations, theta: Array, model: Linearisation) -> Ar
     """
     structure = data.structure(theta, model.slopes)
     whitened = structure.whiten(jnp.concatenate([model.design, model.misclosure[None]]))
-    products = small.gram(whitened, whitened)
-    lower = small.cholesky(products[:-1, :-1])
+    of_parameters, chi2 = normal.logdet_and_chi2(small.gram(whitened, whitened))
     logdet = structure.logdet()
-    chi2 = products[-1, -1] - jnp.sum(small.solve_lower(lower, products[:-1, -1]) ** 2)
     for function in data.functions:
         if function.squares is not None:
             variances = function.term(theta).values
             logdet = logdet + jnp.sum(data.masked(function.squares.dof * jnp.log(variances)))
             chi2 = chi2 + jnp.sum(data.masked(function.squares.sums / variances))
-    return jnp.stack([logdet, 2 * jnp.sum(jnp.log(small.diagonal(lower))), chi2])
+    return jnp.stack([logdet, of_parameters, chi2])
 
 
 def deviance(data: Observations, theta: Array, model: Linearisation) -> Array:
