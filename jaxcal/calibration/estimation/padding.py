@@ -22,6 +22,7 @@ from jaxcal.calibration.estimation.solved import (
 from jaxcal.calibration.estimation.starting import make_start
 from jaxcal.core.estimator import Located, locate
 from jaxcal.runtime import stages
+from jaxcal.runtime.compiling import compiled
 from jaxcal.runtime.sizes import padded_rows, padded_rows_of_many, padded_width
 
 
@@ -70,10 +71,12 @@ def padded_as_one_of_many(_: None, setup: Setup) -> Setup:
     return padded_setup(replace(setup, sides=tuple(side.by_object() for side in setup.sides)), rows)
 
 
+@compiled(static=1)
 def _locate_one(with_safeguards: bool, _: None, setup: Setup) -> Located:
     return locate(make_start(setup).task, setup.options.second_order, with_safeguards)
 
 
+@compiled()
 def _describe_one(_: None, row: tuple[Setup, Located]) -> Estimates:
     setup, located = row
     return estimates_at(setup, make_start(setup), located)
@@ -101,10 +104,11 @@ def solve_each(setups: Setup) -> Solved:
     return trimmed(setups.inference.covariance(estimates), setups)
 
 
-def solve_as_one_of_many(setup: Setup) -> Solved:
-    """The same for one traced setup."""
+def shaped_as_one_of_many(setup: Setup) -> Solved:
+    """For one traced setup, a fit of which only the shapes count. ``solve_each`` then finds its stages traced."""
     longer = padded_as_one_of_many(None, for_estimator(setup))
-    return trimmed(setup.inference.covariance(estimate(longer)), setup)
+    estimates = _describe_one(None, (longer, _locate_one(False, None, longer)))
+    return trimmed(setup.inference.covariance(estimates), setup)
 
 
 def padded(solved: Solved) -> Solved:
