@@ -81,7 +81,7 @@ def _rows_in_a_call(own: Layout, results: Layout) -> int:
 
 
 def _build_in_turn(of_row: Wrapped, shared: PyTree, row: PyTree) -> Built | None:
-    """One kernel that takes the rows one by one, so none waits for another that needs the safeguards. If possible.
+    """One kernel that takes the rows one by one, so none waits for another that takes more rounds. If possible.
 
     It takes one vector: the number of rows that are wanted, what they share, and the rows.
     """
