@@ -1,7 +1,5 @@
 """A short study runs in stages. An edit compiles only its own stage, and the runs are those of a long study."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -60,7 +58,8 @@ def test_a_few_sets_take_the_program_of_a_single_fit_and_get_the_numbers_of_many
     jc.fit(x, y)
     compilations.clear()
     few = jc.fit_many([x] * 3, ys[:3])
-    assert [entry for entry in compilations if re.search("estimate|locate", str(entry[0][:2]))] == []
+    assert [entry for entry in compilations if "estimate" in str(entry[0][:2])] == []
+    assert set(OF_ESTIMATOR).isdisjoint(stages_among(compilations))
     many = jc.fit_many([x] * 20, ys)
     assert set(OF_ESTIMATOR) <= set(stages_among(compilations))
     assert_allclose([few.params, few.stderr], [many.params[:3], many.stderr[:3]], rtol=1e-9)
