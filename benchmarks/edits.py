@@ -18,15 +18,18 @@ import numpy as np
 import jaxcal as jc
 
 RUNS = 10_000
-KINDS = ("line", "noisy", "quadratic", "logistic", "excess", "matrix", "sandwich")
+KINDS = ("line", "noisy", "safeguards", "quadratic", "logistic", "excess", "matrix", "sandwich")
 
 
 def planned(kind, objects):
     """An experiment, and the keywords of its fit."""
     x, twice = np.linspace(1, 10, objects), jc.Instrument(0.1, replicates=2)
     line = jc.Experiment(x, [1.0, 2.0], twice, twice)
-    if kind == "noisy":  # so that some runs need the safeguards
-        return line.replace(x=twice.replace(sd=0.7), y=twice.replace(sd=0.7)), {}
+    noisy = twice.replace(sd=0.7)
+    if kind == "noisy":
+        return line.replace(x=noisy, y=noisy), {}
+    if kind == "safeguards":  # a quarter of the runs need them, since the errors are not in one ratio
+        return line.replace(x=noisy, y=noisy.replace(u_rel=0.01)), {}
     if kind == "quadratic":
         model = jc.models.polynomial(2)
         return line.replace(params=[1.0, 2.0, 0.1], model=model), {"model": model}

@@ -135,7 +135,14 @@ def _effects(latest: Round) -> Array:
     return jnp.sqrt(jnp.sum(latest.step.lower**2, axis=1))
 
 
-def _is_troubled(state: Progress, latest: Round, move: _Move) -> Array:
+def _is_best_line(task: Task, params: Array, latest: Round) -> Array:
+    """Variances that follow a noisy line may have several fixed points, between which the safeguards must choose."""
+    line = latest.problem, latest.theta, params, latest.step
+    is_global = lines.is_global(*line)
+    return is_global | lines.is_demings(*line) if task.has_fixed_weights else is_global
+
+
+def _is_troubled(task: Task, state: Progress, latest: Round, move: _Move) -> Array:
     """Whether the moves grow, a long step did harm, or a line may have a better minimum elsewhere."""
     troubled = (state.rounds >= 2) & (move.distance > jnp.maximum(state.last_distance, 1))
     if state.memory is not None and not latest.problem.linear:
@@ -144,7 +151,7 @@ def _is_troubled(state: Progress, latest: Round, move: _Move) -> Array:
         was_near = jnp.isinf(state.memory.chi2)  # far from the minimum, the moves may well grow for a while
         troubled = ~(has_fallen & keeps_effects) | (troubled & was_near)
     if latest.problem.line is not None:
-        troubled |= ~lines.is_global(latest.problem, latest.theta, state.unknowns.params, latest.step)
+        troubled |= ~_is_best_line(task, state.unknowns.params, latest)
     return troubled
 
 
@@ -193,7 +200,7 @@ def _advance(task: Task, after_descent: Array, state: Progress) -> Progress:
         rounds=state.rounds + 1,
         stalls=stalls,
         status=_status(latest, move, has_arrived),
-        troubled=_is_troubled(state, latest, move),
+        troubled=_is_troubled(task, state, latest, move),
     )
 
 

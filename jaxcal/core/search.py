@@ -247,10 +247,10 @@ def plain_search(task: Task) -> tuple[Unknowns, Report]:
 
 def search(task: Task) -> tuple[Unknowns, Report]:
     task = task.for_search()
-    if _is_scanned(task):
-        optimum = _best_optimum(task)
-    elif task.levels or task.problem.functions:
-        optimum = _local_optimum(task, task.start, MAX_LEVEL_ROUNDS)
-    else:
+    if task.has_fixed_weights:
         optimum = _at_fixed_weights(task)
+    elif _is_scanned(task):
+        optimum = _best_optimum(task)
+    else:
+        optimum = _local_optimum(task, task.start, MAX_LEVEL_ROUNDS)
     return optimum.unknowns, optimum.report

@@ -70,6 +70,11 @@ class Task(NamedTuple):
         levels = self.levels.start if self.levels else ()
         return Unknowns(self.starts[0], self.problem.unshifted(), self.scored_theta, levels)
 
+    @property
+    def has_fixed_weights(self) -> bool:
+        """Whether only the parameters and the true values are unknown."""
+        return not (self.evidence.scored_places or self.levels or self.problem.functions)
+
     def for_search(self) -> "Task":
         if not self.levels:
             return self

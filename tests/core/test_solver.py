@@ -69,6 +69,29 @@ def test_a_minimum_between_the_extreme_slopes():
     assert fit.restarts > 4
 
 
+@pytest.mark.parametrize(("slope", "sd"), [(2, 0.7), (0, 0.3), (0.2, 3), (2, 6)])
+def test_errors_in_one_ratio_give_demings_line(slope, sd):
+    """Chi-square then has one minimum, so other slopes are tried only if the line is all but vertical."""
+    rng, sizes = np.random.default_rng(0), np.linspace(1, 2, len(LEVELS))
+    restarts = []
+    for _ in range(40):
+        x, y = np.array([LEVELS, slope * LEVELS]) + sd * sizes * rng.normal(size=(2, len(LEVELS))) * [[1], [0.5]]
+        (xx, xy), (_, yy) = np.cov(x, y, aweights=sizes**-2)
+        gap = yy - xx / 4
+        fit = stated(x, y, sd * sizes, sd * sizes / 2)
+        assert abs(fit.params[1] - (gap + np.hypot(gap, xy)) / (2 * xy)) < 1e-5 * fit.stderr[1]
+        restarts.append(fit.restarts)
+    assert not np.any(restarts) if sd < 1 else np.any(restarts)
+
+
+def test_the_maximum_of_demings_chi_square_is_not_taken_for_its_minimum():
+    """Least squares start at the slope zero, where chi-square is stationary. Its minimum is the vertical line."""
+    x, y = np.array([-1.0, 1, -1, 1]), np.array([-1.1, -1.1, 1.1, 1.1])
+    with pytest.raises(jc.FitError):
+        stated(x, y, 1.0, 1.0)
+    assert stated(y, x, 1.0, 1.0).params[1] == pytest.approx(0, abs=1e-6)
+
+
 def test_scoring_steps_that_swing():
     assert not hard.swinging_excess().status.any()
 

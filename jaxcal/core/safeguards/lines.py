@@ -8,15 +8,21 @@ from jax import Array, lax
 
 from jaxcal.base.errors import Status
 from jaxcal.core import small
-from jaxcal.core.numerics import choose
+from jaxcal.core.numerics import choose, epsilon
 from jaxcal.core.problem import Problem, linearise
 from jaxcal.core.safeguards.descent import Minimum, better, descend
 from jaxcal.core.step import Step, project_once
 from jaxcal.core.structures import Structure
+from jaxcal.core.terms import Pointwise
 
 # Z(b + e) <= Z(b) (1 + |e| sqrt(kappa))^2 for kappa = max Vx / Z. So if the slope's information exceeds
 # K kappa chi2, any slope that does better changes no point's uncertainty by more than 4 / (K - 1): it is this minimum.
 CERTAIN = 30.0
+# If Vy / Vx is one ratio at all points, chi-square is a quadratic over b^2 + ratio, which has one minimum and one
+# maximum. At the maximum the slope's information is below chi2 / (b^2 + ratio), so K = 1 would tell them apart.
+CERTAIN_AT_ONE_RATIO = 2.0
+# Ratios count as one if they differ by less than this power of eps (2e-12).
+SAME_RATIO = 0.75
 # Neighbouring starts differ by this factor in slope, and so by no more in any point's uncertainty. Empirical: see
 # test_a_minimum_between_the_extreme_slopes. MAX_SLOPES of them span nine decades; a wider range is spanned more thinly.
 SPACING = math.log(2.5)
@@ -38,6 +44,18 @@ def is_global(problem: Problem, theta: Array, params: Array, step: Step) -> Arra
     return step.lower[-1, -1] ** 2 >= CERTAIN * kappa * step.chi2
 
 
+def is_demings(problem: Problem, theta: Array, params: Array, at: Step | Minimum) -> Array | bool:
+    """Whether the errors are independent and in one ratio at all points, and this is their one minimum."""
+    assert problem.line is not None
+    are_independent = all(isinstance(term, Pointwise) and not term.ties_variables for term in problem.terms(theta))
+    if not are_independent or problem.bounds is not None:
+        return False
+    variance_x, variance_y = (problem.variances(theta)[k] for k in problem.line)
+    ratio = jnp.sum(variance_y) / jnp.sum(variance_x)
+    has_one_ratio = jnp.all(jnp.abs(variance_y - ratio * variance_x) <= epsilon(theta) ** SAME_RATIO * variance_y)
+    return has_one_ratio & (at.lower[-1, -1] ** 2 * (params[-1] ** 2 + ratio) >= CERTAIN_AT_ONE_RATIO * at.chi2)
+
+
 class _Restarts(NamedTuple):
     best: Minimum
     start: Array  # of the next descent
@@ -55,6 +73,7 @@ def global_minimum(problem: Problem, theta: Array, starts: Array, least_scale: A
 
         structure = problem.structure(theta, linearise(problem, theta, best.params, ()).slopes)
         is_proven = best.lower[-1, -1] ** 2 >= CERTAIN * _kappa(problem, theta, structure) * best.chi2
+        is_proven |= is_demings(problem, theta, best.params, best)
         is_certain = (descents == 1) & (best.status == Status.OK) & is_proven
 
         slope, slope_count = _other_slope(problem, theta, descents - len(starts))
