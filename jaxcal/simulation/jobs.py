@@ -17,7 +17,7 @@ from jaxcal.base.pytrees import pytree, static
 from jaxcal.base.tracing import if_concrete, possibly
 from jaxcal.base.types import PyTree
 from jaxcal.calibration.arguments import check_values
-from jaxcal.calibration.estimation.padding import shaped_as_one_of_many
+from jaxcal.calibration.estimation.batches import shaped_as_one_of_many
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved
 from jaxcal.calibration.result import Fit, solved_of

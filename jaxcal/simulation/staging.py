@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.base.types import PyTree
-from jaxcal.calibration.estimation.padding import solve_each
+from jaxcal.calibration.estimation.batches import solve_each
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Solved, solve
 from jaxcal.runtime import stages

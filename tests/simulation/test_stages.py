@@ -10,7 +10,7 @@ import jaxcal as jc
 from jaxcal.simulation import bootstrapping, schedules
 
 TWICE = jc.Instrument(0.1, replicates=2)
-OF_ESTIMATOR = ["_locate_one", "_describe_one"]
+OF_ESTIMATOR = ["_find_one", "_describe_one"]
 
 
 def line(objects):
@@ -40,10 +40,10 @@ def test_the_sets_that_need_the_safeguards_get_them_and_only_those_compile_them(
     levels = np.linspace(1, 10, 7)[:, None]
     jc.fit_many(levels + 0.1 * noise[0], 2 * levels + 0.1 * noise[1])
     compilations.clear()
-    sd = np.tile([0.1, 2.0], 20)[:, None, None]
+    sd = np.tile([0.1, 4.0], 20)[:, None, None]
     xs, ys = levels + sd * noise[0], 2 * levels + sd * noise[1]
     fits = jc.fit_many(xs, ys)
-    assert stages_among(compilations) == ["_locate_one"]
+    assert stages_among(compilations) == ["_find_one"]
     # Deming's slope, at the ratio of the pooled variances.
     for x, y, slope in zip(xs, ys, fits.params[:, 1], strict=True):
         ratio = y.var(axis=1).sum() / x.var(axis=1).sum()
@@ -94,7 +94,7 @@ NEIGHBOURS = 0.01 * 0.6 ** np.abs(np.subtract.outer(np.arange(7), np.arange(7)))
 SIGNAL = jc.Instrument(0.02, 3, distribution="rectangular")
 KINDS = {
     "line": (line(7), {}),
-    "noisy": (line(7).replace(x=TWICE.replace(sd=0.7), y=TWICE.replace(sd=0.7)), {}),
+    "noisy": (line(7).replace(x=TWICE.replace(sd=2.5), y=TWICE.replace(sd=2.5)), {}),
     "matrix": (line(7).replace(y=TWICE.replace(cov=NEIGHBOURS)), {"wald": True}),
     "logistic": (jc.Experiment(np.geomspace(0.1, 99, 20), [2, 1.2, 3, 0.1], y=SIGNAL, model=jc.models.logistic(4)), {}),
 }

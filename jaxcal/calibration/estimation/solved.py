@@ -1,6 +1,7 @@
 """A solved fit, as a pure function of its setup.
 
-Every fit, study and bootstrap runs ``_estimate``: through ``solve`` if it is traced, and else through ``padding``.
+Every fit, study and bootstrap runs ``_estimate``: through ``solve`` if it is traced, and else through ``padding``. A
+short batch takes its two halves one after the other, in ``batches``.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from jaxcal.calibration.estimation.components.functions import places_of_deviati
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.problems import make_problem
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.starting import Start, make_start
+from jaxcal.calibration.estimation.starting import make_start
 from jaxcal.calibration.models.base import Frame
 from jaxcal.core import estimator, small
 from jaxcal.core.kenward_roger import FLaw
@@ -28,6 +29,7 @@ from jaxcal.core.observations import Variables
 from jaxcal.core.problem import Problem
 from jaxcal.core.solution import Solution
 from jaxcal.core.step import Step, take_step
+from jaxcal.core.task import Task
 from jaxcal.runtime.compiling import compiled
 
 
@@ -127,13 +129,25 @@ class Solved:
         return problem, take_step(problem, solution.theta, solution.params, solution.shift if problem.curved else ())
 
 
+class Found(NamedTuple):
+    """What the search leaves for the description."""
+
+    located: estimator.Located
+    frame: Frame | None
+    identified: Array  # as in ``Start``
+
+
+def find(setup: Setup, with_safeguards: bool) -> tuple[Task, Found]:
+    task, frame, identified = make_start(setup)
+    return task, Found(estimator.locate(task, setup.options.second_order, with_safeguards), frame, identified)
+
+
 def _estimate(setup: Setup, with_safeguards: bool) -> Estimates:
-    start = make_start(setup)
-    return estimates_at(setup, start, estimator.locate(start.task, setup.options.second_order, with_safeguards))
+    return estimates_at(setup, *find(setup, with_safeguards))
 
 
-def estimates_at(setup: Setup, start: Start, located: estimator.Located) -> Estimates:
-    task, frame, identified = start
+def estimates_at(setup: Setup, task: Task, found: Found) -> Estimates:
+    located, frame, identified = found
     solution = estimator.solution_at(task, located, setup.options.second_order, setup.inference.groups(setup))
     estimates = to_estimates(setup, solution, frame)
 

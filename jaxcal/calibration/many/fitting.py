@@ -16,8 +16,9 @@ from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import as_model, mark_refused, predictors_in
 from jaxcal.calibration.data.readings import Measured, Readings, as_side
+from jaxcal.calibration.estimation.batches import solve_each
 from jaxcal.calibration.estimation.options import OF_OBJECTS, FitOptions, require_known
-from jaxcal.calibration.estimation.padding import solve_each, solve_padded
+from jaxcal.calibration.estimation.padding import solve_padded
 from jaxcal.calibration.estimation.setup import Setup
 from jaxcal.calibration.estimation.solved import Estimates, solve
 from jaxcal.calibration.many import gaps, groups
