@@ -1,6 +1,5 @@
 """The one estimator: search for the estimates, make them differentiable, and describe them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,16 +13,11 @@ from jaxcal.core import small
 from jaxcal.core.fixed_point import Standardisation, fixed_point
 from jaxcal.core.rounds import Round, one_round
 from jaxcal.core.sandwich import Groups
-from jaxcal.core.search import Report, plain_search, search
+from jaxcal.core.search import Finder, Report, search
 from jaxcal.core.second_order import bend
 from jaxcal.core.solution import Solution, describe, factor_of
 from jaxcal.core.step import take_step
 from jaxcal.core.task import Task, Unknowns
-
-Finder = Callable[[Task], tuple[Unknowns, Report]]
-
-# A derivative needs the search a second time, and finds it already traced.
-_search = jax.jit(search)
 
 
 def _differentiable_round(task: Task, unknowns: Unknowns) -> tuple[Unknowns, Round]:
@@ -94,13 +88,10 @@ def _corrected_for_bend(find: Finder, task: Task) -> Located:
     return second._replace(report=Report(status, first.report.effort.plus(second.report.effort)))
 
 
-def locate(task: Task, second_order: bool, with_safeguards: bool) -> Located:
-    """The unknowns, which are differentiable in the task. ``second_order`` allows for noise in the true values.
-
-    Without the safeguards, the status is a failure wherever the plain iteration fails or may have found only a local
-    minimum.
-    """
-    find = partial(fixed_point, _search if with_safeguards else plain_search, _differentiable_round, _standardisation)
+def locate(task: Task, second_order: bool, by: Finder) -> Located:
+    """The unknowns, which are differentiable in the task. ``second_order`` allows for noise in the true values."""
+    # A derivative needs the search a second time, and finds it already traced.
+    find = partial(fixed_point, jax.jit(by), _differentiable_round, _standardisation)
     if second_order and task.problem.curved:
         return _corrected_for_bend(find, task)
     return Located(*find(task), task.problem.offset)
@@ -114,4 +105,4 @@ def solution_at(task: Task, located: Located, second_order: bool = False, groups
 
 
 def estimate(task: Task) -> Solution:
-    return solution_at(task, locate(task, second_order=False, with_safeguards=True))
+    return solution_at(task, locate(task, second_order=False, by=search))

@@ -7,6 +7,7 @@ the other unknowns. A batch computes them only if one of its lanes needs them.
 A value that is called empirical names the test that pins it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -41,6 +42,9 @@ class Report(NamedTuple):
 
     status: Array
     effort: Effort
+
+
+Finder = Callable[[Task], tuple[Unknowns, Report]]
 
 
 class _Optimum(NamedTuple):
@@ -176,19 +180,20 @@ def _plain_iteration(task: Task) -> Progress:
     return iterate(task, Progress.at(task, task.start), after_descent=jnp.array(False))
 
 
+def by_descent(task: Task, failed: Report) -> _Optimum:
+    """The safeguards at fixed weights, after the plain iteration has ``failed``."""
+    assert task.has_fixed_weights
+    minimum = _minimum(task, task.start, is_first=jnp.array(True))
+    unknowns = task.start._replace(params=minimum.params, shift=minimum.shift)
+    return _Optimum(unknowns, Report(minimum.status, failed.effort.plus(minimum.effort)))
+
+
 def _at_fixed_weights(task: Task) -> _Optimum:
-    """Where only the parameters and the true values are unknown, the safeguards are one descent."""
     state = _plain_iteration(task)
     plain = _Optimum(state.unknowns, Report(state.status, _effort_of(state.rounds)))
     if task.problem.is_least_squares:
         return plain
-
-    def by_descent() -> _Optimum:
-        minimum = _minimum(task, task.start, is_first=jnp.array(True))
-        unknowns = task.start._replace(params=minimum.params, shift=minimum.shift)
-        return _Optimum(unknowns, Report(minimum.status, plain.report.effort.plus(minimum.effort)))
-
-    return unless((state.status == Status.OK) & ~state.troubled, plain, by_descent)
+    return unless((state.status == Status.OK) & ~state.troubled, plain, lambda: by_descent(task, plain.report))
 
 
 def _is_scanned(task: Task) -> bool:

@@ -10,7 +10,7 @@ import jaxcal as jc
 from jaxcal.simulation import bootstrapping, schedules
 
 TWICE = jc.Instrument(0.1, replicates=2)
-OF_ESTIMATOR = ["_find_one", "_describe_one"]
+OF_ESTIMATOR = ["_search_one", "_describe_one"]
 
 
 def line(objects):
@@ -43,7 +43,7 @@ def test_the_sets_that_need_the_safeguards_get_them_and_only_those_compile_them(
     sd = np.tile([0.1, 4.0], 20)[:, None, None]
     xs, ys = levels + sd * noise[0], 2 * levels + sd * noise[1]
     fits = jc.fit_many(xs, ys)
-    assert stages_among(compilations) == ["_find_one"]
+    assert stages_among(compilations) == ["_descend_one"]
     # Deming's slope, at the ratio of the pooled variances.
     for x, y, slope in zip(xs, ys, fits.params[:, 1], strict=True):
         ratio = y.var(axis=1).sum() / x.var(axis=1).sum()

@@ -68,7 +68,7 @@ def of_slope(solved: Solved, grave_only: bool) -> Iterator[Finding]:
 
 def of_bend(solved: Solved) -> Iterator[Finding]:
     setup = solved.setup
-    if setup.model.straight or setup.has_exact_x:
+    if not setup.is_curved:
         return
     bias, sharpness, widening = map(float, ask(biases.from_bend, solved))
     noisy = "x" if setup.is_curve else "the variables"

@@ -56,7 +56,7 @@ def make_problem(data: Data, frame: Frame | None = None, offset: Array | None = 
             constraint=Curve.of(setup, None),
             offset=offset,
             bounds=None if setup.bounds is None else Bounds(*setup.bounds[:, np.array(setup.free)]),
-            curved=not (setup.has_exact_x or setup.model.straight),
+            curved=setup.is_curved,
             linear=setup.model.linear,
             line=Line(setup.predictor, setup.response) if setup.has_noisy_line else None,
         ),

@@ -163,6 +163,11 @@ class Setup:
         )
 
     @property
+    def is_curved(self) -> bool:
+        """Whether the model may bend in a variable that is uncertain."""
+        return not (self.has_exact_x or self.model.straight)
+
+    @property
     def has_noisy_line(self) -> bool:
         """Whether it fits the slope of a line whose x is uncertain."""
         return self.model.straight and not self.has_exact_x and len(self.model.names) - 1 not in self.options.fixed

@@ -1,7 +1,7 @@
 """A solved fit, as a pure function of its setup.
 
 Every fit, study and bootstrap runs ``_estimate``: through ``solve`` if it is traced, and else through ``padding``. A
-short batch takes its two halves one after the other, in ``batches``.
+short batch takes its steps one after the other, in ``batches``.
 """
 
 from dataclasses import dataclass, replace
@@ -20,16 +20,16 @@ from jaxcal.calibration.estimation.components.functions import places_of_deviati
 from jaxcal.calibration.estimation.curves import Curve
 from jaxcal.calibration.estimation.problems import make_problem
 from jaxcal.calibration.estimation.setup import Setup
-from jaxcal.calibration.estimation.starting import make_start
+from jaxcal.calibration.estimation.starting import Start, make_start
 from jaxcal.calibration.models.base import Frame
 from jaxcal.core import estimator, small
 from jaxcal.core.kenward_roger import FLaw
 from jaxcal.core.numerics import nan_if_failed, safe_sqrt
 from jaxcal.core.observations import Variables
 from jaxcal.core.problem import Problem
+from jaxcal.core.search import Finder, plain_search, search
 from jaxcal.core.solution import Solution
 from jaxcal.core.step import Step, take_step
-from jaxcal.core.task import Task
 from jaxcal.runtime.compiling import compiled
 
 
@@ -129,25 +129,13 @@ class Solved:
         return problem, take_step(problem, solution.theta, solution.params, solution.shift if problem.curved else ())
 
 
-class Found(NamedTuple):
-    """What the search leaves for the description."""
-
-    located: estimator.Located
-    frame: Frame | None
-    identified: Array  # as in ``Start``
+def _estimate(setup: Setup, find: Finder) -> Estimates:
+    start = make_start(setup)
+    return estimates_at(setup, start, estimator.locate(start.task, setup.options.second_order, find))
 
 
-def find(setup: Setup, with_safeguards: bool) -> tuple[Task, Found]:
-    task, frame, identified = make_start(setup)
-    return task, Found(estimator.locate(task, setup.options.second_order, with_safeguards), frame, identified)
-
-
-def _estimate(setup: Setup, with_safeguards: bool) -> Estimates:
-    return estimates_at(setup, *find(setup, with_safeguards))
-
-
-def estimates_at(setup: Setup, task: Task, found: Found) -> Estimates:
-    located, frame, identified = found
+def estimates_at(setup: Setup, start: Start, located: estimator.Located) -> Estimates:
+    task, frame, identified = start
     solution = estimator.solution_at(task, located, setup.options.second_order, setup.inference.groups(setup))
     estimates = to_estimates(setup, solution, frame)
 
@@ -169,13 +157,13 @@ def with_status(estimates: Estimates, status: Array) -> Estimates:
 @compiled(on_host=True)
 def estimate(setup: Setup) -> Estimates:
     """The estimator, for a setup from ``for_estimator``."""
-    return _estimate(setup, with_safeguards=True)
+    return _estimate(setup, search)
 
 
 @compiled(on_host=True)
 def estimate_plainly(setup: Setup) -> Estimates:
     """The same, but it fails on the few data that need the safeguards. It compiles in about half of the time."""
-    return _estimate(setup, with_safeguards=False)
+    return _estimate(setup, plain_search)
 
 
 def for_estimator(setup: Setup) -> Setup:

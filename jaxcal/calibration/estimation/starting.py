@@ -23,7 +23,7 @@ from jaxcal.core.numerics import at_least, epsilon, safe_divide
 from jaxcal.core.observations import Observations, Variables
 from jaxcal.core.problem import Problem, linearise
 from jaxcal.core.step import Step, project_once, solve_linearised, take_step
-from jaxcal.core.task import Levels, Task, Unknowns
+from jaxcal.core.task import Levels, Task
 from jaxcal.core.terms import Pointwise, own_variances, variance
 from jaxcal.core.variances import Evidence, KnownFrom, may_vanish, select
 
@@ -178,7 +178,7 @@ def _guess_for_curve(setup: Setup, problem: Problem, evidence: Evidence, raw_the
     return _Guess(problem, starts, raw_theta, frame, identified, with_exact_x if needs_safer_start else None)
 
 
-def _posed(setup: Setup) -> tuple[Problem, Evidence, Levels | None]:
+def make_start(setup: Setup) -> Start:
     means = tuple(map(jnp.asarray, setup.means))
     data = Data(setup, means)
     problem = make_problem(data)
@@ -186,18 +186,6 @@ def _posed(setup: Setup) -> tuple[Problem, Evidence, Levels | None]:
     levels = None
     if setup.options.relative_to == "fitted":
         levels = Levels(_Weighing(setup, evidence), observed=means, start=means, may_move=jnp.array(True))
-    return problem, evidence, levels
-
-
-def resumed(setup: Setup, frame: Frame | None, unknowns: Unknowns) -> Task:
-    """The task that ``make_start`` posed in this frame, but starting where its search has ended."""
-    problem, evidence, levels = _posed(setup)
-    problem = in_frame(problem, frame) if setup.is_curve else problem
-    return Task(problem, evidence, unknowns.params[None], unknowns.scored_theta, levels)
-
-
-def make_start(setup: Setup) -> Start:
-    problem, evidence, levels = _posed(setup)
 
     # The estimates do not depend on where the search starts, so nothing below needs derivatives.
     setup, raw_theta = lax.stop_gradient((setup, evidence.raw_theta))
