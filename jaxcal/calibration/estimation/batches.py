@@ -34,8 +34,7 @@ def _has_separate_safeguards(setup: Setup) -> bool:
     Weights that move have their safeguards inside the iteration, and a large batch nearly always needs them.
     """
     weights_move = setup.options.relative_to == "fitted" or any(each.known_from in SCORED for each in setup.components)
-    is_least_squares = setup.model.linear and not (setup.is_curved or setup.has_noisy_line)
-    return not (weights_move or is_least_squares or corrects_bend(setup))
+    return not (weights_move or setup.is_least_squares or corrects_bend(setup))
 
 
 @compiled()

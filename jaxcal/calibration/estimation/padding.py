@@ -46,10 +46,11 @@ def trimmed(estimates: Estimates, setup: Setup) -> Solved:
 
 
 def solve_padded(setup: Setup) -> Solved:
-    """For one concrete setup."""
+    """For one concrete setup. Where the safeguards would make its program much longer, it first tries without them."""
     longer = padded_setup(for_estimator(setup))
-    estimates = estimate_plainly(longer)
-    if estimates.solution.status:
+    tries_plainly = not (setup.is_least_squares or setup.has_function)
+    estimates = estimate_plainly(longer) if tries_plainly else None
+    if estimates is None or estimates.solution.status:
         estimates = estimate(longer)
     return trimmed(setup.inference.covariance(estimates), setup)
 

@@ -173,6 +173,11 @@ class Setup:
         return self.model.straight and not self.has_exact_x and len(self.model.names) - 1 not in self.options.fixed
 
     @property
+    def is_least_squares(self) -> bool:
+        """Whether one step reaches the only minimum at any variances, so that no descent is needed."""
+        return self.model.linear and not (self.is_curved or self.has_noisy_line)
+
+    @property
     def is_relative(self) -> bool:
         """Whether any error follows the level."""
         return self.options.excess == "relative" or any(side.stated.is_relative for side in self.sides)
