@@ -58,6 +58,54 @@ def test_vertical_lines_are_refused():
     assert np.all(hard.vertical_lines().status == jc.Status.NOT_IDENTIFIED)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e-2, 1.0, 1e3, 1e12])
+def test_only_a_vertical_line_is_refused_whatever_the_unknown_size_of_the_errors(unit):
+    x = np.array([-0.02491, 0.1269, 0.2702, 0.5331, 0.847, 1.413])
+    y = np.array([0.07758, -0.138, 0.05692, -0.04062, -0.09618, 0.03778])
+    (xx, xy), (_, yy) = np.cov(x, y)
+    gap = yy - 1e-6 * xx
+    steep = jc.fit(unit * x, unit * y, variance_ratio=1e-6)
+    assert_allclose(steep.params[1], (gap + np.hypot(gap, 2e-3 * xy)) / (2 * xy), rtol=1e-6)
+    with pytest.raises(jc.FitError, match="vertical"):
+        jc.fit(unit * np.array([-1, 1, -1, 1]), unit * np.array([-1.1, -1.1, 1.1, 1.1]), variance_ratio=1.0)
+
+
+def rough_lines(count):
+    """Six points on a nearly flat line, whose errors in x are as large as their range."""
+    rng, true = np.random.default_rng(1), np.linspace(0, 1, 6)
+    errors = rng.normal(size=(2, count, 6))
+    u_x, u_y = np.reshape([2, 0.3], (2, 1, 1)) * 10 ** rng.uniform(-1.5, 0.5, (2, count, 6))
+    return true + u_x * errors[0], 0.1 * true + u_y * errors[1], u_x, u_y
+
+
+def least_chi2(slopes, x, y, u_x, u_y):
+    weights, heights = 1 / (u_y**2 + (slopes[:, None] * u_x) ** 2), y - slopes[:, None] * x
+    heights -= np.average(heights, axis=1, weights=weights, keepdims=True)
+    return np.min(np.sum(weights * heights**2, axis=1))
+
+
+RISING = np.geomspace(1e-5, 1e5, 1000)
+
+
+@pytest.mark.parametrize(("exact_x", "exact_y"), [([0, 1], []), ([], [4, 5]), ([0], [5])])
+def test_lines_with_exact_values(exact_x, exact_y):
+    x, y, u_x, u_y = rough_lines(3000)
+    u_x[:, exact_x] = u_y[:, exact_y] = 0
+    least = [least_chi2(np.append(RISING, -RISING), *row) for row in zip(x, y, u_x, u_y, strict=True)]
+    assert np.all(jc.fit_many(x, y, u_x=u_x, u_y=u_y).chi2 <= np.multiply(least, 1 + 1e-6))
+
+
+@pytest.mark.thorough
+def test_a_line_that_may_only_rise_is_the_best_of_those_or_is_refused_as_vertical():
+    x, y, u_x, u_y = rough_lines(1000)
+    fits = jc.fit_many(x, y, u_x=u_x, u_y=u_y, bounds={"b": (0, None)})
+    rows = list(zip(x, y, u_x, u_y, strict=True))
+    least, vertical = (np.array([least_chi2(slopes, *row) for row in rows]) for slopes in (RISING, RISING[-1:]))
+    is_refused = np.asarray(fits.status) > 0
+    assert np.all(fits.chi2[~is_refused] <= least[~is_refused] * (1 + 1e-6))
+    assert_allclose(vertical[is_refused], least[is_refused], rtol=1e-6)
+
+
 def test_a_minimum_between_the_extreme_slopes():
     x, y = np.array([0.57445, 0.51636, -1.80703, -1.32215]), np.array([1.01598, -1.83114, 0.29, -1.51697])
     u_x, u_y = np.array([0.04708, 0.00751, 0.15177, 0.00133]), np.array([0.01095, 0.14019, 1.04545, 9.68799])

@@ -147,12 +147,12 @@ def _advance(problem: Problem, theta: Array, least_scale: Array, cautious: Array
     )
 
 
-def _natural_slope(problem: Problem, theta: Array) -> Array | None:
-    """For a line with uncertain x, the size of y over that of x."""
+def _natural_slope(problem: Problem, theta: Array, least_scale: Array) -> Array | None:
+    """For a line with uncertain x, the size of y over that of x. V adds to it only if its own size is known."""
     if problem.line is None:
         return None
     x, y = (problem.observed[k] for k in problem.line)
-    height = jnp.max(jnp.abs(y)) + jnp.sqrt(jnp.max(problem.variances(theta)[problem.line.response]))
+    height = jnp.max(jnp.abs(y)) + jnp.sqrt(least_scale * jnp.max(problem.variances(theta)[problem.line.response]))
     return height / jnp.max(jnp.abs(x))
 
 
@@ -160,14 +160,15 @@ def _is_steeper(point: Point, natural_slope: Array | None, times: float) -> Arra
     return jnp.array(False) if natural_slope is None else jnp.abs(point.params[-1]) > times * natural_slope
 
 
-def _status_of(last: _State, natural_slope: Array | None) -> Array:
+def _status_of(last: _State, natural_slope: Array | None, scale: Array) -> Array:
+    """``scale`` is the variance of a residual, as in ``_Resolution``."""
     point = last.point
     eps = epsilon(point.params)
     status = jnp.where(jnp.all(small.diagonal(point.lower) > 0), Status.OK, Status.NOT_IDENTIFIED)
     status = jnp.where(last.done, status, Status.NOT_CONVERGED)
     # For a steep line, the slope over its uncertainty is its distance from the vertical.
     from_vertical = jnp.abs(point.params[-1] * point.lower[-1, -1])
-    is_upright = _is_steeper(point, natural_slope, STEEP) & (from_vertical < eps**UPRIGHT)
+    is_upright = _is_steeper(point, natural_slope, STEEP) & (from_vertical < eps**UPRIGHT * jnp.sqrt(scale))
     is_vertical = _is_steeper(point, natural_slope, eps**-VERTICAL) | is_upright
     status = jnp.where(is_vertical, Status.NOT_IDENTIFIED, status)
     return jnp.where(jnp.isinf(point.distance), Status.NOT_FINITE, status).astype(jnp.int32)
@@ -184,7 +185,7 @@ def descend(
     """
     start = inside(problem.bounds, start)
     eps = epsilon(start)
-    natural_slope = _natural_slope(problem, theta)
+    natural_slope = _natural_slope(problem, theta, least_scale)
     most_passes = MAX_LINEAR_PASSES if problem.linear else MAX_PASSES
 
     def goes_on(state: _State) -> Array:
@@ -201,7 +202,7 @@ def descend(
         state = lax.while_loop(goes_on, lambda state: _advance(problem, theta, least_scale, cautious, state), state)
 
     point = state.point
-    status = _status_of(state, natural_slope)
+    status = _status_of(state, natural_slope, jnp.maximum(least_scale, point.chi2 / problem.count))
     params = jnp.where(state.done, landing(problem.bounds, point.params, point.lower, point.coordinates), point.params)
     return Minimum(params, point.shift, point.chi2, point.lower, status, state.struggled, Effort(state.passes, zero))
 

@@ -27,6 +27,10 @@ SAME_RATIO = 0.75
 # test_a_minimum_between_the_extreme_slopes. MAX_SLOPES of them span nine decades; a wider range is spanned more thinly.
 SPACING = math.log(2.5)
 MAX_SLOPES = 24
+# An exact value counts there as this share of the least variance of any other. Empirical: test_lines_with_exact_values.
+AS_EXACT = 1e-4
+# A bound may keep a descent from passing through the vertical, so the starts then go this much steeper.
+NEARLY_VERTICAL = math.log(1e3)
 
 
 def _kappa(problem: Problem, theta: Array, structure: Structure) -> Array:
@@ -87,6 +91,12 @@ def global_minimum(problem: Problem, theta: Array, starts: Array, least_scale: A
     return lax.while_loop(lambda last: ~last.done, attempt, untried).best
 
 
+def _above_zero(variances: Array) -> Array:
+    """They are infinite if all are zero."""
+    least = jnp.min(jnp.where(variances > 0, variances, jnp.inf))
+    return jnp.where(variances > 0, variances, AS_EXACT * least)
+
+
 def _other_slope(problem: Problem, theta: Array, number: Array) -> tuple[Array, Array]:
     """One of the slopes to start from, and how many there are.
 
@@ -97,9 +107,10 @@ def _other_slope(problem: Problem, theta: Array, number: Array) -> tuple[Array, 
     variance_x, variance_y = (problem.variances(theta)[k] for k in line)
     x, y = (problem.masked(problem.observed[k] - problem.mean(problem.observed[k])) for k in line)
     natural = jnp.log(jnp.sum(y**2 + variance_y) / jnp.sum(x**2 + variance_x)) / 2
-    ratios = jnp.where((variance_x > 0) & (variance_y > 0), jnp.log(variance_y / variance_x) / 2, natural)
+    ratios = jnp.log(_above_zero(variance_y) / _above_zero(variance_x)) / 2
+    ratios = jnp.where(jnp.isfinite(ratios) & (variance_x + variance_y > 0), ratios, natural)
     low = jnp.minimum(jnp.min(ratios), natural)
-    high = jnp.maximum(jnp.max(ratios), natural)
+    high = jnp.maximum(jnp.max(ratios), natural) + (0 if problem.bounds is None else NEARLY_VERTICAL)
     intervals = jnp.clip(jnp.round((high - low) / SPACING), 1, MAX_SLOPES - 1)
     sign = 1 - 2 * (number % 2)
     steepness = jnp.exp(low + (high - low) * (number // 2) / intervals)
