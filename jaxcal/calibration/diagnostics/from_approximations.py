@@ -90,7 +90,7 @@ def of_bend(solved: Solved) -> Iterator[Finding]:
             Kind.SHARP_BEND,
             f"the curve bends within the uncertainty of {noisy}",
             f", by up to {sharpness:.2g} times an object's whole uncertainty, so the intervals are too narrow even to "
-            "second order.",
+            "second order, and chi-square may have a lower minimum elsewhere.",
             advice,
             grave=bool(milder and milder.grave),
             explains=frozenset([Kind.NOISY_X, Kind.SKEW]),
