@@ -78,8 +78,9 @@ def rough_lines(count):
     return true + u_x * errors[0], 0.1 * true + u_y * errors[1], u_x, u_y
 
 
-def least_chi2(slopes, x, y, u_x, u_y):
-    weights, heights = 1 / (u_y**2 + (slopes[:, None] * u_x) ** 2), y - slopes[:, None] * x
+def least_chi2(slopes, x, y, u_x, u_y, correlation=0):
+    slopes = slopes[:, None]
+    weights, heights = 1 / (u_y**2 + (slopes * u_x) ** 2 - 2 * correlation * slopes * u_x * u_y), y - slopes * x
     heights -= np.average(heights, axis=1, weights=weights, keepdims=True)
     return np.min(np.sum(weights * heights**2, axis=1))
 
@@ -93,6 +94,18 @@ def test_lines_with_exact_values(exact_x, exact_y):
     u_x[:, exact_x] = u_y[:, exact_y] = 0
     least = [least_chi2(np.append(RISING, -RISING), *row) for row in zip(x, y, u_x, u_y, strict=True)]
     assert np.all(jc.fit_many(x, y, u_x=u_x, u_y=u_y).chi2 <= np.multiply(least, 1 + 1e-6))
+
+
+@pytest.mark.parametrize(
+    ("correlation", "count", "number"), [(0.9, 6000, 5992), (0.99, 20_000, 18_001), (-0.999, 20_000, 11_447)]
+)
+def test_lines_with_correlated_errors(correlation, count, number):
+    """The first has its best slope beyond all ratios u(y) / u(x), and the others between two that lie close."""
+    rng = np.random.default_rng(3)
+    x, y = rng.normal(size=(2, count, 6))[:, number]
+    u_x, u_y = 10 ** rng.uniform(-2, 0.5, (2, count, 6))[:, number]
+    fit = jc.fit(jc.Readings(x, u=u_x), jc.Readings(y, u=u_y), corr_xy=correlation)
+    assert fit.chi2 <= least_chi2(np.append(RISING, -RISING), x, y, u_x, u_y, correlation)
 
 
 @pytest.mark.thorough

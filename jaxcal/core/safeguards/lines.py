@@ -8,12 +8,12 @@ from jax import Array, lax
 
 from jaxcal.base.errors import Status
 from jaxcal.core import small
-from jaxcal.core.numerics import choose, epsilon
+from jaxcal.core.numerics import choose, epsilon, safe_divide
 from jaxcal.core.problem import Problem, linearise
 from jaxcal.core.safeguards.descent import Minimum, better, descend
 from jaxcal.core.step import Step, project_once
 from jaxcal.core.structures import Structure
-from jaxcal.core.terms import Pointwise
+from jaxcal.core.terms import Pointwise, point_covariances
 
 # Z(b + e) <= Z(b) (1 + |e| sqrt(kappa))^2 for kappa = max Vx / Z. So if the slope's information exceeds
 # K kappa chi2, any slope that does better changes no point's uncertainty by more than 4 / (K - 1): it is this minimum.
@@ -27,10 +27,16 @@ SAME_RATIO = 0.75
 # test_a_minimum_between_the_extreme_slopes. MAX_SLOPES of them span nine decades; a wider range is spanned more thinly.
 SPACING = math.log(2.5)
 MAX_SLOPES = 24
+# Correlated errors bring them closer, to no less than this share. Empirical: test_lines_with_correlated_errors.
+NARROWEST = 0.1
 # An exact value counts there as this share of the least variance of any other. Empirical: test_lines_with_exact_values.
 AS_EXACT = 1e-4
 # A bound may keep a descent from passing through the vertical, so the starts then go this much steeper.
 NEARLY_VERTICAL = math.log(1e3)
+
+
+def _is_correlated(problem: Problem, theta: Array) -> bool:
+    return any(term.ties_variables for term in problem.terms(theta))
 
 
 def _kappa(problem: Problem, theta: Array, structure: Structure) -> Array:
@@ -43,16 +49,15 @@ def is_global(problem: Problem, theta: Array, params: Array, step: Step) -> Arra
 
     Without correlation between x and y, Z exceeds b^2 Vx. That bounds kappa at no cost, unless the line is nearly flat.
     """
-    correlated = any(term.ties_variables for term in problem.terms(theta))
-    kappa = _kappa(problem, theta, step.structure) if correlated else params[-1] ** -2
+    kappa = _kappa(problem, theta, step.structure) if _is_correlated(problem, theta) else params[-1] ** -2
     return step.lower[-1, -1] ** 2 >= CERTAIN * kappa * step.chi2
 
 
 def is_demings(problem: Problem, theta: Array, params: Array, at: Step | Minimum) -> Array | bool:
     """Whether the errors are independent and in one ratio at all points, and this is their one minimum."""
     assert problem.line is not None
-    are_independent = all(isinstance(term, Pointwise) and not term.ties_variables for term in problem.terms(theta))
-    if not are_independent or problem.bounds is not None:
+    is_pointwise = all(isinstance(term, Pointwise) for term in problem.terms(theta))
+    if not is_pointwise or _is_correlated(problem, theta) or problem.bounds is not None:
         return False
     variance_x, variance_y = (problem.variances(theta)[k] for k in problem.line)
     ratio = jnp.sum(variance_y) / jnp.sum(variance_x)
@@ -97,11 +102,8 @@ def _above_zero(variances: Array) -> Array:
     return jnp.where(variances > 0, variances, AS_EXACT * least)
 
 
-def _other_slope(problem: Problem, theta: Array, number: Array) -> tuple[Array, Array]:
-    """One of the slopes to start from, and how many there are.
-
-    A point's weight changes where the slope passes its ratio u(y) / u(x), so they span those ratios, with either sign.
-    """
+def _span(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """The logarithms of the least and the greatest slope at which a point's weight changes: its ratio u(y) / u(x)."""
     line = problem.line
     assert line is not None
     variance_x, variance_y = (problem.variances(theta)[k] for k in line)
@@ -109,9 +111,27 @@ def _other_slope(problem: Problem, theta: Array, number: Array) -> tuple[Array, 
     natural = jnp.log(jnp.sum(y**2 + variance_y) / jnp.sum(x**2 + variance_x)) / 2
     ratios = jnp.log(_above_zero(variance_y) / _above_zero(variance_x)) / 2
     ratios = jnp.where(jnp.isfinite(ratios) & (variance_x + variance_y > 0), ratios, natural)
-    low = jnp.minimum(jnp.min(ratios), natural)
-    high = jnp.maximum(jnp.max(ratios), natural) + (0 if problem.bounds is None else NEARLY_VERTICAL)
+    return jnp.minimum(jnp.min(ratios), natural), jnp.maximum(jnp.max(ratios), natural)
+
+
+def _narrowest_peak(problem: Problem, theta: Array) -> Array:
+    """A correlation r between x and y gives a point's weight a peak, whose width in slope goes with root(1 - r^2)."""
+    (xx, xy), (_, yy) = point_covariances(problem.terms(theta), problem.observed[0], count=2)
+    squared = safe_divide(xy, xx) * safe_divide(xy, yy)
+    return jnp.sqrt(jnp.clip(1 - jnp.max(squared), min=NARROWEST**2))
+
+
+def _other_slope(problem: Problem, theta: Array, number: Array) -> tuple[Array, Array]:
+    """One of the slopes to start from, and how many there are. They cover the span with either sign."""
+    low, high = _span(problem, theta)
+    if problem.bounds is not None:
+        high += NEARLY_VERTICAL
+    if is_correlated := _is_correlated(problem, theta):  # a minimum may then lie beyond the outermost peak
+        low -= SPACING
+        high += SPACING
     intervals = jnp.clip(jnp.round((high - low) / SPACING), 1, MAX_SLOPES - 1)
+    if is_correlated:
+        intervals = jnp.round(intervals / _narrowest_peak(problem, theta))
     sign = 1 - 2 * (number % 2)
     steepness = jnp.exp(low + (high - low) * (number // 2) / intervals)
     return sign * steepness, 2 * (intervals + 1)
