@@ -288,6 +288,8 @@ def check_values(setup: Setup) -> Setup:
         return setup
     sides = setup.sides
     for label, side in zip(setup.labels, sides, strict=True):
+        if np.isnan(side.mean).any():  # only Readings that were made under a transform can hold it
+            raise InputError(f"{label} holds NaN: a reading is missing, or Readings would have refused an argument")
         if side.stated.two_component and len(np.unique(np.abs(side.mean[side.counts > 1]))) < 2:
             raise InputError(
                 "two-component " + argument("variance_factors") + f" need replicates of {label} at two levels or more"

@@ -208,3 +208,22 @@ def test_a_set_in_an_array_is_refused_as_fit_refuses_it(model, x, unit, cause):
     xs, ys = np.stack([t, np.append(x, t[1:])]), np.stack([t**1.5, unit * t**1.5])
     fits = jc.fit_many(xs, ys, model, u_x=0.1, u_y=np.array([[0.1], [0.1 * unit]]))
     assert fits.status.tolist() == [0, jc.Status.INVALID_INPUT] and cause in fits.failures[1]
+
+
+def test_sets_with_different_kinds_of_error_have_their_own_detection_limits():
+    ys = [YS[0], jc.Readings(YS[0], u=0.1), YS[:2].T]
+    limits = jc.fit_many([TRUE] * 3, ys).detection_limits()
+    for k, y in enumerate(ys):
+        alone = jc.fit(TRUE, y).detection_limits()
+        np.testing.assert_allclose(limits.detection[k], alone.detection, rtol=1e-9)
+        assert str(jax.tree.map(lambda leaf, k=k: leaf[k], limits)) == str(alone)
+
+
+def test_a_gap_in_readings_from_vmap_is_dropped_or_named():
+    ys = YS[:2].copy()
+    ys[0, 2] = np.nan
+    batch = jax.vmap(lambda y: jc.Readings(y, u=0.1))(ys)
+    assert jc.fit_many(TRUE, batch).failures[0].startswith("y holds NaN")
+    fits = jc.fit_many(TRUE, batch, missing="drop")
+    assert fits.dropped == {0: [2]}
+    np.testing.assert_allclose(fits.params[0], np.polyfit(np.delete(TRUE, 2), np.delete(ys[0], 2), 1)[::-1], rtol=1e-9)

@@ -44,7 +44,13 @@ FAULTS = {
     4: "the curve turns: just above a blank it plainly moves the other way than it does over all the standards",
     5: "the data say too little of the scatter near zero. Add replicates of a blank, and of standards near the limit",
 }
-POOLED = "The scatter is that of the replicates alone. ISO 11843-2 takes it from the residuals of all readings."
+# How a fit departs from the standard's method. They are numbers, so that fits of different kinds can be stacked.
+STANDARD, POOLED, EXTENDED = range(3)
+DEPARTURES = {
+    STANDARD: "",
+    POOLED: " The scatter is that of the replicates alone. ISO 11843-2 takes it from the residuals of all readings.",
+    EXTENDED: " They extend the definitions of ISO 11843-2 to this fit's curve and errors.",
+}
 
 
 def _swapped(sign: str) -> Finding:
@@ -77,8 +83,8 @@ class DetectionLimits(Result):
     _asked: Array  # alpha, beta, k and the replicates
     _range: Array  # the lowest standard above zero, and the highest
     _fault: Array
+    _departure: Array
     _doubt: str = static("")  # a sign that x and y are swapped
-    _departure: str = static("")  # from the standard's method
 
     def _text(self) -> str:
         if np.ndim(self.dof):
@@ -110,10 +116,11 @@ class DetectionLimits(Result):
             caption += (
                 " The lowest standard is over ten times the detection limit, so the scatter near zero is a guess."
             )
-        caption += f" {self._departure}" * bool(self._departure)
+        departure = int(self._departure)
+        caption += DEPARTURES[departure]
         advice = "For its figures, fit with " + option("variances", "minque") + "."
-        title = "Detection limits" if self._departure else "Detection limits (ISO 11843-2)"
-        return [Listing(title, caption, ["", "x", ""], rows, advice if self._departure == POOLED else "")]
+        title = "Detection limits (ISO 11843-2)" if departure == STANDARD else "Detection limits"
+        return [Listing(title, caption, ["", "x", ""], rows, advice if departure == POOLED else "")]
 
     def _findings(self) -> list[Finding]:
         return [_swapped(self._doubt)] if self._doubt else []
@@ -143,14 +150,14 @@ def _doubt_of(setup: Setup) -> str:
     return ""
 
 
-def _departure_of(setup: Setup, u: Values | None) -> str:
+def _departure_of(setup: Setup, u: Values | None) -> int:
     """The standard's first case fits a line to exact amounts, and takes one sigma from all readings' residuals."""
     options = setup.options
     plain = setup.model.straight and len(setup.free) == 2 and setup.has_exact_x
     if not plain or u is not None or setup.y.stated.keywords() or options.excess or options.sandwich or options.wald:
-        return "They extend the definitions of ISO 11843-2 to this fit's curve and errors."
+        return EXTENDED
     if setup.y.replicates is None or options.variances == "minque":
-        return ""
+        return STANDARD
     return POOLED
 
 
@@ -169,10 +176,10 @@ def _checked(solved: Solved, alpha: Values, beta: Values, u: Values | None, repl
     return asked(new, *risks, in_precision(solved, k))
 
 
-def _with_remarks(answer: DetectionLimits, solved: Solved, new: NewValues, *_: Array) -> DetectionLimits:
+def _with_remarks(answer: DetectionLimits, solved: Solved, *_: object) -> DetectionLimits:
     if surely(solved.solution.status == 0) and surely(answer._fault > 0):
         raise InputError(f"there is no detection limit: {FAULTS[int(answer._fault)]}")
-    return replace(answer, _doubt=_doubt_of(solved.setup), _departure=_departure_of(solved.setup, new.u[0]))
+    return replace(answer, _doubt=_doubt_of(solved.setup))
 
 
 @question(check=_checked, finish=_with_remarks)
@@ -243,4 +250,5 @@ def limits(solved: Solved, new: NewValues, alpha: Array, beta: Array, k: Array) 
     )
     asked = jnp.stack([alpha, beta, k, new.replicates[0]])
     extent = jnp.stack([jnp.min(jnp.where(standards > 0, standards, highest)), highest])
-    return DetectionLimits(*(jnp.where(fault > 0, jnp.nan, each) for each in figures), asked, extent, fault)  # type: ignore[call-arg, arg-type]
+    departure = jnp.asarray(_departure_of(setup, new.u[0]))
+    return DetectionLimits(*(jnp.where(fault > 0, jnp.nan, each) for each in figures), asked, extent, fault, departure)  # type: ignore[call-arg, arg-type]

@@ -15,7 +15,7 @@ from jaxcal.base.pytrees import stacked
 from jaxcal.base.tracing import require_outside_transforms
 from jaxcal.base.types import Values
 from jaxcal.calibration.arguments import as_model, mark_refused, predictors_in
-from jaxcal.calibration.data.readings import Measured, Readings, as_side
+from jaxcal.calibration.data.readings import Measured, Readings
 from jaxcal.calibration.estimation.batches import solve_each
 from jaxcal.calibration.estimation.options import OF_OBJECTS, FitOptions, require_known
 from jaxcal.calibration.estimation.padding import solve_padded
@@ -65,10 +65,8 @@ def _is_list(sets: Any) -> bool:
 
 def _listed(name: str, sets: Any, count: int) -> list[Any]:
     if isinstance(sets, Readings):
-        if as_side(name, sets).mean.ndim == 1:
-            return [sets] * count
-        sets = [jax.tree.map(lambda leaf, k=k: np.asarray(leaf)[k], sets) for k in range(len(sets.mean))]
-    elif not _is_list(sets) and np.ndim(sets) < 2:
+        sets = gaps.listed(sets)
+    if isinstance(sets, Readings) or (not _is_list(sets) and np.ndim(sets) < 2):
         return [sets] * count
     if len(sets) != count:
         raise InputError(f"{name}s has {len(sets)} data sets and the other has {count}: they must be the same")

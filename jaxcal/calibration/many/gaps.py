@@ -1,8 +1,10 @@
 """Leaving out of a data set the objects that lack a reading or an uncertainty."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any, cast
 
+import jax
 import numpy as np
 
 from jaxcal.base import validate
@@ -16,7 +18,10 @@ from jaxcal.calibration.estimation.options import FitOptions
 def listed(sets: Any) -> Any:
     """An array of data sets as a list of them, so that each can have its own size."""
     if isinstance(sets, Readings):
-        return sets
+        if as_side("the data sets", sets).mean.ndim == 1:
+            return sets
+        on_host = jax.device_get(sets)
+        return [jax.tree.map(operator.itemgetter((k, ...)), on_host) for k in range(len(sets.mean))]
     array = validate.as_float("the data sets", sets)
     return list(array) if array.ndim > 1 else array
 
