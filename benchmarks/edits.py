@@ -18,7 +18,7 @@ import numpy as np
 import jaxcal as jc
 
 RUNS = 10_000
-KINDS = ("line", "noisy", "safeguards", "quadratic", "logistic", "excess", "matrix", "sandwich")
+KINDS = ("line", "noisy", "safeguards", "quadratic", "logistic", "excess", "two-component", "matrix", "sandwich")
 
 
 def planned(kind, objects):
@@ -38,6 +38,8 @@ def planned(kind, objects):
         return jc.Experiment(np.geomspace(0.1, 100, objects), [2, 1.2, 3, 0.1], y=signal, model=model), {"model": model}
     if kind == "matrix":
         return line.replace(y=twice.replace(cov=0.01 * 0.6 ** np.abs(x - x[:, None]))), {}
+    if kind == "two-component":
+        return line.replace(y=jc.Instrument(0.1, 3, sd_rel=0.02, variance_factors="two-component")), {}
     if kind == "excess":
         return line.replace(excess_sd=0.3), {"excess": True}
     return line, {"sandwich": True} if kind == "sandwich" else {}
