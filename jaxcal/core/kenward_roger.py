@@ -21,6 +21,8 @@ from jaxcal.core import normal, small
 from jaxcal.core.numerics import at_least, choose, epsilon, reciprocal, safe_divide
 from jaxcal.core.observations import Observations
 from jaxcal.core.problem import Linearisation
+from jaxcal.core.step import Step
+from jaxcal.core.structures import Structure
 from jaxcal.core.terms import multiply
 
 # A1 = q A2 if one variance scales the whole covariance. A difference below this power of eps (4e-10) is rounding.
@@ -58,15 +60,14 @@ def expand(cov_fn: Callable[[Array], Array], theta: Array, spread: Array) -> Exp
     return Expansion(first, jnp.sum(second, axis=0))
 
 
-def normal_matrix(data: Observations, linearised: Linearisation, theta: Array, value: Array | None = None) -> Array:
+def normal_matrix(data: Observations, linearised: Linearisation, theta: Array, z: Structure | None = None) -> Array:
     """A' Z(theta)^-1 A, the inverse of Phi (2007 eq. 13 and 19), with the linearisation held fixed.
 
     The solve is differentiated through its equation, Z s = A, which costs far less than through the factorisation.
-    Z is factorised at ``value``, which equals theta. If it is given, derivatives in all directions share that work.
+    ``z`` is Z(theta) if that has been factorised already. Derivatives in all directions then share it.
     """
     terms = data.terms(theta)
-    value = theta if value is None else value
-    factorised = data.structure(*lax.stop_gradient((value, linearised.slopes)))
+    factorised = data.structure(*lax.stop_gradient((theta, linearised.slopes))) if z is None else lax.stop_gradient(z)
 
     def times_z(vectors: Array) -> Array:
         return jax.vmap(partial(multiply, terms, linearised.slopes))(vectors) + (vectors - data.masked(vectors))
@@ -80,9 +81,10 @@ def normal_matrix(data: Observations, linearised: Linearisation, theta: Array, v
 
 
 @jax.jit
-def expand_linearised(data: Observations, linearised: Linearisation, theta: Array, spread: Array) -> Expansion:
-    """``expand`` for the Phi of a linearised model, whose design is orthonormal at theta."""
-    return expand(lambda moved: normal.inverse(normal_matrix(data, linearised, moved, theta)), theta, spread)
+def expand_linearised(data: Observations, step: Step, theta: Array, spread: Array) -> Expansion:
+    """``expand`` for the Phi of a step's linearised model, in the coordinates where it is the identity at theta."""
+    model = step.orthonormal
+    return expand(lambda moved: normal.inverse(normal_matrix(data, model, moved, step.structure)), theta, spread)
 
 
 def moments(relative: Array) -> tuple[Array, Array]:

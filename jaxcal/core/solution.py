@@ -95,7 +95,7 @@ def _of_model(
     first = jnp.zeros((0, *step.lower.shape), theta.dtype)
     bias = jnp.zeros_like(step.lower)
     if count:
-        first, bias = expand_linearised(problem.tangent_at(theta), step.orthonormal, theta, spread[:, :count])
+        first, bias = expand_linearised(problem.tangent_at(theta), step, theta, spread[:, :count])
     first = jnp.pad(first, ((0, len(theta) - count), (0, 0), (0, 0)))
 
     # A component that chi-square estimates is all of V, so Phi is proportional to it.

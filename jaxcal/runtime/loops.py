@@ -33,18 +33,19 @@ def _triangular_solve(
 ) -> Array:
     """Row by row. Only the named triangle of the matrix is read."""
     size = matrix.shape[-1]
-    matrix = jnp.tril(matrix) if lower else jnp.triu(matrix)
-    if transpose_a == left_side:
-        matrix, lower = matrix.mT, not lower
-    right = right if left_side else right.mT
+    is_transposed = transpose_a == left_side
+    forwards = lower != is_transposed
+    rows = jnp.arange(size)[:, None]
 
     def add_row(step: Array, solved: Array) -> Array:
-        k = step if lower else size - 1 - step
-        weights = lax.dynamic_index_in_dim(matrix, k, -2).mT
-        rest = lax.dynamic_index_in_dim(right, k, -2) - jnp.sum(weights * solved, axis=-2, keepdims=True)
+        """The rows that are not solved yet still hold the right side."""
+        k = step if forwards else size - 1 - step
+        weights = lax.dynamic_index_in_dim(matrix if is_transposed else matrix.mT, k, -1)
+        known = jnp.where(rows < k if forwards else rows > k, weights * solved, 0)
+        rest = lax.dynamic_index_in_dim(solved, k, -2) - jnp.sum(known, axis=-2, keepdims=True)
         return lax.dynamic_update_index_in_dim(solved, rest / lax.dynamic_index_in_dim(weights, k, -2), k, -2)
 
-    solved = lax.fori_loop(0, size, add_row, jnp.zeros_like(right))
+    solved = lax.fori_loop(0, size, add_row, right if left_side else right.mT)
     return solved if left_side else solved.mT
 
 
